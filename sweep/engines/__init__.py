@@ -1,0 +1,1 @@
+"""Evaluating and integrating a batch of runs."""

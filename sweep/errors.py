@@ -1,0 +1,48 @@
+"""The one error and the one warning that users see."""
+
+import difflib
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class SweepError(ValueError):
+    """A mistake in the input, or a refused input. The message gives place, cause and cure."""
+
+
+class SweepWarning(UserWarning):
+    """Something that the user should know about a result, such as failed runs."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, SweepWarning, stacklevel=3)
+
+
+def suggest(name: str, valid: Iterable[str]) -> str:
+    """A sentence that names the nearest valid name, or else lists the valid ones."""
+    names = list(valid)
+    near = [other for other in names if other.lower() == str(name).lower()]
+    near = near or difflib.get_close_matches(str(name), names, n=1)
+    if near:
+        return f'Did you mean "{near[0]}"?'
+    if not names:
+        return "There are none to choose from."
+    more = ", ..." if len(names) > 30 else "."
+    return f"Choose from: {', '.join(names[:30])}{more}"
+
+
+def one_of(option: str, value: object, valid: Iterable[str]) -> str:
+    """`value`, if it is among the choices for `option`."""
+    names = list(valid)
+    if not isinstance(value, str) or value not in names:
+        raise SweepError(f'{option} cannot be "{value}". {suggest(str(value), names)}')
+    return value
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put `place`, such as a file's name, before any message raised inside."""
+    try:
+        yield
+    except SweepError as error:
+        raise SweepError(f"{place}: {error}") from None

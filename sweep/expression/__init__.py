@@ -1,0 +1,23 @@
+"""The formula language of equations, outputs and objectives. Formulas are parsed, never run."""
+
+from sweep.expression.evaluation import FUNCTIONS, check, evaluate
+from sweep.expression.names import canonical
+from sweep.expression.parser import parse
+from sweep.expression.tree import Apply, Call, Expr, Index, Initial, Name, Number, text, walk
+
+__all__ = [
+    "FUNCTIONS",
+    "Apply",
+    "Call",
+    "Expr",
+    "Index",
+    "Initial",
+    "Name",
+    "Number",
+    "canonical",
+    "check",
+    "evaluate",
+    "parse",
+    "text",
+    "walk",
+]

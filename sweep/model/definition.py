@@ -1,0 +1,222 @@
+"""The model that users write."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
+
+import jax
+import numpy as np
+
+from sweep.errors import SweepError, located, suggest
+from sweep.model.events import read_event
+from sweep.model.flat import Flat
+from sweep.model.layout import Address
+from sweep.model.values import Start, named, numbers, resolve, start, time_span
+
+Equations = Callable[[Any, Any, Any], Mapping[str, Any]]
+Infected = Sequence[str] | Mapping[str, Sequence[str]]
+
+
+class Model:
+    """A compartmental model: one pure JAX function, with its states and parameters.
+
+    Args:
+        equations: `f(t, y, p)`, giving the rate of change of every state by name.
+        initial: each state's initial value: numbers, a formula in the parameters, or `g(p)`.
+        parameters: each parameter's value, in the same forms.
+        infected: the infected states, or a mapping from each pathogen to its states.
+        new_infections: `F(t, y, p)`, the inflow of new infections by state; inferred if absent.
+        disease_free: the disease-free state, as a mapping like `initial` or `g(p)` that gives
+            one, with 0 for the states left out; found numerically if absent.
+        definitions: `h(t, y, p)`, giving more names for formulas to use, such as `N`.
+        events: `[{"at": 30, "set": {"beta": "0.4*beta"}}]`. A new value may be `g(t, y, p)`.
+        dims: names for the axes of array-valued states and parameters, such as `{"I": "age"}`.
+        presets: named sets of values, each as `with_values` takes them.
+        time: the default horizon: an end time, or `(start, end)`.
+        units, descriptions: text for each state and parameter, used in tables and figures.
+
+    A model never changes; the `with_` methods return a new one.
+    """
+
+    def __init__(
+        self,
+        equations: Equations,
+        *,
+        initial: Mapping[str, Any],
+        parameters: Mapping[str, Any] | None = None,
+        infected: Infected | None = None,
+        new_infections: Equations | None = None,
+        disease_free: Mapping[str, Any] | Callable[[Any], Mapping[str, Any]] | None = None,
+        definitions: Equations | None = None,
+        events: Sequence[Mapping[str, Any]] = (),
+        dims: Mapping[str, str | Sequence[str]] | None = None,
+        presets: Mapping[str, Mapping[str, Any]] | None = None,
+        time: float | Sequence[float] | None = None,
+        time_unit: str = "",
+        name: str = "",
+        description: str = "",
+        citation: str = "",
+        units: Mapping[str, str] | None = None,
+        descriptions: Mapping[str, str] | None = None,
+    ) -> None:
+        if not callable(equations):
+            raise SweepError("A model's first argument must be its function f(t, y, p).")
+        self.name = name or getattr(equations, "__name__", "model").strip("<>")
+        self.description, self.citation, self.time_unit = description, citation, time_unit
+        self.units = named(units or {}, "units")
+        self.descriptions = named(descriptions or {}, "descriptions")
+        self.time = None if time is None else time_span(time)
+        self.presets = {str(key): dict(values) for key, values in (presets or {}).items()}
+        self._equations, self._new_infections = equations, new_infections
+        self._definitions = definitions
+        # Where the model came from, as the loader records it for result files.
+        self._origin: dict[str, str] = {}
+        self._starts = _starts(named(parameters or {}, "parameters"), named(initial, "initial"))
+        self._values = _worked_out(self._starts)
+        self._disease_free = disease_free
+        self._dims = self._axes(named(dims or {}, "dims"))
+        self._infected, self._pathogens = self._infected_states(infected)
+        self._events: tuple[Any, ...] = ()
+        flat = Flat(self)
+        self._events = tuple(
+            read_event(event, flat.shapes, flat.names, f"events[{i}]")
+            for i, event in enumerate(events)
+        )
+        Flat(self).check()
+        for key, values in self.presets.items():
+            with located(f"presets.{key}"):
+                self.with_values(values)
+
+    @property
+    def parameters(self) -> Mapping[str, Any]:
+        """Each parameter's value."""
+        values = self._values.items()
+        return MappingProxyType({k: _plain(v) for k, v in values if not k.endswith("(0)")})
+
+    @property
+    def initial(self) -> Mapping[str, Any]:
+        """Each state's initial value."""
+        values = self._values.items()
+        return MappingProxyType({k[:-3]: _plain(v) for k, v in values if k.endswith("(0)")})
+
+    @property
+    def infected(self) -> tuple[str, ...]:
+        """The infected states, of all pathogens."""
+        return self._infected
+
+    def with_values(self, values: Mapping[str, Any]) -> "Model":
+        """This model with other values, such as `{"beta": 0.3, "I(0)": 1, "C[0,1]": 2}`."""
+        if not isinstance(values, Mapping):
+            raise SweepError('Give new values as a mapping, such as {"beta": 0.3}.')
+        model = copy.copy(self)
+        model._starts = dict(self._starts)
+        shapes = {key: value.shape for key, value in self._values.items()}
+        for key, value in values.items():
+            address = Address.parse(key)
+            address.shape_in(shapes)
+            new = start(value, shapes, str(address))
+            old = model._starts[address.key]
+            model._starts[address.key] = _replaced(old, address, new, shapes[address.key])
+        model._values = _worked_out(model._starts)
+        return model
+
+    def with_preset(self, preset: str) -> "Model":
+        """This model with the values of one of its presets."""
+        if preset not in self.presets:
+            raise SweepError(
+                f'{self.name} has no preset "{preset}". {suggest(preset, self.presets)}'
+            )
+        model = self.with_values(self.presets[preset])
+        model._origin = self._origin | {"preset": preset}
+        return model
+
+    def with_infected(self, infected: Infected) -> "Model":
+        """This model with its infected states named, as threshold analysis needs."""
+        model = copy.copy(self)
+        model._infected, model._pathogens = self._infected_states(infected)
+        return model
+
+    def __repr__(self) -> str:
+        states, parameters = ", ".join(self.initial), ", ".join(self.parameters)
+        return f"<Model {self.name}: states {states}; parameters {parameters}>"
+
+    def _infected_states(
+        self, infected: Infected | None
+    ) -> tuple[tuple[str, ...], dict[str, tuple[str, ...]]]:
+        shapes = {name: np.shape(value) for name, value in self.initial.items()}
+
+        def states(names: Any) -> tuple[str, ...]:
+            names = [names] if isinstance(names, str) else names
+            if not isinstance(names, list | tuple) or not names:
+                raise SweepError('infected must list at least one state, such as ["E", "I"].')
+            addresses = [Address.parse(name) for name in names]
+            for address in addresses:
+                if address.key not in shapes:
+                    raise SweepError(
+                        f'infected names "{address}", which is not a state. '
+                        + suggest(address.key, shapes)
+                    )
+                address.shape_in(shapes)
+            return tuple(dict.fromkeys(map(str, addresses)))
+
+        if not isinstance(infected, Mapping):
+            return (states(infected) if infected else ()), {}
+        pathogens = {key: states(names) for key, names in named(infected, "infected").items()}
+        return tuple(dict.fromkeys(s for names in pathogens.values() for s in names)), pathogens
+
+    def _axes(self, dims: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:
+        values = {**self.parameters, **self.initial}
+        axes = {name: (d,) if isinstance(d, str) else tuple(d) for name, d in dims.items()}
+        lengths: dict[str, int] = {}
+        for name, labels in axes.items():
+            if name not in values:
+                raise SweepError(f'dims names "{name}", which is unknown. {suggest(name, values)}')
+            shape = np.shape(values[name])
+            if len(labels) != len(shape):
+                raise SweepError(f"dims.{name} must name {len(shape)} axes, for its shape {shape}.")
+            for label, length in zip(labels, shape, strict=True):
+                if lengths.setdefault(label, length) != length:
+                    raise SweepError(
+                        f'dims.{name} gives "{label}" the length {length}, but elsewhere it has '
+                        f"{lengths[label]}. Use another name for this axis."
+                    )
+        return axes
+
+
+def _plain(value: np.ndarray) -> Any:
+    return value if value.shape else float(value)
+
+
+def _starts(parameters: Mapping[str, Any], initial: Mapping[str, Any]) -> dict[str, Start]:
+    for name in parameters.keys() & initial.keys():
+        raise SweepError(f'"{name}" is both a state and a parameter. Rename one of them.')
+    keys = [*parameters, *(f"{name}(0)" for name in initial)]
+    return {k: start(v, keys, f"parameters.{k}") for k, v in parameters.items()} | {
+        f"{k}(0)": start(v, keys, f"initial.{k}") for k, v in initial.items()
+    }
+
+
+def _worked_out(starts: Mapping[str, Start]) -> dict[str, np.ndarray]:
+    with jax.ensure_compile_time_eval():
+        values = resolve(starts, lambda key, value: value)
+        return {key: numbers(np.asarray(values[key]).tolist(), key) for key in starts}
+
+
+def _replaced(old: Start, address: Address, new: Start, shape: tuple[int, ...]) -> Start:
+    """`old` with the part at `address` replaced; formulas stay formulas."""
+
+    def combine(whole: Any, part: Any, xp: Any) -> Any:
+        wanted = shape[len(address.index) :]
+        if np.shape(part) not in ((), wanted):
+            raise SweepError(f"{address} has the shape {wanted}, not {np.shape(part)}.")
+        chosen = np.zeros(shape, dtype=bool)
+        chosen[address.index] = True
+        return xp.where(chosen, part, whole)
+
+    kept = old if address.index else np.zeros(())
+    if not (callable(kept) or callable(new)):
+        return combine(kept, new, np)
+    return lambda p: combine(
+        kept(p) if callable(kept) else kept, new(p) if callable(new) else new, jax.numpy
+    )

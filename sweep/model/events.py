@@ -1,0 +1,48 @@
+"""Changes to parameters or states at a given time."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from sweep.errors import SweepError, one_of, suggest
+from sweep.expression import Expr, check, parse
+from sweep.model.layout import Address
+from sweep.model.values import Start, numbers, start
+
+
+@dataclass(frozen=True)
+class Event:
+    """All of `changes` are worked out from the values just before the event."""
+
+    at: Start
+    changes: Mapping[Address, Expr | Callable[..., Any]]
+
+
+def read_event(
+    event: Any, shapes: Mapping[str, tuple[int, ...]], names: Collection[str], place: str
+) -> Event:
+    """An event from `{"at": 30, "set": {"beta": "0.4*beta"}}`."""
+    for key in event if isinstance(event, Mapping) else ():
+        one_of(f"A key of {place}", key, ("at", "set"))
+    if not (isinstance(event, Mapping) and len(event) == 2 and isinstance(event["set"], Mapping)):
+        raise SweepError(f'{place} needs "at", a time, and "set", a table of new values.')
+    targets = {key.removesuffix("(0)"): shape for key, shape in shapes.items()}
+    changes: dict[Address, Any] = {}
+    for key, value in event["set"].items():
+        address, where = Address.parse(key), f"{place}.set.{key}"
+        if address.key not in targets:
+            raise SweepError(f"{where} is not a state or a parameter. {suggest(key, targets)}")
+        address.shape_in(targets)
+        if isinstance(value, str):
+            changes[address] = parse(value, where)
+            check(changes[address], names, where)
+        else:
+            changes[address] = value if callable(value) else _constant(numbers(value, where))
+    at = start(event["at"], shapes, f"{place}.at")
+    if not callable(at) and at.shape:
+        raise SweepError(f"{place}.at must be one time. Write an event for each time.")
+    return Event(at, changes)
+
+
+def _constant(value: Any) -> Callable[..., Any]:
+    return lambda t, y, p: value

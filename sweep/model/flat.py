@@ -1,0 +1,221 @@
+"""A model as pure functions of a state vector `y` and a parameter vector `p`."""
+
+import functools
+import inspect
+import traceback
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sweep.errors import SweepError, suggest
+from sweep.expression import Expr, evaluate
+from sweep.model.layout import Address, Layout, Values
+from sweep.model.values import named, start, time_span
+
+if TYPE_CHECKING:
+    from sweep.model.definition import Model
+
+DEFAULT_TIME = 100.0
+
+
+class Flat:
+    """Everything that is derived from a model starts from this view of it."""
+
+    def __init__(self, model: "Model") -> None:
+        self.model = model
+        self.states = Layout({k: np.shape(v) for k, v in model.initial.items()})
+        self.parameters = Layout({k: np.shape(v) for k, v in model.parameters.items()})
+        # Parameters and then initial values, with the keys `beta` and `I(0)`.
+        self.starts = model._starts
+        self.shapes = {key: value.shape for key, value in model._values.items()}
+        values = np.concatenate([np.zeros(0), *(v.reshape(-1) for v in model._values.values())])
+        self.p, self.y0 = np.split(values, [self.parameters.size])
+        self.dims = model._dims
+        self.events = model._events
+        self.infected = self._positions(model._infected)
+        self.pathogens = {key: self._positions(names) for key, names in model._pathogens.items()}
+        self.declares_new_infections = model._new_infections is not None
+        self.declares_disease_free = model._disease_free is not None
+
+    def field(self, t: Any, y: Any, p: Any) -> jax.Array:
+        """dy/dt."""
+        return self._by_state(self.model._equations(t, *self._values(y, p)), "equations", True)
+
+    def new_infections(self, t: Any, y: Any, p: Any) -> jax.Array:
+        """The declared inflow of new infections to every state."""
+        assert self.model._new_infections is not None
+        inflow = self.model._new_infections(t, *self._values(y, p))
+        return self._by_state(inflow, "new_infections")
+
+    def disease_free(self, p: Any, y0: Any) -> jax.Array:
+        """The declared disease-free state."""
+        declared, values = self.model._disease_free, self._start_values(p, y0)
+        if callable(declared):
+            return self._by_state(declared(values), "disease_free")
+        starts = {
+            name: start(value, self.shapes, f"disease_free.{name}")
+            for name, value in named(declared, "disease_free").items()
+        }
+        state = {name: v(values) if callable(v) else v for name, v in starts.items()}
+        return self._by_state(state, "disease_free")
+
+    def definitions(self, t: Any, y: Any, p: Any) -> dict[str, Any]:
+        define = self.model._definitions
+        return named(define(t, *self._values(y, p)), "definitions") if define else {}
+
+    @functools.cached_property
+    def definition_shapes(self) -> dict[str, tuple[int, ...]]:
+        shapes = self._traced("definitions", self.definitions, 0.0, self.y0, self.p)
+        return {name: value.shape for name, value in shapes.items()}
+
+    @functools.cached_property
+    def names(self) -> dict[str, tuple[int, ...]]:
+        """The shape of everything that a formula may name."""
+        return self.states.shapes | self.shapes | self.definition_shapes
+
+    def scope(self, t: Any, y: Any, p: Any, y0: Any) -> Values:
+        """The values of `names`, for `evaluate`."""
+        starts = self._start_values(p, y0)
+        definitions = functools.cache(lambda: self.definitions(t, y, p))
+
+        def read(name: str) -> Any:
+            if name in self.states.shapes:
+                return self.states.pick(y, name)
+            return starts[name] if name in self.shapes else definitions()[name]
+
+        return Values("name", self.names, read)
+
+    def value(self, formula: Expr, t: Any, y: Any, p: Any, y0: Any) -> jax.Array:
+        """A checked formula at one moment of a run that started from `y0`."""
+        return jnp.asarray(evaluate(formula, self.scope(t, y, p, y0), t), dtype=float)
+
+    def event_times(self, p: Any, y0: Any) -> jax.Array:
+        """When each event happens, from the values at the start of the run."""
+        values = self._start_values(p, y0)
+        times = [event.at(values) if callable(event.at) else event.at for event in self.events]
+        return jnp.array(times, dtype=float).reshape(len(times))
+
+    def apply_event(self, i: int, t: Any, y: Any, p: Any, y0: Any) -> tuple[jax.Array, jax.Array]:
+        """`y` and `p` just after event `i`."""
+        after = {False: jnp.asarray(y), True: jnp.asarray(p)}
+        for address, change in self.events[i].changes.items():
+            if callable(change):
+                new = change(t, *self._values(y, p))
+            else:
+                new = self.value(change, t, y, p, y0)
+            is_parameter = address.name in self.parameters.shapes
+            layout = self.parameters if is_parameter else self.states
+            new = jnp.broadcast_to(jnp.asarray(new, dtype=float), address.shape_in(layout.shapes))
+            first = int(layout.positions(address.name, address.index)[0])
+            old = after[is_parameter]
+            after[is_parameter] = jnp.concatenate(
+                [old[:first], new.reshape(-1), old[first + new.size :]]
+            )
+        return after[False], after[True]
+
+    def span(self, time: Any = None) -> tuple[float, float]:
+        """Start and end of a run: `time` if given, or else the model's own."""
+        return time_span(time) if time is not None else self.model.time or (0.0, DEFAULT_TIME)
+
+    def record(self) -> dict[str, Any]:
+        """The model's definition, as JSON values for result files. It is never run."""
+        model = self.model
+        try:
+            source = model._origin.get("source") or inspect.getsource(model._equations)
+        except (OSError, TypeError):
+            source = ""
+        return {
+            "name": model.name,
+            **model._origin,
+            "source": source,
+            "states": self.states.labels,
+            "infected": {k: list(v) for k, v in model._pathogens.items()} or list(model.infected),
+            "time_unit": model.time_unit,
+            "units": model.units,
+            "descriptions": model.descriptions,
+        }
+
+    def check(self) -> None:
+        """Trace each of the model's functions, so that a mistake shows before any work starts."""
+        y, p = self.y0, self.p
+        self._traced("equations", self.field, 0.0, y, p)
+        for name in self.definition_shapes.keys() & {*self.states.shapes, *self.shapes}:
+            raise SweepError(f'definitions: "{name}" is already a state or a parameter. Rename it.')
+        if self.declares_new_infections:
+            self._traced("new_infections", self.new_infections, 0.0, y, p)
+        if self.declares_disease_free:
+            self._traced("disease_free", self.disease_free, p, y)
+        if self.events:
+            self._traced("events", self.event_times, p, y)
+        for i in range(len(self.events)):
+            self._traced(f"events[{i}]", functools.partial(self.apply_event, i), 0.0, y, p, y)
+
+    def _traced(self, place: str, function: Callable[..., Any], *args: Any) -> Any:
+        try:
+            return jax.eval_shape(lambda *traced: function(*traced), *args)
+        except SweepError:
+            raise
+        except Exception as error:
+            raise SweepError(f"{place}{_blame(error)}") from error
+
+    def _positions(self, names: tuple[str, ...]) -> np.ndarray:
+        addresses = map(Address.parse, names)
+        found = {i for a in addresses for i in self.states.positions(a.name, a.index)}
+        return np.array(sorted(found), dtype=int)
+
+    def _values(self, y: Any, p: Any) -> tuple[Values, Values]:
+        return (
+            Values("state", self.states.shapes, functools.partial(self.states.pick, y)),
+            Values("parameter", self.parameters.shapes, functools.partial(self.parameters.pick, p)),
+        )
+
+    def _start_values(self, p: Any, y0: Any) -> Values:
+        def read(key: str) -> Any:
+            if key.endswith("(0)"):
+                return self.states.pick(y0, key[:-3])
+            return self.parameters.pick(p, key)
+
+        return Values("parameter", self.shapes, read)
+
+    def _by_state(self, values: Any, place: str, complete: bool = False) -> jax.Array:
+        shapes = self.states.shapes
+        if not isinstance(values, Mapping):
+            raise SweepError(
+                f"{place} returned a {type(values).__name__}. "
+                f"Return a dict with the states as keys: {', '.join(shapes)}."
+            )
+        values = named(values, place)
+        for name, value in values.items():
+            if name not in shapes:
+                raise SweepError(
+                    f'{place} gives "{name}", which is not a state in initial. '
+                    + suggest(name, shapes)
+                )
+            if np.shape(value) not in ((), shapes[name]):
+                raise SweepError(
+                    f'{place} gives "{name}" the shape {np.shape(value)}, but its initial value '
+                    f"has the shape {shapes[name]}. Make them agree."
+                )
+        if complete and (missing := [name for name in shapes if name not in values]):
+            raise SweepError(f"{place} gives nothing for {', '.join(missing)}. Add an equation.")
+        return self.states.pack(values)
+
+
+def _blame(error: Exception) -> str:
+    """Where in the user's function `error` arose, and what to do about it."""
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if "site-packages" not in frame.filename and frame.filename != __file__
+    ]
+    where = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
+    if isinstance(error, jax.errors.TracerBoolConversionError):
+        return f"{where} branches on a value. Use jnp.where, jnp.minimum or jnp.maximum."
+    if isinstance(
+        error, jax.errors.TracerArrayConversionError | jax.errors.ConcretizationTypeError
+    ):
+        return f"{where} hands a value to NumPy or math. Use jax.numpy instead."
+    return f"{where} failed with {type(error).__name__}: {str(error).partition(chr(10))[0]}"

@@ -1,0 +1,80 @@
+"""Checking the numbers and formulas that users give, and working out starting values."""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from sweep.errors import SweepError
+from sweep.expression import canonical, check, evaluate, parse
+from sweep.model.layout import Values
+
+# A starting value: numbers, or a function of the other starting values.
+Start = np.ndarray | Callable[[Values], Any]
+
+
+def numbers(value: Any, place: str) -> np.ndarray:
+    """`value` as a read-only array of finite floats."""
+    try:
+        if value is None or np.asarray(value).dtype.kind in "USc":
+            raise ValueError
+        array = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise SweepError(f"{place} is {value!r}. Give a number or an array of numbers.") from None
+    if array.size == 0 or not np.isfinite(array).all():
+        raise SweepError(f"{place} is {value!r}. Give finite numbers.")
+    array.flags.writeable = False
+    return array
+
+
+def time_span(time: Any, place: str = "time") -> tuple[float, float]:
+    """Start and end, from an end time or from `[start, end]`."""
+    span = numbers(time, place)
+    if span.shape == ():
+        span = np.array([0.0, span])
+    if span.shape != (2,) or span[1] <= span[0]:
+        raise SweepError(f"{place} is {time!r}. Give a positive end time, or [start, end].")
+    return float(span[0]), float(span[1])
+
+
+def named(values: Any, place: str) -> dict[str, Any]:
+    """A mapping with each name in its one spelling."""
+    if not isinstance(values, Mapping):
+        raise SweepError(f"{place} must map names to values, not be a {type(values).__name__}.")
+    result: dict[str, Any] = {}
+    for key, value in values.items():
+        name = canonical(str(key))
+        if not name.isidentifier():
+            raise SweepError(f'{place} has the name "{key}". Use letters, digits and underscores.')
+        if name in result:
+            raise SweepError(f'{place} has "{name}" twice, once as "{key}". Keep one of them.')
+        result[name] = value
+    return result
+
+
+def start(value: Any, names: Collection[str], place: str) -> Start:
+    """A starting value from numbers, a formula in `names`, or a function of them."""
+    if isinstance(value, str):
+        tree = parse(value, place)
+        check(tree, names, place, timed=False)
+        return lambda values: evaluate(tree, values)
+    return value if callable(value) else numbers(value, place)
+
+
+def resolve(starts: Mapping[str, Start], adjust: Callable[[str, Any], Any]) -> Values:
+    """All starting values, in any order of dependence; `adjust` may replace each as it is found."""
+    pending: list[str] = []
+
+    def read(key: str) -> Any:
+        if key in pending:
+            chain = " -> ".join([*pending[pending.index(key) :], key])
+            raise SweepError(f"The starting values are circular: {chain}. Give one as a number.")
+        pending.append(key)
+        given = starts[key]
+        value = jnp.asarray(given(values), dtype=float) if callable(given) else given
+        pending.pop()
+        return adjust(key, value)
+
+    values = Values("parameter", starts, read)
+    return values

@@ -1,0 +1,1 @@
+"""From a formula such as peak(I) to a batched computation."""
