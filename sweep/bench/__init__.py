@@ -1,0 +1,1 @@
+"""Measuring speed and error on this machine."""

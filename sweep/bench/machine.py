@@ -1,0 +1,41 @@
+"""What a measurement was made on."""
+
+import contextlib
+import importlib.metadata
+import os
+import platform
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+PACKAGES = ("episweep", "jax", "jaxlib", "diffrax", "llvmlite", "numpy", "scipy")
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def hardware() -> dict[str, Any]:
+    return {"processor": _processor(), "cores": cores(), "system": platform.platform(terse=True)}
+
+
+def versions(more: Iterable[str] = ()) -> dict[str, str]:
+    """Python's version, and those of the packages that are installed."""
+    found = {"python": platform.python_version()}
+    for name in (*PACKAGES, *more):
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            found[name] = importlib.metadata.version(name)
+    return found
+
+
+def _processor() -> str:
+    with contextlib.suppress(OSError):
+        first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
+        pairs = (line.partition(":") for line in first.splitlines())
+        info = {key.strip(): value.strip() for key, _, value in pairs}
+        if "model name" in info and "cpu family" in info:
+            return f"{info['model name']} (family {info['cpu family']}, model {info['model']})"
+    return platform.processor() or platform.machine()
