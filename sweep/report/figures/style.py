@@ -1,0 +1,140 @@
+"""What every figure shares: its frame, its colours, and how it is saved. No pyplot state."""
+
+import io
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.legend import Legend
+
+from sweep.errors import SweepError, one_of
+
+FORMATS = ("png", "svg", "pdf")
+
+# Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
+BLUE, RED, GREEN, PURPLE, ORANGE, SKY = COLOURS = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+)
+GREY, LIGHT_GREY = "#555555", "#CCCCCC"
+SEQUENTIAL, DIVERGING = "viridis", "RdBu_r"
+MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+
+_SETTINGS: dict[Any, Any] = {
+    "axes.formatter.limits": (-4, 6),
+    "axes.formatter.use_mathtext": True,
+    # An offset makes a nearly constant output look like a large effect.
+    "axes.formatter.useoffset": False,
+    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=COLOURS),
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlesize": 10,
+    "figure.titlesize": 10,
+    "legend.fontsize": 9,
+    "legend.frameon": False,
+    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+    "svg.hashsalt": "sweep",  # the same figure gives the same file
+    "text.parse_math": True,
+    "text.usetex": False,  # users' text must never reach a TeX program
+    "xtick.labelsize": 9,
+    "ytick.labelsize": 9,
+}
+_UNDATED: dict[str, Any] = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook shows this, although pyplot does not know the figure."""
+        return render(self, "png", dpi=110)
+
+
+def settings() -> Any:
+    """A context with our matplotlib settings. `draw` and `save` enter it themselves."""
+    return matplotlib.rc_context(_SETTINGS)
+
+
+def new_figure(
+    caption: str,
+    panels: int = 1,
+    *,
+    columns: int | None = None,
+    size: tuple[float, float] | None = None,
+    **sharing: Any,
+) -> tuple[Figure, list[Axes]]:
+    """A figure and its panels, row by row. `size` is of one panel, in inches.
+
+    `caption` is plain text for the report, kept as `figure.get_label()`. `sharing` takes
+    matplotlib's `sharex` and `sharey`.
+    """
+    columns = columns or (2 if panels == 4 else min(panels, 3 if panels < 13 else 4))
+    rows = math.ceil(panels / columns)
+    width, height = size or {1: (5.6, 3.8), 2: (3.7, 2.9)}.get(columns, (2.7, 2.2))
+    with settings():
+        figure = _Figure(figsize=(width * columns, height * rows), layout="constrained")
+        axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
+    for i in range(panels, len(axes)):
+        axes[i].remove()
+        axes[i - columns].tick_params(labelbottom=True)
+    figure.set_label(caption)
+    return figure, axes[:panels]
+
+
+def line_style(i: int) -> dict[str, Any]:
+    """Keywords for the i-th line of a panel. Dashes differ too, for print in grey."""
+    return {"color": COLOURS[i % len(COLOURS)], "linestyle": _DASHES[i % len(_DASHES)]}
+
+
+def legend(figure: Figure, title: str | None = None) -> Legend | None:
+    """One legend for the labelled artists of all panels, beside them so that it hides nothing."""
+    entries = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+    if not entries:
+        return None
+    width, height = figure.get_size_inches()
+    with settings():
+        box = figure.legend(
+            list(entries.values()),
+            list(entries),
+            title=title,
+            loc="outside right center",
+            ncols=math.ceil(len(entries) / max(1, int(height * 4) - 2)),
+        )
+    figure.set_size_inches(width + box.get_window_extent().width / figure.dpi, height)
+    return box
+
+
+def format_of(path: str | os.PathLike[str]) -> str:
+    return one_of(f"{path}: a figure's format", Path(path).suffix[1:].lower(), FORMATS)
+
+
+def render(figure: Figure, format: str, *, dpi: int = 200) -> bytes:
+    """The figure as the bytes of a file. In SVG and PDF, `dpi` is of the rasterised layers."""
+    data = io.BytesIO()
+    with settings():
+        figure.savefig(data, format=format, dpi=dpi, metadata=_UNDATED[format])
+    return data.getvalue()
+
+
+def save(figure: Figure, path: str | os.PathLike[str], *, dpi: int = 200) -> Path:
+    """Write PNG, SVG or PDF, as the name's ending says."""
+    return write(Path(path), render(figure, format_of(path), dpi=dpi))
+
+
+def write(path: Path, data: bytes) -> Path:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(data)
+    except OSError as error:
+        raise SweepError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
+    return path
