@@ -1,0 +1,1 @@
+"""Global sensitivity: which inputs an output's spread over a sample comes from."""
