@@ -54,6 +54,19 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     print(flush=True)
 
 
+def target(work: str, ratio: float, must: float, aim: float | None = None) -> dict[str, Any]:
+    """One entry of a record's `targets`. `ratio` is the peer's time over ours: more is better."""
+    return {"work": work, "ratio": ratio, "must": must, "aim": aim, "met": bool(ratio >= must)}
+
+
+def print_targets(targets: Iterable[Mapping[str, Any]]) -> None:
+    keys = ("work", "ratio", "must", "aim")
+    print_table(
+        ["work", "times as fast", "must reach", "aim", ""],
+        ([*(row[key] for key in keys), "met" if row["met"] else "MISSED"] for row in targets),
+    )
+
+
 def _cell(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
