@@ -1,0 +1,33 @@
+"""Tables for the terminal."""
+
+import numbers
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import click
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]], *, title: str = "") -> None:
+    """Print aligned columns on standard output, numbers to the right with six digits.
+
+    Cells are plain text: nothing is read as markup, wrapped or cut short.
+    """
+    body = [list(row) for row in rows]
+    lines = [[_cell(value) for value in row] for row in [header, *body]]
+    columns = range(len(header))
+    widths = [max(len(line[i]) for line in lines) for i in columns]
+    right = [any(isinstance(row[i], numbers.Number) for row in body) for i in columns]
+    lines.insert(1, ["-" * width for width in widths])
+    if title:
+        click.secho(_cell(title), bold=True)
+    for line in lines:
+        cells = [(line[i].rjust if right[i] else line[i].ljust)(widths[i]) for i in columns]
+        click.echo("  ".join(cells).rstrip())
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, numbers.Number) and not isinstance(value, numbers.Integral):
+        return format(value, ".6g")
+    text = "" if value is None else str(value)
+    # Control characters in a user's file must not drive the terminal.
+    return "".join(letter if letter.isprintable() else " " for letter in text)
