@@ -12,8 +12,8 @@ CITATION = (
 STATES = {
     "S": (50, "thousand people", "susceptible"),
     "V": (40, "thousand people", "vaccinated"),
-    "E": (20, "thousand people", "exposed"),
-    "I": (10, "thousand people", "infectious"),
+    "E": (20, "thousand people", "carriers without symptoms"),
+    "I": (10, "thousand people", "infected with symptoms"),
     "R": (20, "thousand people", "recovered"),
 }
 PARAMETERS = {
@@ -23,12 +23,12 @@ PARAMETERS = {
     "eta": (0.15, "1/year", "recovery rate"),
     "theta": (0.6, "1/year", "vaccination rate"),
     "beta": (0.02, "1/(thousand people year)", "transmission rate"),
-    "p": (0.5, "", "share of new infections that are latent at first"),
-    "K": (0.4, "", "effect of care and hygiene"),
-    "alpha": (0.04, "1/year", "progression from exposed to infectious"),
+    "p": (0.5, "", "share of new infections without symptoms"),
+    "K": (0.4, "", "level of education about typhoid"),
+    "alpha": (0.04, "1/year", "onset of symptoms"),
     "mu": (0.142, "1/year", "natural death rate"),
-    "d1": (0.01, "1/year", "death rate from typhoid of the exposed"),
-    "d2": (0.012, "1/year", "death rate from typhoid of the infectious"),
+    "d1": (0.01, "1/year", "death rate from typhoid without symptoms"),
+    "d2": (0.012, "1/year", "death rate from typhoid with symptoms"),
     "tau": (0.6, "1/thousand people", "saturation of the incidence"),
 }
 PRESETS = {
