@@ -54,16 +54,17 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     print(flush=True)
 
 
-def target(work: str, ratio: float, must: float, aim: float | None = None) -> dict[str, Any]:
+def target(work: str, ratio: float, must: float | None, aim: float | None = None) -> dict[str, Any]:
     """One entry of a record's `targets`. `ratio` is the peer's time over ours: more is better."""
-    return {"work": work, "ratio": ratio, "must": must, "aim": aim, "met": bool(ratio >= must)}
+    met = None if must is None else bool(ratio >= must)
+    return {"work": work, "ratio": ratio, "must": must, "aim": aim, "met": met}
 
 
 def print_targets(targets: Iterable[Mapping[str, Any]]) -> None:
-    keys = ("work", "ratio", "must", "aim")
+    keys, verdicts = ("work", "ratio", "must", "aim"), {True: "met", False: "MISSED", None: ""}
     print_table(
         ["work", "times as fast", "must reach", "aim", ""],
-        ([*(row[key] for key in keys), "met" if row["met"] else "MISSED"] for row in targets),
+        ([*(row[key] for key in keys), verdicts[row["met"]]] for row in targets),
     )
 
 
