@@ -1,13 +1,18 @@
 """The figures of a result. Each module for a kind of result has `figures(dataset)`."""
 
 import importlib
-from typing import TYPE_CHECKING
+import math
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+import xarray as xr
+from matplotlib.figure import Figure
 
 from sweep.errors import one_of
-
-if TYPE_CHECKING:
-    import xarray as xr
-    from matplotlib.figure import Figure
+from sweep.report.figures import marks, style
+from sweep.report.figures.reading import run_count, tally
 
 _MODULES = {
     "sweep": "sweeps",
@@ -18,10 +23,44 @@ _MODULES = {
 }
 
 
-def draw(dataset: "xr.Dataset") -> "dict[str, Figure]":
-    """The figures that suit a result, by name."""
-    from sweep.report.figures.style import settings
-
+def draw(dataset: xr.Dataset) -> dict[str, Figure]:
+    """The figures that suit a result, by name. Each says so if runs failed or are still to come."""
     kind = one_of("A result's kind", dataset.attrs.get("kind", "sweep"), _MODULES)
-    with settings():
-        return importlib.import_module(f"{__name__}.{_MODULES[kind]}").figures(dataset)
+    count, (failed, waiting) = run_count(dataset), tally(dataset)
+    # Indices and optimal controls are drawn only from all their runs.
+    module = _MODULES["sweep" if waiting and kind == "sensitivity" else kind]
+    with style.settings():
+        figures = importlib.import_module(f"{__name__}.{module}").figures(dataset)
+        notes = []
+        if waiting:
+            share = math.floor(1000 * (count - waiting) / count) / 10
+            notes.append(f"UNFINISHED: {share:g}% of {count:,} runs computed")
+        if failed:
+            notes.append(f"{failed:,} of {count:,} runs failed" if count > 1 else "The run failed")
+        for figure in figures.values():
+            marks.warning(figure, "; ".join(notes))
+    return figures
+
+
+def save_all(
+    figures: Mapping[str, Figure], path: str | os.PathLike[str], *, dpi: int = 200
+) -> list[Path]:
+    """One figure goes to `path`; several go beside it, as STEM-NAME with its ending."""
+    path = Path(path)
+    if len(figures) == 1:
+        return [style.save(figure, path, dpi=dpi) for figure in figures.values()]
+    return [
+        style.save(figure, path.with_stem(f"{path.stem}-{name}"), dpi=dpi)
+        for name, figure in zip(file_names(figures), figures.values(), strict=True)
+    ]
+
+
+def file_names(names: Mapping[str, object]) -> list[str]:
+    """Safe and distinct, also where a file system takes `peak_I` and `peak_i` for one name."""
+    found: dict[str, str] = {}
+    for name in names:
+        stem = re.sub(r"[^\w+-]+", "_", name)[:80]
+        while stem.casefold() in found:
+            stem += "_"
+        found[stem.casefold()] = stem
+    return list(found.values())

@@ -77,7 +77,9 @@ def new_figure(
     """
     columns = columns or (2 if panels == 4 else min(panels, 3 if panels < 13 else 4))
     rows = math.ceil(panels / columns)
-    width, height = size or {1: (5.6, 3.8), 2: (3.7, 2.9)}.get(columns, (2.7, 2.2))
+    width, height = size or {1: (5.6, 3.8), 2: (3.7, 2.9)}.get(
+        columns, (2.7, 2.2 if rows > 1 else 2.6)
+    )
     with settings():
         figure = _Figure(figsize=(width * columns, height * rows), layout="constrained")
         axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
@@ -93,24 +95,25 @@ def line_style(i: int) -> dict[str, Any]:
     return {"color": COLOURS[i % len(COLOURS)], "linestyle": _DASHES[i % len(_DASHES)]}
 
 
-def legend(figure: Figure, title: str | None = None) -> Legend | None:
-    """One legend for the labelled artists of all panels, beside them so that it hides nothing."""
-    entries = {}
+def legend(figure: Figure, title: str | None = None, *, below: bool = False) -> Legend | None:
+    """One legend for the labelled artists of all panels, outside them so that it hides nothing."""
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
     if not entries:
         return None
     width, height = figure.get_size_inches()
+    columns = (
+        min(len(entries), 4) if below else math.ceil(len(entries) / max(1, int(height * 4) - 2))
+    )
+    place: Any = "outside lower right" if below else "outside right center"
     with settings():
         box = figure.legend(
-            list(entries.values()),
-            list(entries),
-            title=title,
-            loc="outside right center",
-            ncols=math.ceil(len(entries) / max(1, int(height * 4) - 2)),
+            list(entries.values()), list(entries), title=title, loc=place, ncols=columns
         )
-    figure.set_size_inches(width + box.get_window_extent().width / figure.dpi, height)
+    wider, taller = box.get_window_extent().size / figure.dpi
+    figure.set_size_inches((width, height + taller) if below else (width + wider, height))
     return box
 
 
