@@ -1,0 +1,148 @@
+"""From a jaxpr to the scalar graph, by interpreting it over NumPy arrays of nodes."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from sweep.compiler.graph import Graph, Node, Unsupported
+from sweep.compiler.indexing import INDEXING
+from sweep.compiler.primitives import choose, rule_for
+
+Arrays = list[np.ndarray]
+_CALLS = ("jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call")
+_CALLS += ("checkpoint", "remat2", "eval_jaxpr")  # type: ignore[assignment]
+
+
+def flatten(graph: Graph, function: Callable[..., Any], args: Sequence[Any]) -> Any:
+    arrays = [graph.array(arg) for arg in args]
+    shapes = [jax.ShapeDtypeStruct(array.shape, np.float64) for array in arrays]
+    # A new function each time: JAX would otherwise reuse a trace whose globals have changed.
+    with jax.enable_x64(True):
+        jaxpr, results = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*shapes)
+        outputs = _interpret(graph, jaxpr, arrays)
+    return jax.tree.unflatten(jax.tree.structure(results), outputs)
+
+
+def _interpret(graph: Graph, closed: Any, args: Sequence[np.ndarray]) -> Arrays:
+    jaxpr = getattr(closed, "jaxpr", closed)
+    known = dict(zip(jaxpr.invars, args, strict=True))
+    known.update(zip(jaxpr.constvars, map(graph.array, getattr(closed, "consts", ())), strict=True))
+
+    def read(atom: Any) -> np.ndarray:
+        if isinstance(atom, core.Literal):
+            return graph.array(np.asarray(atom.val, dtype=atom.aval.dtype))
+        return known[atom]
+
+    for eqn in jaxpr.eqns:
+        results = _apply(graph, eqn, [read(atom) for atom in eqn.invars])
+        for variable, result in zip(eqn.outvars, results, strict=True):
+            known[variable] = np.asarray(result, dtype=object)
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _apply(graph: Graph, eqn: Any, args: Arrays) -> Sequence[Any]:
+    name = eqn.primitive.name
+    if name in _CALLS:
+        inner = [eqn.params[key] for key in ("jaxpr", "call_jaxpr") if key in eqn.params]
+        return _interpret(graph, inner[0], args)
+    if name in _CONTROL:
+        return _CONTROL[name](graph, eqn, args)
+    rule = INDEXING.get(name) or rule_for(eqn)
+    if rule is None:
+        return _unknown(graph, eqn, args)
+    results = rule(graph, eqn, *args)
+    return results if eqn.primitive.multiple_results else [results]
+
+
+def _unknown(graph: Graph, eqn: Any, args: Arrays) -> Arrays:
+    """Leave constants to JAX; of anything else, keep only what it depends on."""
+    nodes = [node for arg in args for node in arg.flat]
+    types = [variable.aval.dtype for variable in (*eqn.invars, *eqn.outvars)]
+    plain = all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in types)
+    if plain and not eqn.effects and all(node.op == "const" for node in nodes):
+        with jax.ensure_compile_time_eval():
+            numbers = [
+                np.array([node.value for node in arg.flat], dtype).reshape(arg.shape)
+                for arg, dtype in zip(args, types, strict=False)
+            ]
+            results = jax.tree.leaves(eqn.primitive.bind(*numbers, **eqn.params))
+        return [graph.array(result) for result in results]
+    settings = {k: v for k, v in eqn.params.items() if isinstance(v, int | float | str | np.dtype)}
+    outputs = []
+    for i, variable in enumerate(eqn.outvars):
+        truths = [variable.aval.dtype == bool] * variable.aval.size
+        results = graph.opaque(f"{eqn.primitive.name} {i} {settings}", nodes, truths)
+        outputs.append(graph.array(results).reshape(variable.aval.shape))
+    return outputs
+
+
+def _cond(graph: Graph, eqn: Any, args: Arrays) -> Arrays:
+    index, branches, outer = args[0].item(), eqn.params["branches"], graph.guard
+    if index.op == "const":
+        return _interpret(graph, branches[int(index.value)], args[1:])
+    results = []
+    for i, branch in enumerate(branches):
+        graph.guard = outer & graph.op("eq", index, float(i))
+        results.append(_interpret(graph, branch, args[1:]))
+    graph.guard = outer
+    return [choose(graph, args[0], *cases) for cases in zip(*results, strict=True)]
+
+
+def _scan(graph: Graph, eqn: Any, args: Arrays) -> Arrays:
+    body, length = eqn.params["jaxpr"], eqn.params["length"]
+    fixed, carried = _scan_counts(eqn.params)
+    carry = args[fixed : fixed + carried]
+    stacks = [np.empty(variable.aval.shape, object) for variable in eqn.outvars[carried:]]
+    if length > 20_000:
+        raise Unsupported(f"has a loop of {length} steps, too long to unroll")
+    for i in reversed(range(length)) if eqn.params["reverse"] else range(length):
+        slices = [arg[i, ...] for arg in args[fixed + carried :]]
+        results = _interpret(graph, body, [*args[:fixed], *carry, *slices])
+        carry = results[:carried]
+        for stack, result in zip(stacks, results[carried:], strict=True):
+            stack[i, ...] = result
+    return [*carry, *stacks]
+
+
+def _scan_counts(params: dict[str, Any]) -> tuple[int, int]:
+    if "num_consts" in params:
+        return params["num_consts"], params["num_carry"]
+    # From jax 0.12, the operands are described by a tree of constants, carries and slices.
+    fixed, carried, _ = params["ft_in"].unpack()
+    return len(fixed), len(carried)
+
+
+def _while(graph: Graph, eqn: Any, args: Arrays) -> Arrays:
+    tested = eqn.params["cond_nconsts"]
+    fixed = tested + eqn.params["body_nconsts"]
+    ends = np.cumsum([arg.size for arg in args[fixed:]])[:-1]
+
+    def shaped(nodes: list[Node]) -> Arrays:
+        parts = np.split(graph.array(nodes).astype(object), ends)
+        return [part.reshape(arg.shape) for part, arg in zip(parts, args[fixed:], strict=True)]
+
+    def tests(nodes: list[Node]) -> np.ndarray:
+        return _interpret(graph, eqn.params["cond_jaxpr"], args[:tested] + shaped(nodes))[0]
+
+    def update(nodes: list[Node]) -> list[Node]:
+        new = _interpret(graph, eqn.params["body_jaxpr"], args[tested:fixed] + shaped(nodes))
+        if eqn.params["cond_jaxpr"].out_avals[0].shape:
+            # Under vmap, each member of the batch has a condition of its own.
+            going = tests(nodes)
+            new = [
+                choose(graph, going.reshape(going.shape + (1,) * (b.ndim - going.ndim)), a, b)
+                for a, b in zip(shaped(nodes), new, strict=True)
+            ]
+        return [node for array in new for node in np.asarray(array).flat]
+
+    def condition(nodes: list[Node]) -> Node:
+        return functools.reduce(lambda a, b: a | b, tests(nodes).flat)
+
+    return shaped(graph.loop([n for arg in args[fixed:] for n in arg.flat], condition, update))
+
+
+_CONTROL = {"cond": _cond, "scan": _scan, "while": _while}
