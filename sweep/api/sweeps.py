@@ -1,0 +1,155 @@
+"""Sweeps and single runs."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from sweep.design import Design, grid
+from sweep.errors import SweepError
+from sweep.runner import carry_out
+from sweep.store import Result
+
+if TYPE_CHECKING:
+    import xarray
+
+Outputs = Mapping[str, str] | Sequence[str] | str
+
+
+def run(
+    model: Any,
+    design: Design | Mapping[str, Any] | None = None,
+    outputs: Outputs | None = None,
+    *,
+    time: Any = None,
+    points: int | None = None,
+    times: Any = None,
+    path: Any = None,
+    force: bool = False,
+    progress: bool | None = None,
+    scheduler: Any = None,
+    **solver: Any,
+) -> "xarray.Dataset":
+    """Compute `outputs` for every row of a design.
+
+    Args:
+        model: a `Model`, the name of a built-in one, or the path of a model file.
+        design: from `grid`, `sample` or `table`. A plain mapping is a grid; None is one run.
+        outputs: formulas such as `{"R0": "R0", "peak": "peak(I)"}`, a list of them, or one.
+            The default is the final value of every state.
+        time: the end time, or `(start, end)`. The default is the model's own.
+        points, times: a number of evenly spaced times for `series`, or else a list of times.
+        path: an HDF5 file to stream to. The same call again resumes an unfinished file, and
+            returns a finished one without computing it.
+        force: compute again, and replace what is at `path` once the new result is finished.
+        progress: whether to show progress. By default it appears when a sweep takes a while.
+        scheduler: the address of a Dask scheduler, or a `distributed.Client`.
+        **solver: `engine`, `method`, `rtol`, `atol`, `max_steps`, `max_step`, `device`,
+            `precision` and `threads`.
+
+    Returns:
+        A variable for each output, and `status`, which is 0 for a good run. Failed runs hold NaN,
+        and give one `SweepWarning`.
+    """
+    return compute(
+        model,
+        design,
+        outputs,
+        time=time,
+        points=points,
+        times=times,
+        path=path,
+        force=force,
+        progress=progress,
+        scheduler=scheduler,
+        **solver,
+    ).to_dataset()
+
+
+def simulate(
+    model: Any,
+    *,
+    time: Any = None,
+    points: int | None = None,
+    times: Any = None,
+    path: Any = None,
+    force: bool = False,
+    **solver: Any,
+) -> "xarray.Dataset":
+    """Run a model once, and give each state along `time`. The options are those of `run`."""
+    from sweep.formats import as_model
+
+    model = as_model(model)
+    options = {"time": time, "points": points, "times": times, "path": path, "force": force}
+    return compute(model, None, trajectories(model), **options, **solver).to_dataset()
+
+
+def trajectories(model: Any) -> dict[str, str]:
+    """The outputs of `simulate`."""
+    return {state: f"series({state})" for state in model.initial}
+
+
+def compute(
+    model: Any,
+    design: Any = None,
+    outputs: Outputs | None = None,
+    *,
+    time: Any = None,
+    points: int | None = None,
+    times: Any = None,
+    path: Any = None,
+    force: bool = False,
+    progress: bool | None = None,
+    scheduler: Any = None,
+    experiment: str | None = None,
+    **solver: Any,
+) -> Result:
+    """`run` for the command line: it records the `experiment`, and does not load xarray."""
+    from sweep.engines.options import Solver
+    from sweep.formats import as_model
+    from sweep.outputs import Plan
+
+    model, design = as_model(model), as_design(design)
+    if outputs is None:
+        outputs = [f"final({state})" for state in model.initial]
+    make_task = functools.partial(
+        Plan,
+        model,
+        outputs=outputs,
+        time=time,
+        points=points,
+        times=times,
+        solver=Solver.of(solver),
+    )
+    return carry_out(
+        task_for(design, model, make_task),
+        design,
+        path=path,
+        force=force,
+        progress=progress,
+        scheduler=scheduler,
+        experiment=experiment,
+    )
+
+
+def as_design(design: Any) -> Design:
+    if isinstance(design, Design):
+        return design
+    if design is None or isinstance(design, Mapping):
+        return grid(design or {})
+    raise SweepError(
+        f"The design is a {type(design).__name__}. Make one with sweep.grid, sweep.sample or "
+        "sweep.table."
+    )
+
+
+def task_for(design: Design, model: Any, make_task: Any) -> Any:
+    """`make_task(varied)` for the names of `design`, solving for its R0 axis if it has one."""
+    if design.by is None:
+        if "R0" in design.names and "R0" not in model.parameters:
+            raise SweepError(
+                'vary.R0 needs "by", the parameter to solve for at each R0, such as by = "beta".'
+            )
+        return make_task(design.names)
+    from sweep.outputs.r0_axis import R0Axis
+
+    return R0Axis(make_task, model, design.names, design.by)

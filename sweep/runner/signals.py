@@ -1,0 +1,37 @@
+"""Saving the work in hand when a batch system or a closed terminal ends the process."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+class Terminated(BaseException):
+    """A signal that would have ended the process at once."""
+
+
+@contextmanager
+def orderly_termination() -> Iterator[None]:
+    """Unwind on SIGTERM or SIGHUP, then die of it as usual. A user's own handlers are left alone."""
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    main = threading.current_thread() is threading.main_thread()
+    taken = [number for number in numbers if main and signal.getsignal(number) == signal.SIG_DFL]
+    received: list[int] = []
+
+    def unwind(number: int, frame: Any) -> None:
+        received.append(number)
+        if len(received) == 1:
+            raise Terminated
+
+    for number in taken:
+        signal.signal(number, unwind)
+    try:
+        yield
+    finally:
+        for number in taken:
+            signal.signal(number, signal.SIG_DFL)
+        if received:
+            signal.raise_signal(received[0])
+            # The first process of a container ignores signals that it has no handler for.
+            raise SystemExit(128 + received[0])

@@ -1,0 +1,181 @@
+"""Reading result files. They hold only numbers and text: nothing in them is ever run."""
+
+import json
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sweep.errors import SweepError, suggest, warn
+from sweep.store.files import Files
+from sweep.store.result import FORMAT, FORMAT_VERSION, PROGRESS, Result, Variable, blank
+
+if TYPE_CHECKING:
+    import xarray
+
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_PLUMBING = {"CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "coordinates", "dtype"}
+
+
+def open_result(path: Any) -> "xarray.Dataset":
+    """Open a result file. One with more than 256 MiB of data is read on demand.
+
+    An unfinished result opens with a warning. Its attribute `complete` is 0, and the rows that are
+    not computed yet hold NaN and the status `NOT_COMPUTED`.
+    """
+    return read(path).to_dataset()
+
+
+def read(path: Any) -> Result:
+    """As `open_result`, but without xarray, and always on demand."""
+    files = Files(path)
+    with _explained(files.given):
+        unfinished = files.partial.is_file()
+        if unfinished and not files.finished.exists():
+            result = read_file(files.partial, files.given)
+        else:
+            result = read_file(files.finished, files.given)
+            if unfinished:
+                warn(f"{files.given} is an earlier result. A newer run is in {files.partial}.")
+    if not result.attrs["complete"]:
+        warn(
+            f"{files.given} is unfinished: {result.attrs['runs_done']:,} of "
+            f"{result.attrs['runs']:,} runs are done. Run the same command again to resume."
+        )
+    return result
+
+
+def read_file(path: Path, shown: Path) -> Result:
+    import h5py
+
+    with _explained(shown):
+        _check_signature(path, shown)
+        # Writers have a lock of their own, and never change the structure of a file in place.
+        file = h5py.File(path, "r", locking=False)
+        try:
+            return _contents(file, path, shown)
+        except BaseException:
+            file.close()
+            raise
+
+
+class Stored:
+    """A variable on disk. Rows from `done` on are blank, whatever the file holds there."""
+
+    def __init__(self, dataset: Any, shown: Path) -> None:
+        self.dataset, self.shown = dataset, shown
+        self.shape, self.dtype = dataset.shape, dataset.dtype
+        self.is_text = self.dtype.kind in "OS"
+        if self.is_text:
+            self.dtype = np.dtype(object)
+        elif _plain(dataset.attrs.get("dtype")) == "bool":
+            self.dtype = np.dtype(bool)
+        self.unfinished: tuple[tuple[int, ...], int] | None = None
+
+    def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
+        if not self.dataset:
+            raise SweepError(f"{self.shown} has been closed. Open it again to read from it.")
+        with _explained(self.shown):
+            source = self.dataset.asstr(errors="replace") if self.is_text else self.dataset
+            values = np.asarray(source[key], dtype=self.dtype)
+        if self.unfinished:
+            shape, done = self.unfinished
+            row = np.zeros((), dtype=np.int64)
+            for length, part in zip(shape, [*key, *[slice(None)] * len(shape)], strict=False):
+                picked = np.arange(*part.indices(length)) if isinstance(part, slice) else part
+                row = np.add.outer(row * length, picked)
+            values[row >= done] = blank(self.dataset.name[1:], self.dtype)
+        return values
+
+
+def _contents(file: Any, path: Path, shown: Path) -> Result:
+    import h5py
+
+    from sweep.store.hdf5 import BARE_DIMENSION
+
+    attrs = _attributes(file)
+    _check_format(attrs, shown)
+    variables, coords = {}, set()
+    for name in file:
+        # Links and external storage would read other files.
+        if name == PROGRESS or not isinstance(file.get(name, getlink=True), h5py.HardLink):
+            continue
+        dataset = file[name]
+        if not isinstance(dataset, h5py.Dataset) or dataset.external or dataset.is_virtual:
+            continue
+        if BARE_DIMENSION not in str(dataset.attrs.get("NAME")):
+            dims = (name,) if dataset.is_scale else tuple(d[0].name[1:] for d in dataset.dims)
+            coords.update(dims, str(_plain(dataset.attrs.get("coordinates", ""))).split())
+            variables[name] = Variable(dims, Stored(dataset, shown), _attributes(dataset))
+    result = Result(variables, attrs, path, file.close)
+    sizes = result.sizes
+    for name, variable in variables.items():
+        variable.is_coord = name in coords
+        if variable.data.shape != tuple(sizes[dim] for dim in variable.dims):
+            raise ValueError(f"the shape of {name} does not match its dimensions")
+    if attrs["kind"] != "bifurcation" and "runs" in attrs and "status" not in variables:
+        raise ValueError("it has no status")
+    if not attrs["complete"]:
+        done = attrs["runs_done"] = int(file[PROGRESS]["rows"][0])
+        shape = variables["status"].data.shape
+        if not 0 <= done <= math.prod(shape):
+            raise ValueError("its count of finished rows is impossible")
+        for name in json.loads(file[PROGRESS].attrs["variables"]):
+            variables[name].data.unfinished = shape, done
+    return result
+
+
+def _attributes(owner: Any) -> dict[str, Any]:
+    from sweep.store.hdf5 import OTHER_UNITS
+
+    keys = [key for key in owner.attrs if key not in _PLUMBING and not key.startswith("_")]
+    return {"units" if key == OTHER_UNITS else key: _plain(owner.attrs[key]) for key in keys}
+
+
+def _plain(value: Any) -> Any:
+    """An attribute as Python has it; netCDF tools store text as bytes, and a number as a list."""
+    if isinstance(value, np.generic | np.ndarray) and value.size == 1:
+        value = value.item()
+    return value.decode(errors="replace") if isinstance(value, bytes) else value
+
+
+def _check_signature(path: Path, shown: Path) -> None:
+    if not path.exists():
+        others = [other.name for other in path.parent.glob("*.h5")]
+        hint = suggest(path.name, sorted(others)) if others else "Check the name and the folder."
+        raise SweepError(f"{shown} does not exist. {hint}")
+    if path.is_file():
+        with open(path, "rb") as file:
+            if file.read(len(_SIGNATURE)) == _SIGNATURE:
+                return
+    raise SweepError(f"{shown} is not an HDF5 file. Give the .h5 file that a run wrote.")
+
+
+def _check_format(attrs: dict[str, Any], shown: Path) -> None:
+    if attrs.get("format") != FORMAT:
+        raise SweepError(
+            f"{shown} is an HDF5 file, but not a result of sweep. Give the file that a run wrote."
+        )
+    if attrs["format_version"] > FORMAT_VERSION:
+        raise SweepError(
+            f"{shown} has format version {attrs['format_version']}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade episweep to open it."
+        )
+
+
+@contextmanager
+def _explained(shown: Path) -> Iterator[None]:
+    try:
+        yield
+    except SweepError:
+        raise
+    except PermissionError:
+        raise SweepError(f"{shown} cannot be read. Check its permissions.") from None
+    except (OSError, RuntimeError, LookupError, ValueError, TypeError, AttributeError) as error:
+        raise SweepError(
+            f"{shown} is damaged or cut short. Copy it again from where it was made, or run the "
+            f"experiment again with --force. ({error})"
+        ) from error

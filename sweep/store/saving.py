@@ -1,0 +1,34 @@
+"""Writing a small finished result in one go."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+from sweep.errors import SweepError
+from sweep.store import provenance
+from sweep.store.files import Files, move
+from sweep.store.overlay import Overlay
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def save(dataset: "xarray.Dataset", path: Any, *, force: bool = False) -> None:
+    """Write a Dataset as a result file. Without `force`, only the same result is written over."""
+    from sweep.store import hdf5
+    from sweep.store.datasets import from_dataset
+
+    files, result, overlay = Files(path), from_dataset(dataset), Overlay()
+    result.attrs = provenance.common() | result.attrs | provenance.dated()
+    with hdf5.edit(overlay) as file:
+        hdf5.add(file, result)
+    with files.locked(), files.explained():
+        if files.finished.exists() and not force:
+            with provenance.existing(files.finished, files).to_dataset() as old:
+                if not old.equals(dataset):
+                    raise SweepError(
+                        f"{files.given} holds a different result. {provenance.REPLACE}"
+                    )
+        with open(files.draft, "wb", buffering=0) as draft:
+            overlay.apply(draft)
+            os.fsync(draft.fileno())
+        move(files.draft, files.finished)

@@ -1,0 +1,182 @@
+"""Streaming rows into a result file, so that a crash at any moment loses only the last seconds.
+
+The structure is laid out once, with every variable contiguous; after that, rows are plain writes at
+known offsets. A checkpoint syncs the data, then writes their statuses, then the count of rows.
+The file is a *draft* until its first checkpoint, *partial* from then on, and takes the user's name
+only when it is finished.
+"""
+
+import json
+import math
+import os
+import threading
+import time
+from collections.abc import Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from sweep.store import hdf5
+from sweep.store.files import Files, move
+from sweep.store.overlay import Overlay, write_at
+from sweep.store.result import BLOCK, PROGRESS, Pending, Result, blank
+
+CHECKPOINT_SECONDS = 1.0
+# Beyond this size, filling a file with NaN first would double a long job's writing.
+BLANKED_BYTES = 2**27
+
+
+class Writer:
+    """Rows must come in order, from one thread."""
+
+    def __init__(self, files: Files, layout: Result, resume: bool) -> None:
+        self.files, self.layout = files, layout
+        self.rows = math.prod(layout.variables["status"].data.shape)
+        self.streamed = {
+            name: variable
+            for name, variable in layout.variables.items()
+            if isinstance(variable.data, Pending) and variable.data.values is None
+        }
+        self.path = files.partial if resume else files.draft
+        self.file: BinaryIO = open(self.path, "r+b" if resume else "w+b", buffering=0)  # noqa: SIM115
+        self.blanked = resume
+        self.done = self.safe = 0
+        self.statuses: list[tuple[int, np.ndarray]] = []
+        self.lock = threading.Lock()
+        self.syncer = ThreadPoolExecutor(1, "sweep-sync")
+        self.syncing: Future[None] | None = None
+        self.due = time.monotonic() + CHECKPOINT_SECONDS
+        try:
+            self._open() if resume else self._create()
+        except BaseException:
+            self.close()
+            raise
+
+    def write(self, start: int, arrays: Mapping[str, np.ndarray]) -> None:
+        """Add rows: a contiguous array of the variable's own type for each streamed variable."""
+        for name, array in arrays.items():
+            if name != "status":
+                self._put(name, start, array)
+        self.statuses.append((start, arrays["status"]))
+        self.done = start + len(arrays["status"])
+
+    def tick(self) -> None:
+        """Start a checkpoint if one is due. Waiting for the last keeps a slow disk in step."""
+        if self.statuses and time.monotonic() >= self.due:
+            self._wait()
+            self._blank_the_rest()
+            self.syncing = self.syncer.submit(self._checkpoint, list(self.statuses))
+            self.due = time.monotonic() + CHECKPOINT_SECONDS
+
+    def checkpoint(self) -> None:
+        """Make every row so far safe."""
+        self._wait()
+        if self.statuses:
+            self._blank_the_rest()
+            self._checkpoint(list(self.statuses))
+
+    def finish(self, additions: Result, target: Path) -> None:
+        """Add variables and attributes, mark the file complete, and give it its name."""
+        if self.syncing or self.path == self.files.partial:
+            self.checkpoint()
+        overlay = Overlay(self.file)
+        with hdf5.edit(overlay) as file:
+            hdf5.add(file, additions)
+            del file[PROGRESS]
+        if self.path == self.files.partial:
+            overlay.save(self.files.draft)
+            move(self.files.draft, self.files.journal)
+        else:  # nothing depends on a draft, so one sync is enough
+            for start, status in self.statuses:
+                self._put("status", start, status)
+        self.statuses = []
+        overlay.apply(self.file)
+        os.fsync(self.file.fileno())
+        self.close()
+        self.files.journal.unlink(missing_ok=True)
+        move(self.path, target)
+        self.files.partial.unlink(missing_ok=True)
+
+    def close(self) -> None:
+        self.syncer.shutdown()
+        self.file.close()
+
+    def _create(self) -> None:
+        overlay = Overlay()
+        with hdf5.edit(overlay) as file:
+            hdf5.add(file, self.layout)
+            progress = file.create_group(PROGRESS)
+            progress.attrs["variables"] = json.dumps(list(self.streamed))
+            progress["rows"] = np.zeros(1, "<i8")
+        overlay.apply(self.file)
+        self._open()
+        for name, variable in self.layout.variables.items():
+            if isinstance(variable.data, Pending) and variable.data.values:
+                (length,) = variable.data.shape
+                for start in range(0, length, BLOCK):
+                    values = variable.data.values(start, min(start + BLOCK, length))
+                    self._write(self.offsets[name] + start * values.itemsize, values)
+        if self.layout.nbytes > BLANKED_BYTES:
+            self._blank_the_rest()
+
+    def _open(self) -> None:
+        with hdf5.edit(Overlay(self.file)) as file:
+            self.offsets = hdf5.offsets(file, [*self.layout.variables, f"{PROGRESS}/rows"])
+            self.done = self.safe = int(file[PROGRESS]["rows"][0])
+
+    def _blank_the_rest(self) -> None:
+        """Mark the rows not yet done. A job that ends before its first checkpoint never has to."""
+        if self.blanked:
+            return
+        small = self.layout.nbytes <= BLANKED_BYTES
+        for name in self.streamed if small else ["status"]:
+            variable = self.streamed[name]
+            dtype, width = variable.data.dtype, variable.nbytes // self.rows
+            filler = np.full(BLOCK, blank(name, dtype), dtype).view(np.uint8)
+            first = 0 if name == "status" else self.done * width
+            for at in range(first, variable.nbytes, len(filler)):
+                self._write(self.offsets[name] + at, filler[: variable.nbytes - at])
+        self.blanked = True
+
+    def _checkpoint(self, statuses: list[tuple[int, np.ndarray]]) -> None:
+        os.fsync(self.file.fileno())
+        for start, status in statuses:
+            self._put("status", start, status)
+        os.fsync(self.file.fileno())
+        count = np.array([start + len(status)], "<i8")
+        self._write(self.offsets[f"{PROGRESS}/rows"], count)
+        os.fsync(self.file.fileno())
+        del self.statuses[: len(statuses)]
+        if self.path == self.files.draft:
+            with self.lock:  # Windows cannot rename an open file
+                self.file.close()
+                move(self.path, self.files.partial)
+                self.path = self.files.partial
+                self.file = open(self.path, "r+b", buffering=0)  # noqa: SIM115
+        self.safe = int(count[0])
+
+    def _wait(self) -> None:
+        # After a failed sync nothing unsynced can be trusted, so its error is raised every time.
+        if self.syncing:
+            self.syncing.result()
+
+    def _put(self, name: str, start: int, array: np.ndarray) -> None:
+        self._write(self.offsets[name] + start * (array.nbytes // len(array)), array)
+
+    def _write(self, offset: int, array: np.ndarray) -> None:
+        with self.lock:
+            write_at(self.file, offset, np.ascontiguousarray(array).reshape(-1).view(np.uint8))
+
+
+def recover(files: Files) -> None:
+    """Complete a change of structure that a crash cut short."""
+    if files.journal.exists():
+        if files.partial.exists():
+            overlay = Overlay()
+            overlay.load(files.journal)
+            with open(files.partial, "r+b", buffering=0) as file:
+                overlay.apply(file)
+                os.fsync(file.fileno())
+        files.journal.unlink()
