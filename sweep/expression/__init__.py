@@ -1,7 +1,9 @@
 """The formula language of equations, outputs and objectives. Formulas are parsed, never run."""
 
-from sweep.expression.evaluation import FUNCTIONS, check, evaluate
+from sweep.expression.checking import check
+from sweep.expression.evaluation import evaluate
 from sweep.expression.names import canonical
+from sweep.expression.operations import FUNCTIONS
 from sweep.expression.parser import parse
 from sweep.expression.tree import Apply, Call, Expr, Index, Initial, Name, Number, text, walk
 

@@ -1,92 +1,115 @@
 """What a formula means, as JAX operations."""
 
-import functools
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
-from sweep.errors import SweepError, suggest
-from sweep.expression.tree import Apply, Call, Expr, Index, Initial, Name, Number, text, walk
-
-
-def _extreme(reduce: Callable[..., Any], pair: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *args: reduce(args[0]) if len(args) == 1 else functools.reduce(pair, args)
+from sweep.errors import SweepError
+from sweep.expression.operations import CALLS, LOGIC, OPERATORS, TESTS
+from sweep.expression.tree import Apply, Call, Expr, Index, Initial, Name, Number, children, text
 
 
-def _truth(test: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *args: jnp.where(test(*args), 1.0, 0.0)
-
-
-FUNCTIONS: dict[str, Callable[..., Any]] = {
-    name: getattr(jnp, name)
-    for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "floor", "sum")
-} | {"min": _extreme(jnp.min, jnp.minimum), "max": _extreme(jnp.max, jnp.maximum)}
-
-_OPERATORS: dict[str, Callable[..., Any]] = {
-    "+": jnp.add,
-    "-": jnp.subtract,
-    "*": jnp.multiply,
-    "/": jnp.divide,
-    "^": jnp.power,
-    "@": jnp.matmul,
-    "neg": jnp.negative,
-    "if": lambda condition, yes, no: jnp.where(condition != 0, yes, no),
-    "<": _truth(jnp.less),
-    "<=": _truth(jnp.less_equal),
-    ">": _truth(jnp.greater),
-    ">=": _truth(jnp.greater_equal),
-    "==": _truth(jnp.equal),
-    "!=": _truth(jnp.not_equal),
-    "and": _truth(jnp.logical_and),
-    "or": _truth(jnp.logical_or),
-    "not": _truth(jnp.logical_not),
-}
-
-
-def check(tree: Expr, names: Collection[str], place: str, *, timed: bool = True) -> None:
-    """Refuse anything undefined. `names` spells an initial value as `I(0)`."""
-    known = {*names, "pi", *(["t"] if timed else [])}
-    for node in walk(tree):
-        if isinstance(node, Name | Initial) and text(node) not in known:
-            raise SweepError(
-                f'{place} uses "{text(node)}", which is not defined. {suggest(text(node), names)}'
-            )
-        if isinstance(node, Call) and node.name not in FUNCTIONS and node != Call("time", ()):
-            raise SweepError(
-                f'{place} calls "{node.name}", which is not a function. '
-                + suggest(node.name, FUNCTIONS)
-            )
-
-
-def evaluate(
-    tree: Expr, scope: Any, t: Any = None, given: Mapping[Expr, Any] | None = None
-) -> Any:
+def evaluate(tree: Expr, scope: Any, t: Any = None, given: Mapping[Expr, Any] | None = None) -> Any:
     """The value of a checked formula.
 
     `scope` answers `in` and `[]` for names, with initial values as `I(0)`. `given` holds the
     values of whole subtrees, such as `peak(I)`.
     """
+    # A loop, not recursion: a name may lead to another formula, and that to another.
+    values: list[Any] = []
+    stack: list[tuple[Expr, bool, bool]] = [(tree, False, False)]
+    while stack:
+        node, as_truth, ready = stack.pop()
+        args, is_truth = children(node), False
+        if ready:
+            value = _applied(node, values[-len(args) :])
+            del values[-len(args) :]
+            is_truth = isinstance(node, Apply) and node.op in TESTS
+        elif given and node in given:
+            value = given[node]
+        elif args and not _is_initial(node, scope):
+            op = node.op if isinstance(node, Apply) else ""
+            stack.append((node, as_truth, True))
+            for i in reversed(range(len(args))):
+                stack.append((args[i], op in LOGIC or (op, i) == ("if", 0), False))
+            continue
+        else:
+            value = _leaf(node, scope, t)
+        if as_truth != is_truth:
+            value = value != 0 if as_truth else _plain(_library([value]).where(value, 1.0, 0.0))
+        values.append(value)
+    return values[0]
 
-    def value(node: Expr) -> Any:
-        if given and node in given:
-            return given[node]
-        match node:
-            case Number(number):
-                return number
-            case Name(name):
-                return scope[name] if name in scope else {"t": t, "pi": math.pi}[name]
-            case Initial():
-                return scope[text(node)]
-            case Index(base, index):
-                return jnp.asarray(value(base))[index]
-            case Call("time", ()):
-                return t
-            case Call(name, args):
-                return FUNCTIONS[name](*map(value, args))
-            case Apply("^", (base, Number(power))) if power.is_integer() and power <= 64:
-                return jnp.power(value(base), int(power))
-        return _OPERATORS[node.op](*map(value, node.args))
 
-    return value(tree)
+def _is_initial(node: Expr, scope: Any) -> bool:
+    """Whether this is `I(0)` of a state that is named like a function."""
+    return isinstance(node, Call) and node.args == (Number(0.0),) and text(node) in scope
+
+
+def _leaf(node: Expr, scope: Any, t: Any) -> Any:
+    match node:
+        case Number(number):
+            return number
+        case Name(name):
+            return scope[name] if name in scope else {"t": t, "pi": math.pi}[name]
+        case Initial() | Call(_, (_,)):
+            return scope[text(node)]
+    return t
+
+
+def _applied(node: Expr, args: list[Any]) -> Any:
+    shapes = [np.shape(arg) for arg in args]
+    if any(shapes) or isinstance(node, Index) or getattr(node, "op", "") == "@":
+        _check_shapes(node, shapes)
+    xp = _library(args)
+    match node:
+        case Index(_, index):
+            return _plain(xp.asarray(args[0])[index])
+        case Apply("^", (_, Number(power))) if xp is jnp and power in range(65):
+            # A whole power is exact, and has a derivative at 0.
+            return jnp.power(args[0], int(power))
+        case Apply(op):
+            operation = OPERATORS[op]
+        case Call(name):
+            operation = CALLS[name]
+    with np.errstate(all="ignore"):
+        return _plain(operation(xp, *args))
+
+
+def _library(args: list[Any]) -> Any:
+    """NumPy where every value is known, which spares JAX a compilation for each operation."""
+    return (
+        np if all(isinstance(arg, float | np.ndarray | np.generic | bool) for arg in args) else jnp
+    )
+
+
+def _plain(value: Any) -> Any:
+    """A NumPy scalar as a Python one, which leaves the precision of what it meets alone."""
+    return value.item() if isinstance(value, np.ndarray | np.generic) and not value.shape else value
+
+
+def _check_shapes(node: Expr, shapes: list[tuple[int, ...]]) -> None:
+    if isinstance(node, Index):
+        shape = shapes[0]
+        # JAX would clamp an index that is out of range.
+        if len(node.index) > len(shape) or any(map(int.__ge__, node.index, shape)):
+            has = f"has the shape {shape}, counted from 0" if shape else "is a single number"
+            raise SweepError(f'"{text(node)}" does not exist: {text(node.base)} {has}.')
+        return
+    op = getattr(node, "op", "")
+    if op == "@":
+        left, right = shapes
+        fits = bool(left and right) and left[-1] == right[-min(2, len(right))]
+        cure = '"@" takes two arrays whose inner lengths agree; "*" multiplies by a number.'
+    elif op == "stack":
+        fits, cure = len(set(shapes)) == 1, "Give every row the same length."
+    else:
+        axes = zip(*((1,) * (max(map(len, shapes)) - len(s)) + s for s in shapes), strict=True)
+        fits = all(len({*lengths} - {1}) < 2 for lengths in axes)
+        cure = "Make them agree, or use sum() or an index."
+    if not fits:
+        found = " and ".join(map(str, shapes))
+        raise SweepError(f'"{text(node)[:100]}" combines the shapes {found}. {cure}')

@@ -1,6 +1,9 @@
 """One spelling for each name: `β` is `beta`, and `μ₁` is `mu1`."""
 
+import re
 import unicodedata
+
+SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 
 _LETTERS = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho "
@@ -8,7 +11,15 @@ _LETTERS = (
 )
 _GREEK = {ord("α") + i: name for i, name in enumerate(_LETTERS.split())}
 _GREEK |= {code - 32: name.capitalize() for code, name in _GREEK.items()}
+_GREEK |= {ord("∆"): "Delta", ord("ɛ"): "epsilon", ord("ɣ"): "gamma", ord("ɑ"): "alpha"}
 
 
 def canonical(name: str) -> str:
-    return name if name.isascii() else unicodedata.normalize("NFKC", name).translate(_GREEK)
+    if name.isascii():
+        return name
+    # A superscript digit is a power, so `S²` must not become the name `S2`.
+    return re.sub(
+        f"[^{SUPERSCRIPTS}]+",
+        lambda part: unicodedata.normalize("NFKC", part[0]).translate(_GREEK),
+        name,
+    )

@@ -1,105 +1,278 @@
 """From text to a tree, by precedence climbing."""
 
+import math
 import re
 
 from sweep.errors import SweepError
-from sweep.expression.evaluation import FUNCTIONS
-from sweep.expression.names import canonical
-from sweep.expression.tree import Apply, Call, Expr, Index, Initial, Name, Number
-
-_TOKEN = re.compile(
-    r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*|\*\*|[<>=!]=|\S",
+from sweep.expression.numerals import check_points, comma_value
+from sweep.expression.operations import FUNCTIONS
+from sweep.expression.tokens import Token, plain, tokenize
+from sweep.expression.tree import (
+    BINDING,
+    COMPARISONS,
+    Apply,
+    Call,
+    Expr,
+    Index,
+    Initial,
+    Name,
+    Number,
+    chain,
+    measure,
 )
-_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
-_POWER = {"or": 1, "and": 2, "+": 5, "-": 5, "*": 6, "/": 6, "@": 6, "^": 8}
-_POWER |= dict.fromkeys(_COMPARISONS, 4)
+
+MAX_LENGTH = 200_000
+MAX_NESTING = 100
+
+_INFIX = {op: binding for op, binding in BINDING.items() if op not in ("if", "not", "neg")}
+_BRACKETS = {"(": ")", "[": "]", "{": "}"}
+_CURES = {
+    "=": 'Write only the right-hand side, or "==" to compare.',
+    ",": "Write decimals with a point, and no mark between thousands.",
+    "%": "Write a percentage as a fraction, and a remainder as a - b*floor(a/b).",
+    "\\": "Write it without LaTeX, as in beta*S*I/N.",
+    ";": "Put commas between arguments, and one formula under each key.",
+    "√": "Write sqrt(x).",
+    "|": "Write abs(x), or a or b.",
+    ".": "A name has only letters, digits and underscores; multiply with *.",
+    "if": "Write a if condition else b.",
+    **dict.fromkeys(("&", "&&", "||", "!"), "The logical words are and, or, not."),
+    **dict.fromkeys("'′’", "A rate of change cannot stand in a formula: use its right-hand side."),
+}
 
 
 def parse(formula: str, place: str = "the formula") -> Expr:
     """The tree of `formula`. Messages start with `place`, such as `equations.I`."""
-    parser = _Parser(formula, place)
-    tree = parser.conditional()
-    parser.expect("")
+    if not isinstance(formula, str):
+        raise SweepError(f"{place} is {formula!r}. Write a formula, in quotes.")
+    if len(formula) > MAX_LENGTH:
+        raise SweepError(
+            f"{place} is beyond the limit of {MAX_LENGTH:,} characters. Split it into definitions."
+        )
+    tree = _Parser(plain(formula), place).whole()
+    measure(tree, place)
     return tree
 
 
 class _Parser:
     def __init__(self, formula: str, place: str) -> None:
-        self.place = place
-        self.tokens = ["^" if t == "**" else t for t in _TOKEN.findall(formula)] + [""]
-        self.at = 0
+        self.formula, self.place = formula, place
+        self.tokens = tokenize(formula)
+        self.at = self.nesting = 0
+        # Directly within a call or square brackets, a comma separates.
+        self.listing = False
+        self.numerals: list[str] = []
+        self.tight_commas: list[Token] = []
 
-    def take(self, *tokens: str) -> bool:
-        found = self.tokens[self.at] in tokens
+    @property
+    def token(self) -> Token:
+        return self.tokens[self.at]
+
+    def ahead(self, count: int) -> list[str]:
+        return [token.text for token in self.tokens[self.at : self.at + count]]
+
+    def take(self, text: str) -> bool:
+        found = self.token.text == text
         self.at += found
         return found
 
-    def expect(self, token: str) -> None:
-        if not self.take(token):
-            raise SweepError(f'{self.place} has an unexpected "{self.tokens[self.at]}".')
+    def whole(self) -> Expr:
+        if not self.formula:
+            raise SweepError(f"{self.place} is empty. Write a number or a formula.")
+        tree = self.conditional()
+        if self.token.kind != "end":
+            raise self.unexpected()
+        check_points({f"{self.place}": n for n in self.numerals if "." in n[-4:-3]} | self.commas())
+        if self.commas() and self.tight_commas:
+            raise self.doubtful(self.tight_commas[0])
+        return tree
+
+    def commas(self) -> dict[str, str]:
+        return {numeral: numeral for numeral in self.numerals if "," in numeral}
 
     def conditional(self) -> Expr:
+        branches = []
         value = self.binary(1)
-        if not self.take("if"):
-            return value
-        condition = self.binary(1)
-        self.expect("else")
-        return Apply("if", (condition, value, self.conditional()))
+        while self.take("if"):
+            branches.append((self.binary(1), value))
+            if not self.take("else"):
+                raise self.unexpected('has an "if" without an "else"', _CURES["if"])
+            value = self.binary(1)
+        for condition, yes in reversed(branches):
+            value = Apply("if", (condition, yes, value))
+        return value
 
     def binary(self, least: int) -> Expr:
+        self.nesting += 1
+        if self.nesting > MAX_NESTING:
+            raise SweepError(
+                f"{self.place} is nested beyond the limit of {MAX_NESTING} levels. "
+                "Split it into definitions."
+            )
         left = self.unary()
-        compared = None
-        while (power := _POWER.get(op := self.tokens[self.at], 0)) >= least:
-            self.at += 1
-            right = self.binary(power if op == "^" else power + 1)
-            if op in _COMPARISONS and compared is not None:
-                left = Apply("and", (left, Apply(op, (compared, right))))
-            else:
-                left = Apply(op, (left, right))
-            compared = right if op in _COMPARISONS else None
+        while (binding := _INFIX.get(self.token.text, 0)) >= least:
+            rest = []
+            while _INFIX.get(op := self.token.text) == binding:
+                self.at += 1
+                rest.append((op, self.binary(binding + (op != "^"))))
+            if rest[0][0] in COMPARISONS:
+                sides = [left, *(right for _, right in rest)]
+                tests: list[Expr] = [Apply(op, (sides[i], b)) for i, (op, b) in enumerate(rest)]
+                left, rest = tests[0], [("and", test) for test in tests[1:]]
+            left = chain(left, rest)
+        self.nesting -= 1
         return left
 
     def unary(self) -> Expr:
         if self.take("-"):
-            return Apply("neg", (self.binary(7),))
+            return Apply("neg", (self.binary(BINDING["neg"]),))
         if self.take("+"):
-            return self.binary(7)
-        if self.take("not"):
-            return Apply("not", (self.binary(3),))
+            return self.binary(BINDING["neg"])
+        if self.token.text == "not" and self.tokens[self.at + 1].kind != "end":
+            self.at += 1
+            return Apply("not", (self.binary(BINDING["not"]),))
         node = self.atom()
-        while self.take("["):
-            index = []
-            while self.tokens[self.at].isdecimal():
-                index.append(int(self.tokens[self.at]))
-                self.at += 1
-                self.take(",")
-            self.expect("]")
-            if isinstance(node, Name) and self.tokens[self.at : self.at + 3] == ["(", "0", ")"]:
+        while self.token.text == "[":
+            index = self.index()
+            if isinstance(node, Name) and self.ahead(3) == ["(", "0", ")"]:
                 self.at += 3
                 node = Initial(node.name)
-            node = Index(node, tuple(index))
+            if isinstance(node, Index):
+                node, index = node.base, node.index + index
+            node = Index(node, index)
+        if self.token.kind == "raised":
+            power = self.finite(self.token.text)
+            raised: Expr = Number(abs(power))
+            node = Apply("^", (node, Apply("neg", (raised,)) if power < 0 else raised))
+            self.at += 1
         return node
 
     def atom(self) -> Expr:
-        token = self.tokens[self.at]
-        if self.take("("):
-            node = self.conditional()
-            self.expect(")")
-            return node
-        if re.match(r"\.?[0-9]", token):
-            self.at += 1
-            return Number(float(token))
-        name = canonical(token)
-        if not name.isidentifier():
-            raise SweepError(f'{self.place} has an unexpected "{token}".')
+        token = self.token
+        if token.kind == "number":
+            return self.number()
+        if token.text in _BRACKETS:
+            return self.bracketed(call=False)[0]
+        if token.kind != "name":
+            raise self.unexpected(operand=True)
         self.at += 1
-        if not self.take("("):
-            return Name(name)
-        args = []
-        while not self.take(")"):
-            if args:
-                self.expect(",")
+        if self.token.text != "(":
+            return Name(token.text)
+        if self.ahead(3) == ["(", "0", ")"] and token.text not in FUNCTIONS:
+            self.at += 3
+            return Initial(token.text)
+        return Call(token.text, self.bracketed(call=True))
+
+    def bracketed(self, *, call: bool) -> tuple[Expr, ...]:
+        opening, outer = self.token, self.listing
+        self.at += 1
+        # `(1,2)` may be meant as a pair.
+        self.listing = call or opening.text != "(" or self.ahead(4)[1::2] == [",", ")"]
+        args = [] if call and self.token.text == ")" else [self.conditional()]
+        commas = []
+        while call and self.token.text == ",":
+            commas.append(self.at)
+            self.at += 1
             args.append(self.conditional())
-        if args == [Number(0.0)] and name not in FUNCTIONS:
-            return Initial(name)
-        return Call(name, tuple(args))
+        for at in filter(self.tight, commas):
+            self.tight_commas.append(self.tokens[at])
+            spaced = any(self.formula.startswith(", ", self.tokens[i].start) for i in commas)
+            if spaced or re.match("0[0-9]", self.tokens[at + 1].text):
+                raise self.doubtful(self.tokens[at])
+        if not self.take(_BRACKETS[opening.text]):
+            cure = f'Add "{_BRACKETS[opening.text]}".'
+            raise self.unexpected(f'never closes a "{opening.text}"', cure)
+        self.listing = outer
+        return tuple(args)
+
+    def tight(self, at: int) -> bool:
+        """Whether token `at` is a comma that could be a decimal one."""
+        before, comma, after = self.tokens[at - 1 : at + 2] if self.tokens[at].text else [None] * 3
+        return bool(
+            before
+            and comma
+            and after
+            and (comma.text, before.end, comma.end) == (",", comma.start, after.start)
+            and before.text.isdigit()
+            and after.kind == "number"
+            and "." not in after.text
+        )
+
+    def number(self) -> Number:
+        numeral = self.token.text
+        self.at += 1
+        if not self.listing and self.tight(self.at):
+            numeral += "".join(self.ahead(2))
+            self.at += 2
+            if self.token.text != ",":
+                comma_value(numeral, self.place)
+        self.numerals.append(numeral)
+        return Number(self.finite(numeral))
+
+    def finite(self, numeral: str) -> float:
+        value = float(numeral.replace(",", "."))
+        if not math.isfinite(value):
+            raise SweepError(f"{self.place} has {numeral[:30]}, which is too large for a number.")
+        return value
+
+    def index(self) -> tuple[int, ...]:
+        opening, index = self.token, []
+        while self.token is opening or self.token.text == ",":
+            self.at += 1
+            if not re.fullmatch("[0-9]{1,9}", self.token.text) or self.token.kind != "number":
+                break
+            index.append(int(self.token.text))
+            self.at += 1
+            if self.take("]"):
+                return tuple(index)
+        raise SweepError(
+            f'{self.place} has a bad index in "{self.around(opening)}". Use whole numbers counted '
+            'from 0, as in I[2] or C[0,1]; to multiply, put "*" before the bracket.'
+        )
+
+    def around(self, token: Token, formula: str | None = None) -> str:
+        formula = formula or self.formula
+        start, end = max(0, token.start - 40), token.start + 50
+        return "..." * (start > 0) + formula[start:end] + "..." * (end < len(formula))
+
+    def doubtful(self, comma: Token) -> SweepError:
+        return SweepError(
+            f'{self.place} has a comma in "{self.around(comma)}" that may mark decimals or '
+            "separate arguments. Write decimals with a point, and a space after each comma."
+        )
+
+    def unexpected(self, unclosed: str = "", cure: str = "", operand: bool = False) -> SweepError:
+        token = self.token
+        if token.kind == "end":
+            cause = unclosed or f'ends with "{self.tokens[-2].text}"'
+            cure = cure or "Add what should follow."
+        elif not operand and self.multiplied(self.at):
+            cause, fixed = 'lacks a "*"', self.around(token, self.with_products())
+            cure = f'Write "{fixed}".'
+            if "0" <= token.text[0] <= "9" and self.tokens[self.at - 1].kind == "number":
+                cause, cure = "has two numbers in a row", "Join them, or put an operator between."
+        else:
+            cause = f'has an unexpected "{self.formula[token.start : token.end]}"'
+            usual = "A name or a number belongs there." if operand else "Check the brackets."
+            known = operand or token.text in _BRACKETS.values()
+            cure = _CURES.get(token.text, usual if known else "Remove or replace it.")
+        return SweepError(f'{self.place} {cause} in "{self.around(token)}". {cure}')
+
+    def multiplied(self, at: int) -> bool:
+        """Whether token `at` starts a value right after the end of another."""
+        before, token = self.tokens[at - 1], self.tokens[at]
+        words = ("if", "else", "and", "or", "not")
+        if before.text in words or token.text in words:
+            return False
+        ends = before.kind in ("number", "name", "raised") or before.text in _BRACKETS.values()
+        if token.text == "(":
+            initial = self.tokens[at + 1].text == "0" and self.tokens[at + 2].text == ")"
+            return ends and before.text not in (*FUNCTIONS, "time") and not initial
+        return ends and (token.kind in ("number", "name") or token.text == "{")
+
+    def with_products(self) -> str:
+        pieces, done = [], 0
+        for at in filter(self.multiplied, range(self.at, len(self.tokens))):
+            pieces.append(self.formula[done : self.tokens[at - 1].end])
+            done = self.tokens[at].start
+        return "*".join([*pieces, self.formula[done:]])

@@ -1,7 +1,19 @@
 """A parsed formula. Nodes are immutable, and equal when they read the same."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+
+from sweep.errors import SweepError
+
+MAX_DEPTH = 150
+MAX_NODES = 100_000
+
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+# How tightly each operator binds.
+BINDING = {"if": 0, "or": 1, "and": 2, "not": 3, "+": 5, "-": 5, "*": 6, "/": 6, "@": 6}
+BINDING |= {"neg": 7, "^": 8} | dict.fromkeys(COMPARISONS, 4)
+_ATOM = 9
+_BLOCK = 24
 
 
 @dataclass(frozen=True)
@@ -40,8 +52,16 @@ class Apply:
     op: str
     args: tuple["Expr", ...]
 
+    def __reduce__(self) -> tuple[object, ...]:
+        # The default form nests deeply enough to overflow pickle's stack within MAX_DEPTH.
+        return _apply, (self.op, *self.args)
+
 
 Expr = Number | Name | Initial | Index | Call | Apply
+
+
+def _apply(op: str, *args: Expr) -> Apply:
+    return Apply(op, args)
 
 
 def children(node: Expr) -> tuple[Expr, ...]:
@@ -59,11 +79,39 @@ def walk(node: Expr) -> Iterator[Expr]:
         stack.extend(reversed(children(node)))
 
 
+def chain(first: Expr, rest: Sequence[tuple[str, Expr]]) -> Expr:
+    """`first` and each `(op, operand)`, from the left. Long sums go in blocks, to stay shallow."""
+    if len(rest) > _BLOCK and all(op in ("+", "-") for op, _ in rest):
+        blocks = []
+        for at in range(_BLOCK, len(rest), _BLOCK):
+            (op, head), *tail = rest[at : at + _BLOCK]
+            blocks.append(("+", chain(head if op == "+" else Apply("neg", (head,)), tail)))
+        return chain(chain(first, rest[:_BLOCK]), blocks)
+    for op, operand in rest:
+        first = Apply(op, (first, operand))
+    return first
+
+
+def measure(tree: Expr, place: str) -> int:
+    """The number of nodes. A tree beyond the limits is refused, so others may recurse on it."""
+    count, stack = 0, [(tree, 1)]
+    while stack:
+        node, depth = stack.pop()
+        count += 1
+        if depth > MAX_DEPTH or count > MAX_NODES:
+            raise SweepError(
+                f"{place} is beyond the limit of {MAX_NODES:,} operations, nested {MAX_DEPTH} "
+                "deep. Split it into definitions."
+            )
+        stack.extend((child, depth + 1) for child in children(node))
+    return count
+
+
 def text(node: Expr) -> str:
     """A formula that parses back to `node`."""
     match node:
         case Number(value):
-            return repr(value).removesuffix(".0")
+            return repr(float(value)).removesuffix(".0")
         case Name(name):
             return name
         case Initial(name):
@@ -71,15 +119,24 @@ def text(node: Expr) -> str:
         case Index(Initial(name), index):
             return f"{text(Index(Name(name), index))}(0)"
         case Index(base, index):
-            return f"{_operand(base)}[{','.join(map(str, index))}]"
+            return f"{_operand(base, _ATOM)}[{','.join(map(str, index))}]"
         case Call(name, args):
             return f"{name}({', '.join(map(text, args))})"
         case Apply("if", (condition, yes, no)):
-            return f"{_operand(yes)} if {_operand(condition)} else {_operand(no)}"
-        case Apply(op, (arg,)):
-            return ("-" if op == "neg" else "not ") + _operand(arg)
-    return f" {node.op} ".join(map(_operand, node.args))
+            return f"{_operand(yes, 1)} if {_operand(condition, 1)} else {text(no)}"
+        case Apply("neg" | "not" as op, (arg,)):
+            return ("-" if op == "neg" else "not ") + _operand(arg, BINDING[op] + 1)
+        case Apply(op, (left, right)) if op in BINDING:
+            binding = BINDING[op]
+            first = _operand(left, binding + (op == "^" or op in COMPARISONS))
+            return (f" {op} " if binding < 6 or op == "@" else op).join(
+                [first, _operand(right, binding + 1)]
+            )
+    return text(Call(node.op, node.args))
 
 
-def _operand(node: Expr) -> str:
-    return f"({text(node)})" if isinstance(node, Apply) else text(node)
+def _operand(node: Expr, least: int) -> str:
+    binding = BINDING.get(node.op, _ATOM) if isinstance(node, Apply) else _ATOM
+    if isinstance(node, Number) and node.value < 0:
+        binding = BINDING["neg"]
+    return f"({text(node)})" if binding < least else text(node)

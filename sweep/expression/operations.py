@@ -1,0 +1,62 @@
+"""The functions and operators of the language. Each takes `xp`: NumPy, or jax.numpy."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import jax.scipy.special
+
+Operation = Callable[..., Any]
+
+
+def _named(name: str) -> Operation:
+    return lambda xp, *args: getattr(xp, name)(*args)
+
+
+def _extreme(reduce: str, pair: str) -> Operation:
+    def extreme(xp: Any, *args: Any) -> Any:
+        if len(args) == 1:
+            return getattr(xp, reduce)(args[0])
+        return functools.reduce(getattr(xp, pair), args)
+
+    return extreme
+
+
+def _all_named(names: str) -> dict[str, Operation]:
+    return {name: _named(name) for name in names.split()}
+
+
+CALLS = _all_named("exp log log10 sqrt sin cos tan tanh abs floor ceil sum") | {
+    "ln": _named("log"),
+    "min": _extreme("min", "minimum"),
+    "max": _extreme("max", "maximum"),
+}
+FUNCTIONS: dict[str, Operation] = {name: functools.partial(f, jnp) for name, f in CALLS.items()}
+
+# These give truth values, and the logical ones take them too.
+LOGIC = {op: _named(f"logical_{op}") for op in ("and", "or", "not")}
+TESTS = LOGIC | {
+    "<": _named("less"),
+    "<=": _named("less_equal"),
+    ">": _named("greater"),
+    ">=": _named("greater_equal"),
+    "==": _named("equal"),
+    "!=": _named("not_equal"),
+}
+
+OPERATORS = {
+    **TESTS,
+    "+": _named("add"),
+    "-": _named("subtract"),
+    "*": _named("multiply"),
+    "/": _named("divide"),
+    "^": _named("power"),
+    "@": _named("matmul"),
+    "neg": _named("negative"),
+    "if": _named("where"),
+    # Imported mathematics needs these; a typed formula has no word for them.
+    **_all_named("sinh cosh arcsin arccos arctan arcsinh arccosh arctanh"),
+    "stack": lambda xp, *args: xp.stack([xp.asarray(arg) for arg in args]),
+    "factorial": lambda xp, n: jnp.round(jnp.exp(jax.scipy.special.gammaln(n + 1))),
+}

@@ -1,0 +1,5 @@
+"""Readers for users' files: models, tables and TOML."""
+
+from sweep.formats.loading import as_model, load
+
+__all__ = ["as_model", "load"]
