@@ -1,0 +1,95 @@
+"""R0 from the next-generation matrix (van den Driessche and Watmough 2002)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sweep.analysis.reproduction.disease_free import DiseaseFree, flagged
+from sweep.analysis.reproduction.linear import NEGLIGIBLE, inverse, reachable
+from sweep.analysis.reproduction.linearised import without_structure
+from sweep.analysis.reproduction.perron import spectral_radius
+from sweep.errors import SweepError
+from sweep.model import Flat
+from sweep.status import Status
+
+
+class R0Values(NamedTuple):
+    """NaN wherever `status` is not 0."""
+
+    overall: jax.Array
+    pathogens: dict[str, jax.Array]
+    status: jax.Array
+
+
+class Threshold:
+    """`threshold(t, p, y0)` is R0 with the model frozen at time `t`, as a pure JAX function."""
+
+    def __init__(self, flat: Flat) -> None:
+        if not len(flat.infected):
+            raise SweepError(
+                f"R0 needs to know which states of {flat.model.name} are infected. Name them "
+                'with infected = ["E", "I"] in the model or the experiment, or with --infected.'
+            )
+        self.flat = flat
+        self._system = system = without_structure(flat)
+        self._search = DiseaseFree(system)
+        # The other rows of F are 0, and add only zero eigenvalues.
+        self._entries = np.flatnonzero(system.new_pattern.any(axis=1))
+        lifetimes = reachable(system.transition_pattern)[:, self._entries]
+        self._pattern = system.new_pattern[self._entries].astype(float) @ lifetimes > 0
+
+    def __call__(self, t: Any, p: Any, y0: Any) -> R0Values:
+        t, p, y0 = _floats(t, p, y0)
+        y, status = self.disease_free(t, p, y0)
+        new, transitions, leaks = self._system.transmission(t, y, p)
+        lifetimes, pivots = inverse(transitions, self._system.transition_pattern)
+        generation = new[self._entries] @ lifetimes[:, self._entries]
+        overall = spectral_radius(generation, self._pattern)
+        status = jnp.where(status != 0, status, _conditions(new, transitions, leaks, pivots))
+        status |= flagged((status == 0) & ~jnp.isfinite(overall), Status.NOT_FINITE)
+        # A factor, unlike `where`, makes the derivatives of a failed run NaN too.
+        valid = jnp.where(status == 0, 1.0, jnp.nan)
+        pathogens = {}
+        for name, states in self.flat.pathogens.items():
+            own = np.flatnonzero(np.isin(self.flat.infected[self._entries], states))
+            block = np.ix_(own, own)
+            pathogens[name] = valid * spectral_radius(generation[block], self._pattern[block])
+        return R0Values(valid * overall, pathogens, status)
+
+    def disease_free(self, t: Any, p: Any, y0: Any) -> tuple[jax.Array, jax.Array]:
+        """The disease-free state and a status. A declared state is taken as it is."""
+        t, p, y0 = _floats(t, p, y0)
+        if self.flat.declares_disease_free:
+            return self.flat.disease_free(p, y0), jnp.int32(0)
+        return self._search(t, p, y0)
+
+    def new_infections(self, t: Any, y: Any, p: Any) -> jax.Array:
+        """The inflow of new infections to every state, declared or inferred."""
+        return self.flat.new_infections(t, y, p)
+
+    def matrices(self, t: Any, p: Any, y0: Any) -> tuple[jax.Array, jax.Array]:
+        """F and V, with rows and columns in the order of `flat.infected`."""
+        t, p, y0 = _floats(t, p, y0)
+        return self._system.transmission(t, self.disease_free(t, p, y0)[0], p)[:2]
+
+
+def _floats(*values: Any) -> list[jax.Array]:
+    return [jnp.asarray(value, dtype=float) for value in values]
+
+
+def _conditions(
+    new: jax.Array, transitions: jax.Array, leaks: jax.Array, pivots: jax.Array
+) -> jax.Array:
+    """The flags of the method's conditions that F and V break."""
+    between = jnp.where(np.eye(len(new), dtype=bool), 0.0, transitions)
+    slack = NEGLIGIBLE * jnp.abs(new)
+    exits = jnp.all(pivots > NEGLIGIBLE * jnp.abs(jnp.diagonal(transitions)))
+    broken = (
+        flagged(jnp.any(leaks > 0), Status.INFECTION_WITHOUT_INFECTED)
+        | flagged(jnp.any(new < 0), Status.NEGATIVE_NEW_INFECTIONS)
+        | flagged(jnp.any(between > slack) | ~exits, Status.INVALID_TRANSITIONS)
+    )
+    finite = jnp.isfinite(jnp.sum(new) + jnp.sum(transitions))
+    return jnp.where(finite, broken, jnp.int32(Status.NOT_FINITE))
