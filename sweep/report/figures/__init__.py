@@ -4,7 +4,7 @@ import importlib
 import math
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import xarray as xr
@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from sweep.errors import one_of
 from sweep.report.figures import marks, style
 from sweep.report.figures.reading import run_count, tally
+from sweep.status import Status
 
 _MODULES = {
     "sweep": "sweeps",
@@ -26,8 +27,10 @@ _MODULES = {
 def draw(dataset: xr.Dataset) -> dict[str, Figure]:
     """The figures that suit a result, by name. Each says so if runs failed or are still to come."""
     kind = one_of("A result's kind", dataset.attrs.get("kind", "sweep"), _MODULES)
-    count, (failed, waiting) = run_count(dataset), tally(dataset)
-    # Indices and optimal controls are drawn only from all their runs.
+    count, statuses = run_count(dataset), tally(dataset)
+    waiting = statuses.counts.pop(Status.NOT_COMPUTED, 0)
+    failed = statuses.failed
+    # Sensitivity indices exist only once every run does.
     module = _MODULES["sweep" if waiting and kind == "sensitivity" else kind]
     with style.settings():
         figures = importlib.import_module(f"{__name__}.{module}").figures(dataset)
@@ -55,7 +58,7 @@ def save_all(
     ]
 
 
-def file_names(names: Mapping[str, object]) -> list[str]:
+def file_names(names: Iterable[str]) -> list[str]:
     """Safe and distinct, also where a file system takes `peak_I` and `peak_i` for one name."""
     found: dict[str, str] = {}
     for name in names:

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sweep.report.figures.labels import plain, recorded, symbol
+from sweep.report.figures.labels import plain, symbol
+from sweep.runner.tally import Tally
 from sweep.status import Status
+from sweep.store.result import BLOCK, blocks
 
 Index = dict[str, Any]
 # The lines or panels of a figure: a label for each, and where its numbers lie.
@@ -27,30 +29,31 @@ def run_count(dataset: xr.Dataset) -> int:
     return math.prod(dataset.sizes[axis] for axis in design_axes(dataset))
 
 
-def tally(dataset: xr.Dataset) -> tuple[int, int]:
-    """How many runs failed, and how many are not computed yet."""
-    status = dataset["status"].values if "status" in dataset else np.zeros(1, int)
-    waiting = np.count_nonzero(status & int(Status.NOT_COMPUTED))
-    return np.count_nonzero(status) - waiting, waiting
+def tally(dataset: xr.Dataset) -> Tally:
+    """How many runs have each status, counted a block at a time."""
+    total = Tally()
+    if "status" in dataset:
+        status = dataset["status"].variable
+        for block in blocks(status.shape, BLOCK):
+            total.counts += Tally.of(status[block].values).counts
+    return total
 
 
 def varied(dataset: xr.Dataset) -> list[str]:
     axes = design_axes(dataset)
     if axes != ("run",):
         return list(axes)
-    names = recorded(dataset, "design").get("names") or [
-        name for name in dataset.coords if name != "run" and dataset[name].dims == axes
-    ]
-    return [name for name in names if name in dataset.variables and _numeric(dataset[name])]
+    columns = dataset.coords.items()
+    return [str(k) for k, v in columns if k != "run" and v.dims == axes and _numeric(v)]
 
 
 def outputs(dataset: xr.Dataset) -> list[str]:
     """The numeric variables that have a value for every run."""
-    axes, others = set(design_axes(dataset)), {"status", *varied(dataset)}
+    axes = set(design_axes(dataset))
     return [
         str(name)
         for name, variable in dataset.data_vars.items()
-        if name not in others and axes <= set(variable.dims) and _numeric(variable)
+        if name != "status" and axes <= set(variable.dims) and _numeric(variable)
     ]
 
 
@@ -113,9 +116,8 @@ def read(dataset: xr.Dataset, names: Iterable[str], index: Mapping[str, Any]) ->
     part = dataset[wanted].isel(index, missing_dims="ignore").compute()
     status = part["status"] if "status" in part else xr.DataArray(0)
     void = (status & int(Status.NOT_COMPUTED | Status.NOT_CONVERGED)) != 0
-    inputs = varied(dataset)
     for name in names:
-        if name in part.data_vars and name not in inputs and _numeric(part[name]):
+        if name in part.data_vars and _numeric(part[name]):
             part[name] = part[name].where(~void & np.isfinite(part[name]))
     return part.assign(status=status)
 

@@ -11,13 +11,13 @@ from sweep.report.figures.style import DIVERGING, SEQUENTIAL
 
 
 def input_scale(dataset: xr.Dataset, name: str, values: Any) -> str:
-    """ "log" for a varied value that was spaced or drawn by ratios, else "linear"."""
+    """Logarithmic for a varied value that was spaced or drawn by ratios."""
     values = np.unique(values)
     if values.size < 2 or values[0] <= 0:
         return "linear"
     given = recorded(dataset, "design").get("vary", {}).get(name)
-    if isinstance(given, dict) and given.get("scale") == "log":
-        return "log"
+    if isinstance(given, dict) and given.get("scale") in ("log", "linear"):
+        return given["scale"]
     if values.size < 3 or values[-1] < 30 * values[0]:
         return "linear"
     middle, low, high = np.median(values), values[0], values[-1]
@@ -25,7 +25,7 @@ def input_scale(dataset: xr.Dataset, name: str, values: Any) -> str:
 
 
 def output_scale(values: Any) -> str:
-    """ "log" where a linear scale would flatten most values onto 0."""
+    """Logarithmic where a linear scale would flatten most values onto 0."""
     values = _finite(values)
     if not values.size or values.min() <= 0:
         return "linear"

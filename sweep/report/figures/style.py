@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 
-from sweep.errors import SweepError, one_of
+from sweep.errors import SweepError
 
 FORMATS = ("png", "svg", "pdf")
 
@@ -118,7 +118,10 @@ def legend(figure: Figure, title: str | None = None, *, below: bool = False) -> 
 
 
 def format_of(path: str | os.PathLike[str]) -> str:
-    return one_of(f"{path}: a figure's format", Path(path).suffix[1:].lower(), FORMATS)
+    ending = Path(path).suffix[1:].lower()
+    if ending not in FORMATS:
+        raise SweepError(f"A figure cannot be saved as {path}. End the name in .png, .svg or .pdf.")
+    return ending
 
 
 def render(figure: Figure, format: str, *, dpi: int = 200) -> bytes:
