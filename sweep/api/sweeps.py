@@ -1,13 +1,14 @@
 """Sweeps and single runs."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from sweep.design import Design, grid
 from sweep.errors import SweepError
 from sweep.runner import carry_out
 from sweep.store import Result
+from sweep.task import Task
 
 if TYPE_CHECKING:
     import xarray
@@ -104,24 +105,9 @@ def compute(
     **solver: Any,
 ) -> Result:
     """`run` for the command line: it records the `experiment`, and does not load xarray."""
-    from sweep.engines.options import Solver
-    from sweep.formats import as_model
-    from sweep.outputs import Plan
-
-    model, design = as_model(model), as_design(design)
-    if outputs is None:
-        outputs = [f"final({state})" for state in model.initial]
-    make_task = functools.partial(
-        Plan,
-        model,
-        outputs=outputs,
-        time=time,
-        points=points,
-        times=times,
-        solver=Solver.of(solver),
-    )
+    design = as_design(design)
     return carry_out(
-        task_for(design, model, make_task),
+        plan(model, design, outputs, time=time, points=points, times=times, **solver),
         design,
         path=path,
         force=force,
@@ -129,6 +115,28 @@ def compute(
         scheduler=scheduler,
         experiment=experiment,
     )
+
+
+def plan(
+    model: Any,
+    design: Design,
+    outputs: Outputs | None,
+    *,
+    time: Any = None,
+    points: int | None = None,
+    times: Any = None,
+    **solver: Any,
+) -> Task:
+    """The checked task of a sweep, with nothing compiled or run."""
+    from sweep.engines.options import Solver
+    from sweep.formats import as_model
+    from sweep.outputs import Plan
+
+    model = as_model(model)
+    if outputs is None:
+        outputs = [f"final({state})" for state in model.initial]
+    options = {"time": time, "points": points, "times": times, "solver": Solver.of(solver)}
+    return task_for(design, model, functools.partial(Plan, model, outputs=outputs, **options))
 
 
 def as_design(design: Any) -> Design:
@@ -142,7 +150,7 @@ def as_design(design: Any) -> Design:
     )
 
 
-def task_for(design: Design, model: Any, make_task: Any) -> Any:
+def task_for(design: Design, model: Any, make_task: Callable[[tuple[str, ...]], Task]) -> Task:
     """`make_task(varied)` for the names of `design`, solving for its R0 axis if it has one."""
     if design.by is None:
         if "R0" in design.names and "R0" not in model.parameters:

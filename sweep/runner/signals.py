@@ -13,7 +13,7 @@ class Terminated(BaseException):
 
 @contextmanager
 def orderly_termination() -> Iterator[None]:
-    """Unwind on SIGTERM or SIGHUP, then die of it as usual. A user's own handlers are left alone."""
+    """Unwind on SIGTERM or SIGHUP, then die of it as usual, unless the user has a handler."""
     numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
     main = threading.current_thread() is threading.main_thread()
     taken = [number for number in numbers if main and signal.getsignal(number) == signal.SIG_DFL]

@@ -71,7 +71,9 @@ class Memory:
 class Disk:
     """Needs the lock of `files`. `earlier` is a file of this very experiment, if there is one."""
 
-    def __init__(self, layout: Result, files: Files, identity: Mapping[str, str], force: bool):
+    def __init__(
+        self, layout: Result, files: Files, identity: Mapping[str, str], force: bool
+    ) -> None:
         from sweep.store import writer
 
         self.layout, self.files, self.identity = layout, files, identity

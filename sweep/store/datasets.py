@@ -1,4 +1,4 @@
-"""Results as xarray Datasets. This module is slow to import, so it loads only when one is wanted."""
+"""Results as xarray Datasets. xarray is slow to import, so this loads only when needed."""
 
 from typing import Any
 
@@ -51,7 +51,7 @@ def from_dataset(dataset: xr.Dataset) -> Result:
     variables = {
         str(name): Variable(
             tuple(map(str, variable.dims)),
-            variable.values,
+            variable.values if variable.nbytes <= LOADED_BYTES else variable,
             dict(variable.attrs),
             name in dataset.coords,
         )

@@ -64,10 +64,10 @@ def _create(file: h5py.File, name: str, variable: Variable) -> h5py.Dataset:
         if not data.shape:  # h5py drops the options of a scalar
             options = {"data": np.zeros((), dtype)}
     elif dtype.kind in "UOT":
-        texts = np.array([_text(item) for item in data.flat], dtype=object).reshape(data.shape)
+        texts = np.array([_text(item) for item in np.ravel(data)], dtype=object).reshape(data.shape)
         options = {"data": texts, "dtype": h5py.string_dtype()}
     else:
-        options = {"data": data.astype(dtype, copy=False)}
+        options = {"data": np.asarray(data, dtype)}
     dataset = file.create_dataset(name, track_order=True, **options)
     _set(dataset, attrs)
     return dataset

@@ -6,6 +6,7 @@ import hashlib
 import json
 import platform
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -81,7 +82,7 @@ def changes(old: Mapping[str, Any], identity: Mapping[str, str]) -> str:
     """How the experiment with the attributes `old` differs from `identity`; "" if it does not."""
     found = []
     for key, new in identity.items():
-        before, after = _decoded(key, old.get(key)), _decoded(key, new)
+        before, after = _essence(key, old.get(key)), _essence(key, new)
         if key in _WORDS and before != after:
             found.append(f"{_WORDS[key]} changed")
         else:
@@ -90,11 +91,16 @@ def changes(old: Mapping[str, Any], identity: Mapping[str, str]) -> str:
     return "; ".join(found[:5]) + more
 
 
-def _decoded(key: str, text: Any) -> Any:
-    try:
-        value = json.loads(text) if key not in _WORDS else text
-    except (TypeError, ValueError):
-        return text
+def decoded(key: str, value: Any) -> Any:
+    """An attribute as it was before `as_attrs`."""
+    if isinstance(value, str) and key not in (*_WORDS, "experiment"):
+        with suppress(ValueError, RecursionError):
+            return json.loads(value)
+    return value
+
+
+def _essence(key: str, text: Any) -> Any:
+    value = decoded(key, text)
     if isinstance(value, dict):
         return {k: v for k, v in value.items() if k not in _INCIDENTAL.get(key, ())}
     return value
