@@ -1,0 +1,1 @@
+"""Optimal control: parameters become functions of time, chosen to optimise an objective."""

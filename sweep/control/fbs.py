@@ -1,0 +1,192 @@
+"""The forward-backward sweep: iterate Pontryagin's conditions to a fixed point."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from sweep.control.hamiltonian import eliminate, general_minimum, separable_minimum
+from sweep.control.integration import Run, backward, forward
+from sweep.control.progress import Found, Outcome, choose, first_true, onto_bounds, runs_away, size_of
+from sweep.control.system import System
+
+_MEMORY = 5
+# Accelerated steps in a row, after which a plain one tunes the damping again.
+_STREAK = 15
+# Rejected plain steps in a row, after which the damping has left no step worth taking.
+_PATIENCE = 25
+
+
+class _Point(NamedTuple):
+    u: jax.Array
+    z: jax.Array
+    costate: jax.Array
+    objective: jax.Array
+
+
+class _Advice(NamedTuple):
+    """Where the Hamiltonian is least, and by how much it falls there, over the whole run."""
+
+    u: jax.Array
+    fall: jax.Array
+
+
+class _State(NamedTuple):
+    point: _Point
+    trial: jax.Array
+    # The damped step from `point`, the fall that it promises, and the undamped fall.
+    step: jax.Array
+    promise: jax.Array
+    gap: jax.Array
+    damping: jax.Array
+    # Differences of the damped steps' targets and of the steps, and how many of them are in use.
+    memory: jax.Array
+    streak: jax.Array
+    rejections: jax.Array
+    iterations: jax.Array
+    history: jax.Array
+    settled: jax.Array
+
+
+class Sweep:
+    """`objective(z)` is the number to minimise, from the last state."""
+
+    def __init__(
+        self, system: System, run: Run, objective: Callable[[Any], Any], separable: bool
+    ) -> None:
+        self.system, self.run, self.objective = system, run, objective
+        self.minimum = separable_minimum if separable else general_minimum
+        self.weights = run.mesh.weights[:, None]
+
+    def solve(self, guess: jax.Array, tolerance: Any, limit: int, textbook: bool) -> Found:
+        run, zero = self.run, jnp.zeros(())
+        z = jnp.zeros((len(guess), self.system.size))
+        state = _State(
+            point=_Point(guess, z, z, zero + jnp.inf),
+            trial=guess,
+            step=0 * guess,
+            promise=zero,
+            gap=zero + jnp.inf,
+            damping=zero,
+            memory=jnp.zeros((2, _MEMORY, *guess.shape)),
+            streak=jnp.zeros((), int),
+            rejections=jnp.zeros((), int),
+            iterations=jnp.zeros((), int),
+            history=jnp.full((limit, 2), jnp.nan),
+            settled=jnp.zeros((), bool),
+        )
+
+        def iterate(old: _State) -> _State:
+            new = (self._textbook if textbook else self._adaptive)(old, tolerance)
+            objective = new.point.objective
+            first = jnp.where(old.iterations == 0, objective, old.history[0, 0])
+            residual = jnp.maximum(new.gap, 0.0) / size_of(objective, first)
+            history = old.history.at[old.iterations].set(jnp.stack([objective, residual]))
+            settled = new.settled & (textbook | (residual <= tolerance))
+            return new._replace(iterations=old.iterations + 1, history=history, settled=settled)
+
+        def unfinished(state: _State) -> jax.Array:
+            point = state.point
+            broken = ~jnp.isfinite(point.objective + state.gap) & (state.iterations > 0)
+            over = state.settled | broken | runs_away(run, point.u, point.objective)
+            return ~over & (state.iterations < limit) & (state.rejections < _PATIENCE)
+
+        state = lax.while_loop(unfinished, iterate, state)
+        point, residual = state.point, state.history[state.iterations - 1, 1]
+        outcome = first_true(
+            (runs_away(run, point.u, point.objective), Outcome.UNBOUNDED),
+            (~jnp.isfinite(point.objective + residual), Outcome.NOT_FINITE),
+            (residual <= tolerance, Outcome.CONVERGED),
+            (state.iterations == limit, Outcome.ITERATION_LIMIT),
+            otherwise=Outcome.STALLED,
+        )
+        u = onto_bounds(run, point.u)
+        return Found(u, point.z[-1], point.costate, residual, state.iterations, state.history, outcome)
+
+    def _textbook(self, state: _State, tolerance: Any) -> _State:
+        point = self._sweep(state.trial)
+        advice = self._advice(point, 0.0)
+        trial = (point.u + advice.u) / 2
+        settled = self._close(trial, point.u, tolerance)
+        return state._replace(point=point, trial=trial, gap=advice.fall, settled=settled)
+
+    def _adaptive(self, state: _State, tolerance: Any) -> _State:
+        """Damping adds a multiple of |u - u_old|^2 to the Hamiltonian, so linear costs work too."""
+        old, tried, opening = state.point, self._sweep(state.trial), state.iterations == 0
+        fall, plain = old.objective - tried.objective, state.streak == 0
+        # The grid's objective and the continuous costate disagree at second order in the step,
+        # so close to the solution a step that shrinks the Hamiltonian's gap also counts.
+        gap = self._advice(tried, 0.0)
+        closer = (gap.fall < state.gap) & (jnp.abs(fall) <= tolerance * jnp.abs(old.objective))
+        accept = opening | (jnp.isfinite(tried.objective + gap.fall) & ((fall > 0) | closer))
+        point = choose(accept, tried, old)
+
+        # As in a trust region, a plain step's fall against its promise tunes the damping.
+        bend = state.promise / (self._square(state.step) + 1e-290)
+        poor = plain & ~opening & ~(accept & (closer | (fall > 0.1 * state.promise)))
+        timid = plain & accept & (fall > 0.75 * state.promise) & (state.damping > 0.1 * bend)
+        damping = jnp.where(timid, state.damping / 3, state.damping)
+        damping = jnp.where(poor, 2 * state.damping + 2 * bend, damping)
+        advice = self._advice(point, damping)
+        step = advice.u - point.u
+
+        same_map = accept & ~(opening | poor | timid) & (state.streak < _STREAK)
+        streak = jnp.where(same_map, state.streak + 1, 0)
+        newest = jnp.stack([advice.u - (old.u + state.step), step - state.step])
+        memory = state.memory.at[:, state.streak % _MEMORY].set(newest)
+        return state._replace(
+            point=point,
+            trial=self._anderson(advice.u, step, memory, streak),
+            step=step,
+            promise=advice.fall + damping / 2 * self._square(step),
+            gap=jnp.where(accept, gap.fall, state.gap),
+            damping=damping,
+            memory=memory,
+            streak=streak,
+            rejections=jnp.where(accept, 0, state.rejections + 1),
+            settled=accept & self._close(gap.u, point.u, tolerance),
+        )
+
+    def _anderson(self, target: jax.Array, step: jax.Array, memory: jax.Array, count: Any) -> Any:
+        """The mixture of recent targets whose steps come nearest to cancelling."""
+        used = jnp.arange(_MEMORY) < count
+        targets, steps = jnp.where(used[:, None, None], memory, 0.0)
+        weighted = steps * self.weights / self.run.unit**2
+        gram = jnp.sum(weighted[:, None] * steps, axis=(2, 3))
+        ridge = 1e-10 * jnp.diag(gram) + (jnp.diag(gram) == 0)
+        mix = eliminate(gram + jnp.diag(ridge), jnp.sum(weighted * step, axis=(1, 2)))
+        mixed = target - jnp.sum(mix[:, None, None] * targets, axis=0)
+        return jnp.clip(mixed, self.run.lower, self.run.upper)
+
+    def _sweep(self, u: jax.Array) -> _Point:
+        z, middles = forward(self.system, self.run, u)
+        objective, last = jax.value_and_grad(self.objective)(z[-1])
+        return _Point(u, z, backward(self.system, self.run, u, z, middles, last), objective)
+
+    def _advice(self, point: _Point, damping: Any) -> _Advice:
+        run = self.run
+        # An open side gets a bound that moves out with the control, so that a minimum exists.
+        reach = 3 * jnp.max(jnp.abs(point.u), axis=0) + run.unit
+        lower = jnp.where(jnp.isfinite(run.lower), run.lower, -reach)
+        upper = jnp.where(jnp.isfinite(run.upper), run.upper, reach)
+
+        def at_node(t: Any, z: Any, u: Any, costate: Any) -> Any:
+            def damped(v: jax.Array) -> jax.Array:
+                penalty = damping / 2 * jnp.sum(((v - u) / run.unit) ** 2)
+                return self.system.hamiltonian(t, z, v, run.constants, costate) + penalty
+
+            return self.minimum(damped, u, lower, upper)
+
+        u, falls = jax.vmap(at_node)(run.mesh.inside, point.z, point.u, point.costate)
+        return _Advice(u, jnp.sum(run.mesh.weights * falls))
+
+    def _square(self, step: jax.Array) -> jax.Array:
+        return jnp.sum(self.weights * (step / self.run.unit) ** 2)
+
+    def _close(self, new: jax.Array, old: jax.Array, tolerance: Any) -> jax.Array:
+        """The relative change of each control is small; the floor is for a control that is 0."""
+        change = jnp.sum(self.weights * jnp.abs(new - old), axis=0)
+        size = jnp.sum(self.weights * (jnp.abs(new) + 1e-9 * self.run.unit), axis=0)
+        return jnp.all(change <= tolerance * size)

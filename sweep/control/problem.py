@@ -1,0 +1,115 @@
+"""A checked control problem, with nothing compiled."""
+
+import copy
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from sweep.compiler import Unsupported
+from sweep.control.controls import Controls
+from sweep.control.goals import Goal, read_constraints, read_goal, term_value
+from sweep.control.settings import Settings
+from sweep.control.structure import Structure
+from sweep.control.system import System
+from sweep.errors import SweepError, warn
+from sweep.expression import Expr, evaluate, text
+from sweep.model import Flat, Model
+from sweep.model.values import named, numbers
+
+
+class Problem:
+    """The goals are the objective, then both sides of each constraint, then the `measures`."""
+
+    def __init__(
+        self,
+        model: Model,
+        varied: Sequence[str],
+        settings: Settings,
+        *,
+        minimize: Any,
+        maximize: Any,
+        bounds: Any,
+        guess: Any,
+        strategies: Any,
+        subject_to: Any,
+        measures: Mapping[str, Any],
+    ) -> None:
+        if (minimize is None) == (maximize is None):
+            raise SweepError(
+                'Give one of minimize and maximize, such as minimize = "integral(I + 50*u^2)".'
+            )
+        self.flat, self.varied, self.settings = Flat(model), tuple(varied), settings
+        self.controls = Controls(self.flat, bounds, guess)
+        self.strategies = self.controls.strategies(strategies)
+        self.sign = 1.0 if maximize is None else -1.0
+        place, objective = ("minimize", minimize) if maximize is None else ("maximize", maximize)
+        self.objective = read_goal(objective, self.flat, place)
+        self.constraints = read_constraints(subject_to, self.flat)
+        if self.constraints and settings.method != "shooting":
+            raise SweepError(
+                f'method "{settings.method}" cannot meet subject_to, since the forward-backward '
+                'sweep knows no constraints. Use method = "shooting".'
+            )
+        self.measures = {name: read_goal(x, self.flat, name) for name, x in measures.items()}
+        sides = [side for c in self.constraints for side in (c.lesser, c.greater)]
+        self.optimized = [self.objective, *sides]
+        self.goals = [*self.optimized, *self.measures.values()]
+        structure = self.structure
+        # Equal keys mean equal compiled code; None, that nothing is known.
+        self.key = structure and structure.key()
+        if structure:
+            structure.check(self.controls.addresses)
+            if structure.switches_on_state():
+                warn(
+                    "The problem has a condition on a state. If a rate or a cost jumps there, "
+                    "derivatives miss the jump and the control found is not optimal: write the "
+                    "switch with min, max or tanh."
+                )
+
+    def system(self, goals: Sequence[Goal]) -> System:
+        return System(self.flat, self.varied, self.controls.addresses, goals)
+
+    @functools.cached_property
+    def structure(self) -> Structure | None:
+        try:
+            return Structure(self.system(self.goals))
+        except Unsupported:
+            return None
+        except Exception:
+            # Tracing each goal alone is slower, but finds the one at fault.
+            for goal in self.goals:
+                _check_goal(goal, self.flat)
+            raise
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "structure"}
+
+
+def with_weights(model: Model, weights: Any) -> Model:
+    """`model` with more parameters, for the objective to use and a design to vary."""
+    given = {k: numbers(v, f"weights.{k}") for k, v in named(weights, "weights").items()}
+    for name in given.keys() & Flat(model).names.keys():
+        raise SweepError(
+            f'weights names "{name}", which {model.name} already has. Choose another name, or '
+            "set its value instead."
+        )
+    extended = copy.copy(model)
+    extended._starts, extended._values = given | model._starts, given | model._values
+    return extended
+
+
+def _check_goal(goal: Goal, flat: Flat) -> None:
+    def shape(place: str, function: Any) -> None:
+        if found := flat._traced(place, function, 0.0, flat.y0, flat.p, flat.y0).shape:
+            raise SweepError(
+                f"{place} is an array of the shape {found}. Make it one number, as with sum(...)."
+            )
+
+    terms = {**goal.running, **goal.terminal}
+    for call, term in terms.items():
+        shape(f"{goal.place}: {text(call)}", functools.partial(term_value, term, flat))
+    given: dict[Expr, Any] = dict.fromkeys(terms, np.ones(()))
+    shape(goal.place, lambda t, *at: jnp.asarray(evaluate(goal.tree, flat.scope(t, *at), t, given)))

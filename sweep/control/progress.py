@@ -1,0 +1,68 @@
+"""What both methods report about their iterations, and how they judge them."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from sweep.control.integration import Run
+
+
+class Outcome(enum.IntEnum):
+    """How a solve ended. The numbers are part of the file format."""
+
+    CONVERGED = 0
+    ITERATION_LIMIT = 1
+    STALLED = 2
+    UNBOUNDED = 3
+    INFEASIBLE = 4
+    COARSE_GRID = 5
+    NOT_FINITE = 6
+
+
+class Limits(NamedTuple):
+    """Values that may change without a new compilation."""
+
+    tolerance: jax.Array
+    rtol: jax.Array
+    atol: jax.Array
+    max_steps: jax.Array
+
+
+class Found(NamedTuple):
+    """A method's last control, with the evidence for it."""
+
+    u: jax.Array
+    # The last state, and the costate at each node, by RK4.
+    last: jax.Array
+    costate: jax.Array
+    residual: jax.Array
+    iterations: jax.Array
+    # The objective and the residual at each iteration.
+    history: jax.Array
+    outcome: jax.Array
+
+
+def size_of(objective: Any, first: Any) -> jax.Array:
+    """What changes in the objective are measured against; its optimum may well be 0."""
+    return jnp.abs(objective) + 1e-6 * jnp.abs(first) + 1e-290
+
+
+def runs_away(run: Run, u: jax.Array, objective: Any) -> jax.Array:
+    return jnp.any(jnp.abs(u) > 1e12 * run.unit) | (objective < -1e100)
+
+
+def onto_bounds(run: Run, u: jax.Array) -> jax.Array:
+    """`u`, with what only rounding keeps off a bound put on it."""
+    near = 1e-9 * jnp.minimum(run.unit, jnp.max(jnp.abs(u), axis=0))
+    return jnp.where(u - run.lower <= near, run.lower, jnp.where(run.upper - u <= near, run.upper, u))
+
+
+def first_true(*cases: tuple[Any, Outcome], otherwise: int) -> jax.Array:
+    return jnp.select([c for c, _ in cases], [int(o) for _, o in cases], int(otherwise))
+
+
+def choose(condition: Any, yes: Any, no: Any) -> Any:
+    """`jnp.where` for pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)

@@ -1,0 +1,217 @@
+"""Direct shooting: gradients through a diffrax solve, and an augmented Lagrangian."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from sweep.control.integration import Run, Step, backward, flow, forward
+from sweep.control.lbfgs import Boxed, BoxedLBFGS, Probe
+from sweep.control.progress import Found, Outcome, choose, first_true, runs_away, size_of
+from sweep.control.system import System
+
+_FIRST_PENALTY, _LAST_PENALTY = 1.0, 1e9
+_PATIENCE = 25
+_GOING = -1
+
+
+class _Stepper(diffrax.AbstractSolver):
+    """RK4 over the mesh. The solve's clock counts steps, since an event's step takes no time."""
+
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> Any:
+        y1 = terms.vf(t0, y0, args)
+        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args) - y0
+
+
+class _State(NamedTuple):
+    best: Probe
+    trial: jax.Array
+    optimizer: Any
+    # The objective, and each constraint's excess, at `best`.
+    objective: jax.Array
+    excess: jax.Array
+    multipliers: jax.Array
+    # The penalty is relative to `size`, that of the objective when the multipliers last changed.
+    penalty: jax.Array
+    size: jax.Array
+    violation: jax.Array
+    # The function has changed, so `trial` is `best` again, to be accepted as it comes.
+    fresh: jax.Array
+    rejections: jax.Array
+    iterations: jax.Array
+    history: jax.Array
+    outcome: jax.Array
+
+
+class Shooting:
+    """`goals(z)` gives the objective and each constraint's relative excess, from the last state."""
+
+    def __init__(
+        self, system: System, run: Run, goals: Callable[[Any], Any], equalities: np.ndarray
+    ) -> None:
+        self.system, self.run, self.goals, self.equalities = system, run, goals, equalities
+        # In these variables every control's range is about 1, and short steps count for less.
+        weights = run.mesh.weights / jnp.max(run.mesh.weights)
+        self.scale = run.unit / jnp.sqrt(jnp.where(weights > 0, weights, 1.0))[:, None]
+        self.lower, self.upper = run.lower / self.scale, run.upper / self.scale
+
+    def solve(self, guess: jax.Array, tolerance: Any, limit: int, optimizer: Any) -> Found:
+        box = self.lower, self.upper
+        machine = BoxedLBFGS(*box) if optimizer is None else Boxed(optimizer, *box)
+        x, zero = guess / self.scale, jnp.zeros(())
+        none = jnp.zeros(len(self.equalities))
+        state = _State(
+            best=Probe(x, zero, 0 * x),
+            trial=x,
+            optimizer=machine.init(x),
+            objective=zero,
+            excess=none,
+            multipliers=none,
+            penalty=zero + _FIRST_PENALTY,
+            size=zero + 1,
+            violation=zero + jnp.inf,
+            fresh=jnp.ones((), bool),
+            rejections=jnp.zeros((), int),
+            iterations=jnp.zeros((), int),
+            history=jnp.full((limit, 2), jnp.nan),
+            outcome=jnp.asarray(_GOING),
+        )
+        state = lax.while_loop(
+            lambda state: (state.outcome == _GOING) & (state.iterations < limit),
+            lambda state: self._iterate(machine, state, tolerance),
+            state,
+        )
+        u, residual = self._control(state.best.x), state.history[state.iterations - 1, 1]
+        unmet = jnp.where(residual <= tolerance, Outcome.CONVERGED, Outcome.ITERATION_LIMIT)
+        outcome = jnp.where(state.outcome == _GOING, unmet, state.outcome)
+
+        def lagrangian(z: jax.Array) -> jax.Array:
+            objective, excess = self.goals(z)
+            return objective + jnp.sum(self._prices(state, state.excess) * excess)
+
+        z, middles = forward(self.system, self.run, u)
+        costate = backward(self.system, self.run, u, z, middles, jax.grad(lagrangian)(z[-1]))
+        return Found(u, z[-1], costate, residual, state.iterations, state.history, outcome)
+
+    def _iterate(self, machine: Boxed, old: _State, tolerance: Any) -> _State:
+        """One gradient; then the optimiser's next request, or else new multipliers."""
+        opening, per_node = old.iterations == 0, len(old.trial)
+
+        def merit(x: jax.Array) -> Any:
+            objective, excess = self.goals(self._last_state(x * self.scale))
+            size = lax.stop_gradient(jnp.where(opening & (objective != 0), abs(objective), old.size))
+            stiffness = old.penalty * size
+            felt = self._felt(excess, old.multipliers, stiffness)
+            value = objective + jnp.sum(felt * (old.multipliers + stiffness / 2 * felt))
+            return value * (per_node / size), (objective, excess, size)
+
+        (value, (objective, excess, size)), gradient = jax.value_and_grad(merit, has_aux=True)(
+            old.trial
+        )
+        probe = Probe(old.trial, value, jnp.where(self.lower < self.upper, gradient, 0.0))
+        accept = old.fresh | machine.accepts(old.best, probe)
+        best, objective, excess = choose(
+            accept, (probe, objective, excess), (old.best, old.objective, old.excess)
+        )
+        before = choose(old.fresh, best, old.best)
+        optimizer, trial = machine.ask(old.optimizer, before, best, accept, lambda x: merit(x)[0])
+        state = old._replace(
+            best=best,
+            trial=trial,
+            optimizer=optimizer,
+            objective=objective,
+            excess=excess,
+            size=size,
+            fresh=jnp.zeros((), bool),
+            rejections=jnp.where(accept, 0, old.rejections + 1),
+            iterations=old.iterations + 1,
+        )
+
+        first = jnp.where(opening, objective, old.history[0, 0])
+        gap = self._gap(best) * size / per_node / size_of(objective, first)
+        felt = self._felt(excess, old.multipliers, old.penalty * size)
+        violation = jnp.max(jnp.abs(felt), initial=0.0)
+        residual = jnp.maximum(gap, violation)
+        stuck = state.rejections >= _PATIENCE
+        renew = (violation > tolerance) & (stuck | (gap <= jnp.minimum(0.1 * violation, 1e-3)))
+        outcome = first_true(
+            (runs_away(self.run, self._control(best.x), objective), Outcome.UNBOUNDED),
+            (~jnp.isfinite(best.value + residual), Outcome.NOT_FINITE),
+            (residual <= tolerance, Outcome.CONVERGED),
+            (renew & (old.penalty >= _LAST_PENALTY), Outcome.INFEASIBLE),
+            (stuck & ~renew, Outcome.STALLED),
+            otherwise=_GOING,
+        )
+        history = old.history.at[old.iterations].set(jnp.stack([objective, residual]))
+        state = state._replace(history=history, outcome=outcome)
+        if not len(self.equalities):
+            return state
+        renewed = state._replace(
+            trial=best.x,
+            optimizer=machine.init(best.x),
+            multipliers=self._prices(state, excess),
+            penalty=old.penalty * jnp.where(violation > 0.25 * old.violation, 10.0, 1.0),
+            size=jnp.where(objective == 0, size, jnp.maximum(abs(objective), 1e-3 * abs(first))),
+            violation=violation,
+            fresh=jnp.ones((), bool),
+            rejections=jnp.zeros((), int),
+        )
+        return choose(renew & (outcome == _GOING), renewed, state)
+
+    def _last_state(self, u: jax.Array) -> jax.Array:
+        system, run, count = self.system, self.run, len(u) - 1
+
+        def advance(clock: Any, z: jax.Array, u: jax.Array) -> jax.Array:
+            k = jnp.rint(clock).astype(int)
+            t, ends = (lax.dynamic_slice_in_dim(x, k, 2) for x in (run.mesh.t, u))
+            step = Step(t[0], t[1], ends[0], ends[1], run.mesh.event[k])
+            return system.jump(step.event, step.t1, flow(system, run, step, z)[0], run.constants)
+
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(advance),
+            _Stepper(),
+            t0=0.0,
+            t1=float(count),
+            dt0=1.0,
+            y0=run.start,
+            args=u,
+            max_steps=count,
+            adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=count),
+            throw=False,
+        )
+        return solution.ys[0]
+
+    def _control(self, x: jax.Array) -> jax.Array:
+        run = self.run
+        inner = jnp.where(x >= self.upper, run.upper, x * self.scale)
+        return jnp.where(x <= self.lower, run.lower, inner)
+
+    def _felt(self, excess: jax.Array, multipliers: jax.Array, stiffness: Any) -> jax.Array:
+        """The excess, less the slack that an inequality may have."""
+        return jnp.where(self.equalities, excess, jnp.maximum(excess, -multipliers / stiffness))
+
+    def _prices(self, state: _State, excess: jax.Array) -> jax.Array:
+        stiffness = state.penalty * state.size
+        return state.multipliers + stiffness * self._felt(excess, state.multipliers, stiffness)
+
+    def _gap(self, probe: Probe) -> jax.Array:
+        """To first order, the most that moving each control by its own size could gain."""
+        x, _, gradient = probe
+        size = jnp.max(jnp.abs(x * self.scale), axis=0) + 1e-3 * jnp.minimum(self.run.unit, 1.0)
+        far = jnp.clip(x - jnp.sign(gradient) * size / self.scale, self.lower, self.upper)
+        return jnp.vdot(gradient, x - far)

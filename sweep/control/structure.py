@@ -1,0 +1,150 @@
+"""What the scalar graph of a control problem shows: mistakes, switches and shortcuts."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from sweep.compiler import (
+    Graph,
+    Node,
+    depends,
+    downstream,
+    fingerprint,
+    jacobian,
+    nodes_of,
+    order,
+    substitute,
+    to_jax,
+)
+from sweep.control.system import System
+from sweep.errors import SweepError
+from sweep.model import Address
+
+_SWITCHES = ("lt", "le", "eq", "floor", "ceil", "rint", "trunc", "rem")
+_HIDDEN = ("opaque", "loop")
+
+
+class Structure:
+    """Raises `Unsupported` for a model that cannot be flattened."""
+
+    def __init__(self, system: System) -> None:
+        self.system, graph = system, Graph()
+        self.t, self.z = graph.input("t"), graph.inputs("z", system.size)
+        self.u = graph.inputs("u", len(system.positions))
+        self.constants = graph.inputs("c", system.constants)
+        row = graph.inputs("row", len(system.inputs.varied))
+        fixed = graph.inputs("fixed", len(system.inputs.fixed))
+
+        def everything(t: Any, z: Any, u: Any, constants: Any, row: Any, fixed: Any) -> Any:
+            flat = system.flat
+            y, p, y0 = system.moment(z, u, constants)
+            integrals = z[system.size - len(system.integrands) :]
+            events = [flat.apply_event(i, t, y, p, y0) for i in range(len(flat.events))]
+            return {
+                "rates": system.rates_at(t, y, p, y0),
+                "values": system.values_at(t, y, p, y0, integrals),
+                "parameters": system.parameters(u, constants),
+                "events": [(y, p[np.array(system.changed, int)]) for y, p in events],
+                "times": flat.event_times(p, y0),
+                "prepared": system.prepare(row, fixed),
+            }
+
+        self.parts = graph.call(everything, self.t, self.z, self.u, self.constants, row, fixed)
+        self.rates = self.parts["rates"]
+        self.nodes = order(self.rates)
+
+    def key(self) -> str | None:
+        """A hash of all that is computed, or None where the graph does not show it all."""
+        parts = self.parts
+        events = [array for event in parts["events"] for array in event]
+        outputs = nodes_of(self.rates, parts["values"], *events, *parts["prepared"])
+        return None if any(n.op == "opaque" for n in order(outputs)) else fingerprint(outputs)
+
+    def check(self, controls: Sequence[Address]) -> None:
+        """Refuse a control that does nothing, or that is read where it has no meaning."""
+        flat, parts = self.system.flat, self.parts
+
+        def used_in(nodes: Any) -> list[Address]:
+            used = depends(nodes, self.u).any(axis=0)
+            return [control for control, is_used in zip(controls, used, strict=True) if is_used]
+
+        for control in used_in(parts["parameters"][self.system.changed]):
+            raise SweepError(
+                f'An event sets the control "{control}", or a parameter that is a formula in it. '
+                "Let the event set a parameter of its own, and multiply the two in the equations."
+            )
+        for control in used_in(nodes_of(parts["times"], *(nodes_of(*e) for e in parts["events"]))):
+            raise SweepError(
+                f'An event uses the control "{control}", but a control acts over time, not at an '
+                "instant. Give the event a parameter of its own, and sweep over that."
+            )
+        for goal, value in zip(self.system.goals, parts["values"], strict=True):
+            for control in used_in([value]):
+                raise SweepError(
+                    f'{goal.place} uses the control "{control}" outside an integral. '
+                    f"Put it inside one, as in integral({control}^2)."
+                )
+        acting = used_in(self.rates[: flat.states.size])
+        for control in controls:
+            if control not in acting:
+                raise SweepError(
+                    f'The control "{control}" affects nothing: no equation of {flat.model.name} '
+                    "depends on it. Use it in the equations, or take it out of bounds."
+                )
+        reach = depends(self.rates, nodes_of(self.z, self.u))
+        for event in parts["events"]:
+            after = nodes_of(*event)
+            reach[: len(after), : len(self.z)] |= depends(after, self.z)
+        felt = depends([parts["values"][0]], self.z)[0]
+        for _ in self.z:
+            felt = felt | reach[felt, : len(self.z)].any(axis=0)
+        if not reach[felt, len(self.z) :].any():
+            goal = self.system.goals[0]
+            raise SweepError(
+                f'{goal.place} is "{goal.source}", which no control affects. '
+                "Use the states that the controls act on."
+            )
+
+    def separable(self) -> bool:
+        """Whether every rate is a sum of a parabola or a line in each control."""
+        # The powers of the controls in each node's terms, as tuples of control numbers.
+        terms: dict[Node, set[tuple[int, ...]]] = {u: {(i,)} for i, u in enumerate(self.u)}
+        for node in self.nodes:
+            if not any(arg in terms for arg in node.args):
+                continue
+            first, *others = (terms.get(arg, {()}) for arg in node.args)
+            if node.op == "mul":
+                terms[node] = {a + b for a in first for b in others[0]}
+            elif (
+                node.op in ("add", "sub", "neg")
+                or (node.op == "div" and node.args[1] not in terms)
+                or (node.op == "select" and node.args[0] not in terms)
+            ):
+                terms[node] = first.union(*others)
+            else:
+                return False
+            if any(len(term) > 2 or len(set(term)) > 1 for term in terms[node]):
+                return False
+        return True
+
+    def switches_on_state(self) -> bool:
+        moving = downstream(self.nodes, self.z[: self.system.flat.states.size])
+        return any(node.op in _SWITCHES and node in moving for node in self.nodes)
+
+    def switch_times(self) -> Callable[[Any], Any]:
+        """From a run's constants to the times at which conditions such as `t < 30` change."""
+        timed = downstream(self.nodes, self.t)
+        hidden = [node for node in self.nodes if node.op in _HIDDEN]
+        moving = downstream(self.nodes, nodes_of(self.z, self.u, hidden))
+        times = []
+        for node in self.nodes:
+            if node.op in ("lt", "le") and node in timed and node not in moving:
+                margin = node.args[0] - node.args[1]
+                slope = jacobian([margin], [self.t])[0, 0]
+                if not (slope.equals(0) or depends([slope], [self.t]).any()):
+                    times.append(-substitute([margin], {self.t: margin.graph.const(0.0)})[0] / slope)
+        if not times:
+            return lambda constants: jnp.zeros(0)
+        return to_jax(list(dict.fromkeys(times)), self.constants)
