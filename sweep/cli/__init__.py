@@ -1,6 +1,8 @@
 """The `sweep` command. Its modules import only click at the top, so that `--help` is instant."""
 
 import importlib
+import os
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -38,6 +40,18 @@ class Refusal(click.ClickException):
 
 
 class _Commands(click.Group):
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """Run as the program itself."""
+        try:
+            return super().__call__(*args, **kwargs)
+        except SystemExit as exit:
+            if exit.code == INTERRUPTED:
+                # The work is saved. Python would now wait for any thread that is still compiling.
+                sys.stdout.flush()
+                sys.stderr.flush()
+                os._exit(INTERRUPTED)
+            raise
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 

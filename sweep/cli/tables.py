@@ -19,7 +19,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]], *, title: 
     right = [any(isinstance(row[i], numbers.Number) for row in body) for i in columns]
     lines.insert(1, ["-" * width for width in widths])
     if title:
-        click.secho(_cell(title), bold=True)
+        click.secho(printable(title), bold=True)
     for line in lines:
         cells = [(line[i].rjust if right[i] else line[i].ljust)(widths[i]) for i in columns]
         click.echo("  ".join(cells).rstrip())
@@ -28,6 +28,9 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]], *, title: 
 def _cell(value: Any) -> str:
     if isinstance(value, numbers.Number) and not isinstance(value, numbers.Integral):
         return format(value, ".6g")
-    text = "" if value is None else str(value)
-    # Control characters in a user's file must not drive the terminal.
+    return "" if value is None else printable(str(value))
+
+
+def printable(text: str) -> str:
+    """`text` on one line, without the control characters that would drive a terminal."""
     return "".join(letter if letter.isprintable() else " " for letter in text)

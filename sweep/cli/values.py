@@ -22,6 +22,12 @@ def parse_vary(texts: Sequence[str]) -> dict[str, Any]:
     return {name: _axis(text, f"--vary {name}") for name, text in pairs.items()}
 
 
+def parse_at(texts: Sequence[str]) -> dict[str, float]:
+    """From `gamma=0.3`."""
+    pairs = _pairs(texts, "--at", "gamma=0.3")
+    return {name: _number(text, f"--at {name}") for name, text in pairs.items()}
+
+
 def parse_measures(texts: Sequence[str]) -> dict[str, str]:
     """From `peak(I)` or `cases=integral(beta*S*I)`."""
     from sweep.outputs import named

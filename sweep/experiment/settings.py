@@ -1,0 +1,109 @@
+"""The keys of an experiment file, and the kind of value that each one takes."""
+
+import dataclasses
+import reprlib
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+from sweep.engines.options import Solver
+from sweep.errors import SweepError, located, suggest
+from sweep.formats.lenient_toml import parse_toml
+from sweep.formats.text import read_text
+from sweep.models import NAMES
+
+Settings = Mapping[str, Any]
+
+PLAIN = ("model", "preset", "infected", "time", "points", "times")
+TABLES = ("set", "vary", "design", "outputs", "solver", "sensitivity", "control")
+DESIGN = ("kind", "runs", "seed", "file")
+SOLVER = tuple(field.name for field in dataclasses.fields(Solver))
+# Where a key belongs, for one that is written elsewhere.
+_HOMES = (
+    dict.fromkeys(PLAIN, "at the top of the file, before the first [table]")
+    | dict.fromkeys(DESIGN, "under [design]")
+    | dict.fromkeys(SOLVER, "under [solver]")
+)
+
+
+def read_experiment(source: str) -> tuple[str, dict[str, Any]] | None:
+    """The text and the checked keys of an experiment file; None if `source` names a model.
+
+    The paths among the keys are no longer relative to the file.
+    """
+    path = Path(source)
+    if path.suffix.lower() != ".toml":
+        return None
+    text = read_text(path)
+    with located(path):
+        settings = parse_toml(text)
+        if "model" not in settings and settings.keys() & {"equations", "initial", "parameters"}:
+            return None
+        check_keys(settings, "", (*PLAIN, *TABLES))
+        for key in TABLES:
+            _check_kind(settings, key, (dict, list) if key == "outputs" else dict, f"[{key}]")
+        if "model" not in settings:
+            raise SweepError(
+                'no model is named. Write model = "NAME", a built-in name or a path, '
+                f"{_HOMES['model']}."
+            )
+        _check_kind(settings, "model", str, "a built-in name or a path, in quotes")
+        _check_kind(settings, "preset", str, "the name of a preset, in quotes")
+        _check_kind(settings, "infected", (str, list, dict), 'a list of states, as in ["E", "I"]')
+        design = settings.get("design", {})
+        check_keys(design, "design", DESIGN)
+        check_keys(settings.get("solver", {}), "solver", SOLVER)
+        with located("[design]"):
+            _check_kind(design, "file", str, "a path, in quotes")
+    model = settings["model"]
+    # A bare word that is no file is left as it is, to be taken for a misspelt built-in name.
+    if model not in NAMES and (Path(model).suffix or _beside(path, model).is_file()):
+        settings["model"] = _beside(path, model)
+    if "file" in design:
+        design["file"] = _beside(path, design["file"])
+    return text, settings
+
+
+def check_keys(table: Mapping[str, Any], name: str, valid: Collection[str]) -> None:
+    """Refuse a key of the table `name` that is not among the `valid` ones."""
+    for key in table:
+        if key not in valid:
+            where = f"[{name}]" if name else "an experiment"
+            raise SweepError(f'"{key}" is not a key of {where}. {home(key) or suggest(key, valid)}')
+
+
+def home(key: str) -> str:
+    """A sentence that says where `key` belongs, if it has a place."""
+    return f"It belongs {_HOMES[key]}." if key in _HOMES else ""
+
+
+def overridden(settings: Settings, flags: Settings) -> dict[str, Any]:
+    """`settings` with `flags` in their place. Tables are joined, and the flags win."""
+    joined = dict(settings)
+    # Each of these takes the place of the other.
+    for one, other in (("points", "times"), ("times", "points")):
+        if one in flags:
+            joined.pop(other, None)
+    for one, other in (("set", "vary"), ("vary", "set")):
+        if one in flags and other in joined and not (other == "set" and "sensitivity" in joined):
+            joined[other] = {k: v for k, v in joined[other].items() if k not in flags[one]}
+    for key, value in flags.items():
+        old = joined.get(key)
+        if key == "outputs" and isinstance(old, list):
+            from sweep.outputs import named
+
+            old = named(old)
+        if key == "design" and {"kind", "file"} & value.keys():
+            old = None
+        joined[key] = old | value if key in TABLES and old else value
+    return joined
+
+
+def _beside(path: Path, name: str) -> Path:
+    # A file written on Windows has backslashes.
+    return path.parent / Path(name.replace("\\", "/")).expanduser()
+
+
+def _check_kind(table: Mapping[str, Any], key: str, kind: Any, wanted: str) -> None:
+    if key in table and (not isinstance(table[key], kind) or table[key] == ""):
+        raise SweepError(f"{key} is {reprlib.repr(table[key])}. Write {wanted}.")
