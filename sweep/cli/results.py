@@ -143,7 +143,7 @@ def _print_provenance(result: "Result") -> None:
         return value if isinstance(value, dict) else {}
 
     state = "finished" if attrs["complete"] else "UNFINISHED"
-    if "runs" in attrs:
+    if "runs_done" in attrs:
         state += f", {attrs['runs_done']:,} of {attrs['runs']:,} runs done"
     model, design = table("model"), dict(table("design"))
     lines = [

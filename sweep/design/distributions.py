@@ -93,6 +93,12 @@ class Distribution:
     def __init__(self, spec: Any, place: str) -> None:
         self.choices: np.ndarray | None = None
         self.spec: dict[str, Any]
+        if isinstance(spec, tuple | list) and len(spec) == 2:
+            raise SweepError(
+                f"{place} is {spec}, which may be a range or two values. Write "
+                f'{{"from": {spec[0]}, "to": {spec[1]}}} for a range, '
+                f'or {{"values": {list(spec)}}}.'
+            )
         if not isinstance(spec, Mapping):
             spec = {"values": spec}
         if "count" in spec:
@@ -105,6 +111,8 @@ class Distribution:
             self.choices = reading.values(spec["values"], place)
             self.spec = {"distribution": "choice", "count": len(self.choices)}
             return
+        if "distribution" not in spec and spec.keys() & {"mean", "sd", "mode", "shape", "rate"}:
+            raise SweepError(f'{place} needs "distribution" as well, one of: {", ".join(NAMES)}.')
         name = one_of(f"{place}.distribution", spec.get("distribution", "uniform"), NAMES)
         spec = {key: value for key, value in spec.items() if key != "distribution"}
         if name in _FAMILIES:
@@ -121,7 +129,7 @@ class Distribution:
         name, low, high = self.spec["distribution"], self.low, self.high
         if name in _FAMILIES:
             below, inside = self.window
-            u = np.clip(below + inside * u, 2.0**-1022, 1 - 2.0**-53)
+            u = np.clip(below + inside * u, 2.0**-90, 1 - 2.0**-53)
             x = _FAMILIES[name].quantile(u, *self.arguments)
         elif self.spec["scale"] == "log":
             x = np.exp(math.log(low) + (math.log(high) - math.log(low)) * u)

@@ -1,7 +1,6 @@
 """Checking the names, numbers and ranges that users give for a design."""
 
 import math
-import numbers
 import reprlib
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -64,11 +63,10 @@ def number(value: Any, place: str) -> float:
 
 def whole(value: Any, place: str, least: int) -> int:
     """A whole number, which may be written as 1e6."""
-    if isinstance(value, bool) or not (
-        isinstance(value, numbers.Real) and least <= float(value) < 2.0**65 and value % 1 == 0
-    ):
-        raise SweepError(f"{place} is {value!r}. Give a whole number, {least} or more.")
-    return int(math.floor(value))
+    real = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+    if not (real and least <= value < 2.0**65 and value % 1 == 0):
+        raise SweepError(f"{place} is {reprlib.repr(value)}. Give a whole number, {least} or more.")
+    return int(value)
 
 
 def values(given: Any, place: str) -> np.ndarray:

@@ -41,9 +41,10 @@ def to_dataset(result: Result) -> xr.Dataset:
         dataset = xr.Dataset(data, coords, result.attrs)
     if result.path:
         dataset.encoding["source"] = str(result.path)
-        dataset.set_close(result.close)
     if small:
         result.close()
+    else:
+        dataset.set_close(result.close)
     return dataset
 
 

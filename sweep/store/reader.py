@@ -2,15 +2,16 @@
 
 import json
 import math
+import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sweep.errors import SweepError, suggest, warn
-from sweep.store.files import Files
+from sweep.store.files import PARTIAL, Files
 from sweep.store.result import FORMAT, FORMAT_VERSION, PROGRESS, Result, Variable, blank
 
 if TYPE_CHECKING:
@@ -49,17 +50,30 @@ def read(path: Any) -> Result:
 
 
 def read_file(path: Path, shown: Path) -> Result:
+    with _explained(shown), ExitStack() as stack:
+        _check_signature(path, shown)
+        result = _contents(_open(path, stack), path, shown)
+        # The file stays open for as long as any variable may read from it, but not past exit.
+        keeper = _Keeper()
+        result.close = weakref.finalize(keeper, stack.pop_all().close)
+        for variable in result.variables.values():
+            variable.data.keeper = keeper
+        return result
+
+
+class _Keeper:
+    """Closes a file when it is dropped."""
+
+
+def _open(path: Path, stack: ExitStack) -> Any:
     import h5py
 
-    with _explained(shown):
-        _check_signature(path, shown)
-        # Writers have a lock of their own, and never change the structure of a file in place.
-        file = h5py.File(path, "r", locking=False)
-        try:
-            return _contents(file, path, shown)
-        except BaseException:
-            file.close()
-            raise
+    # HDF5 reads strides faster by itself. But it shares what it has read among all who open a file,
+    # which is wrong for one that still changes, and its locks fail on some file systems.
+    if path.suffix != PARTIAL:
+        with suppress(OSError):
+            return stack.enter_context(h5py.File(path, "r"))
+    return stack.enter_context(h5py.File(stack.enter_context(open(path, "rb")), "r"))
 
 
 class Stored:
@@ -73,6 +87,7 @@ class Stored:
             self.dtype = np.dtype(object)
         elif _plain(dataset.attrs.get("dtype")) == "bool":
             self.dtype = np.dtype(bool)
+        self.keeper: _Keeper | None = None
         self.unfinished: tuple[tuple[int, ...], int] | None = None
 
     def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
@@ -110,14 +125,19 @@ def _contents(file: Any, path: Path, shown: Path) -> Result:
             dims = (name,) if dataset.is_scale else tuple(d[0].name[1:] for d in dataset.dims)
             coords.update(dims, str(_plain(dataset.attrs.get("coordinates", ""))).split())
             variables[name] = Variable(dims, Stored(dataset, shown), _attributes(dataset))
-    result = Result(variables, attrs, path, file.close)
+    result = Result(variables, attrs, path)
     sizes = result.sizes
     for name, variable in variables.items():
         variable.is_coord = name in coords
         if variable.data.shape != tuple(sizes[dim] for dim in variable.dims):
             raise ValueError(f"the shape of {name} does not match its dimensions")
-    if attrs["kind"] != "bifurcation" and "runs" in attrs and "status" not in variables:
-        raise ValueError("it has no status")
+    needed = ["kind", "complete", "versions"]
+    if "chunk" in attrs:  # the runner wrote it
+        needed += ["status", "runs", "engine", "device"]
+        needed += ["runs_done", "runs_failed"] if attrs.get("complete") else []
+    for key in needed:
+        if key not in (variables if key == "status" else attrs):
+            raise ValueError(f"it has no {key}")
     if not attrs["complete"]:
         done = attrs["runs_done"] = int(file[PROGRESS]["rows"][0])
         shape = variables["status"].data.shape

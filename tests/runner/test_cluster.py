@@ -1,0 +1,127 @@
+"""A real Dask cluster of separate processes, on loopback."""
+
+import os
+import signal
+import socket
+import time
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import sweep
+from sweep import SweepError, SweepWarning
+from sweep.runner import carry_out, execute, execution, pieces
+from tests.runner.test_crashes import bits, rows_saved, victim
+from tests.runner.toys import UNIT, Toy, square
+from tests.runner.victim import LONG
+
+distributed = pytest.importorskip("distributed")
+from sweep.runner import cluster  # noqa: E402  (it needs Dask)
+
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+LOOPBACK["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+
+
+@pytest.fixture(scope="module")
+def client():
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as local,
+        distributed.Client(local, set_as_default=False) as connected,
+    ):
+        yield connected
+
+
+def test_a_cluster_gives_the_bits_of_one_machine(client, tmp_path):
+    values = np.linspace(0, 1, 500)
+    designs = [
+        sweep.grid({"a": [1, 2], "b": {**UNIT, "count": 300}}),
+        sweep.table({"a": values, "b": values**2}, labels={"case": values}),
+        square(777),
+    ]
+    for i, design in enumerate(designs):
+        here = execute(Toy(divisible=i == 0), design)
+        xr.testing.assert_identical(execute(Toy(divisible=i == 0), design, scheduler=client), here)
+    there = execute(Toy(), design, scheduler=client.scheduler.address, path=tmp_path / "x.h5")
+    xr.testing.assert_equal(there, here)
+    assert client.status == "running"
+
+
+@dataclass
+class Watched(Toy):
+    """Leaves a line in `log` at each start, and kills its worker at the row `fatal`, once."""
+
+    log: str = ""
+    fatal: float | None = None
+
+    def start(self, runs, engine=None):
+        with open(self.log, "a") as log:
+            print(os.getpid(), file=log)
+        sweep.errors.warn("a fallback")
+        return self
+
+    def __call__(self, rows, stop):
+        if self.fatal in rows[:, 0] and not os.path.exists(f"{self.log}.died"):
+            open(f"{self.log}.died", "w").close()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return super().__call__(rows, stop)
+
+
+def test_a_worker_killed_midway(client, tmp_path, monkeypatch):
+    monkeypatch.setattr(pieces, "SECONDS", 0.01)
+    flying, submit = [], cluster.Cluster.submit
+    monkeypatch.setattr(
+        cluster.Cluster,
+        "submit",
+        lambda self, span: flying.append(len(self.jobs)) or submit(self, span),
+    )
+    design, log = sweep.grid({"a": range(1000), "b": [0]}), tmp_path / "log"
+    with pytest.warns(SweepWarning, match="a fallback"):
+        result = execute(Watched(log=str(log), fatal=500, pause=0.005), design, scheduler=client)
+    xr.testing.assert_equal(result, execute(Toy(), design))
+    starts = log.read_text().split()
+    assert (tmp_path / "log.died").exists() and len(starts) == len(set(starts)) >= 2
+    assert len(flying) > 20 and max(flying) <= 2 * execution.AHEAD
+
+
+def test_a_client_killed_midway_resumes(client, tmp_path):
+    path, address = tmp_path / "x.h5", client.scheduler.address
+    with victim("often", path, address) as process:
+        while not rows_saved(path) and process.poll() is None:
+            time.sleep(0.02)
+        process.kill()
+    assert 0 < carry_out(Toy(), square(LONG), path=path, scheduler=address).computed < LONG
+    carry_out(Toy(), square(LONG), path=tmp_path / "unbroken.h5")
+    assert bits(path) == bits(tmp_path / "unbroken.h5")
+
+
+def test_a_worker_with_another_version_is_refused(client, monkeypatch):
+    monkeypatch.setattr(cluster, "__version__", "0.0.1")
+    with pytest.raises(SweepError, match=f"has episweep {sweep.__version__}, but .* 0.0.1"):
+        execute(Toy(), square(5), scheduler=client)
+
+
+def test_a_model_that_cannot_travel(client):
+    with socket.socket() as handle, pytest.raises(SweepError, match="cannot be sent"):
+        execute(Toy(calls=[handle]), square(5), scheduler=client)
+
+
+def test_a_scheduler_that_does_not_answer(monkeypatch, tmp_path):
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.2)
+    with socket.socket() as mute:
+        mute.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{mute.getsockname()[1]}"
+        for scheduler in (address, "pigeon://127.0.0.1", "", 8786):
+            with pytest.raises(SweepError, match="No Dask scheduler answers|Give an address"):
+                execute(Toy(), square(5), scheduler=scheduler, path=tmp_path / "x.h5")
+    assert not list(tmp_path.iterdir())
+
+
+def test_waiting_for_workers_and_losing_the_scheduler(capsys, monkeypatch):
+    with distributed.LocalCluster(n_workers=0, **LOOPBACK) as local:
+        census = cluster.Cluster._census
+        monkeypatch.setattr(cluster.Cluster, "_census", lambda self: (census(self), local.close()))
+        with pytest.raises(SweepError, match="scheduler at .* was lost"):
+            execute(Toy(), square(5), scheduler=local.scheduler_address)
+    assert "Waiting for workers" in capsys.readouterr().err
