@@ -8,8 +8,13 @@ import numpy as np
 
 from sweep.analysis.reproduction.disease_free import DiseaseFree, flagged
 from sweep.analysis.reproduction.linear import NEGLIGIBLE, inverse, reachable
-from sweep.analysis.reproduction.linearised import without_structure
+from sweep.analysis.reproduction.system import without_structure
 from sweep.analysis.reproduction.perron import spectral_radius
+from sweep.analysis.reproduction.derivation import Derivation
+from sweep.analysis.reproduction.inference import DECLARE
+from sweep.analysis.structure import Structure
+from sweep.compiler import Unsupported
+from sweep.compiler.arrays import to_arrays
 from sweep.errors import SweepError
 from sweep.model import Flat
 from sweep.status import Status
@@ -33,7 +38,20 @@ class Threshold:
                 'with infected = ["E", "I"] in the model or the experiment, or with --infected.'
             )
         self.flat = flat
-        self._system = system = without_structure(flat)
+        structure = Structure(flat)
+        self.derivation: Derivation | None = None
+        try:
+            self.derivation = Derivation(flat, structure.core)
+        except Unsupported as reason:
+            if not flat.declares_new_infections:
+                raise SweepError(
+                    f"R0 of {flat.model.name}: the new infections cannot be inferred, because the "
+                    f"model {reason}. {DECLARE}"
+                ) from None
+            system, timed = without_structure(flat, structure.core), structure.timed
+        else:
+            system, timed = self.derivation.system(), self.derivation.is_timed()
+        self._system, self.is_timed = system, timed or bool(flat.events)
         self._search = DiseaseFree(system)
         # The other rows of F are 0, and add only zero eigenvalues.
         self._entries = np.flatnonzero(system.new_pattern.any(axis=1))
@@ -48,7 +66,7 @@ class Threshold:
         generation = new[self._entries] @ lifetimes[:, self._entries]
         overall = spectral_radius(generation, self._pattern)
         status = jnp.where(status != 0, status, _conditions(new, transitions, leaks, pivots))
-        status |= flagged((status == 0) & ~jnp.isfinite(overall), Status.NOT_FINITE)
+        status += flagged((status == 0) & ~jnp.isfinite(overall), Status.NOT_FINITE)
         # A factor, unlike `where`, makes the derivatives of a failed run NaN too.
         valid = jnp.where(status == 0, 1.0, jnp.nan)
         pathogens = {}
@@ -67,7 +85,10 @@ class Threshold:
 
     def new_infections(self, t: Any, y: Any, p: Any) -> jax.Array:
         """The inflow of new infections to every state, declared or inferred."""
-        return self.flat.new_infections(t, y, p)
+        if self.derivation is None or self.flat.declares_new_infections:
+            return self.flat.new_infections(t, y, p)
+        rates = self.derivation.rates
+        return to_arrays([self.derivation.new_infections], rates.t, rates.y, rates.p)(t, y, p)[0]
 
     def matrices(self, t: Any, p: Any, y0: Any) -> tuple[jax.Array, jax.Array]:
         """F and V, with rows and columns in the order of `flat.infected`."""
@@ -88,8 +109,8 @@ def _conditions(
     exits = jnp.all(pivots > NEGLIGIBLE * jnp.abs(jnp.diagonal(transitions)))
     broken = (
         flagged(jnp.any(leaks > 0), Status.INFECTION_WITHOUT_INFECTED)
-        | flagged(jnp.any(new < 0), Status.NEGATIVE_NEW_INFECTIONS)
-        | flagged(jnp.any(between > slack) | ~exits, Status.INVALID_TRANSITIONS)
+        + flagged(jnp.any(new < 0), Status.NEGATIVE_NEW_INFECTIONS)
+        + flagged(jnp.any(between > slack) | ~exits, Status.INVALID_TRANSITIONS)
     )
     finite = jnp.isfinite(jnp.sum(new) + jnp.sum(transitions))
     return jnp.where(finite, broken, jnp.int32(Status.NOT_FINITE))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from sweep.analysis.reproduction.linear import grows, inverse, linear_limit
-from sweep.analysis.reproduction.linearised import Demography, Linearised
+from sweep.analysis.reproduction.system import Demography, System
 from sweep.status import Status
 
 _MAX_STEPS = 1000
@@ -17,13 +17,14 @@ _SEED = 1e-14
 
 
 def flagged(condition: Any, flag: Status) -> jax.Array:
+    """Different flags are added, as the graph has no bitwise operations."""
     return jnp.where(condition, jnp.int32(flag), jnp.int32(0))
 
 
 class DiseaseFree:
     """`disease_free(t, p, y0)` gives the state and a status; its derivative is implicit."""
 
-    def __init__(self, system: Linearised) -> None:
+    def __init__(self, system: System) -> None:
         self.system = system
         self._solved = np.searchsorted(system.living, system.occupied)
         self._pattern = system.jacobian_pattern[np.ix_(self._solved, self._solved)]
@@ -32,7 +33,7 @@ class DiseaseFree:
 
     def __call__(self, t: Any, p: jax.Array, y0: jax.Array) -> tuple[jax.Array, jax.Array]:
         system = self.system
-        start = system.pooled(y0) if system.pooled else self._placed(y0[system.living], 0 * y0)
+        start = system.start(p, y0) if system.start else self._placed(y0[system.living], 0 * y0)
         if not len(system.occupied):
             return start, jnp.int32(0)
         y = self._placed(self._root(t, p, start), start)
@@ -108,11 +109,11 @@ class DiseaseFree:
         found &= jnp.all(jnp.isfinite(u) & ((u >= -noise) | (first < 0)))
         if not system.has_recruitment:
             found &= jnp.any(u != 0) | jnp.all(first == 0)
-        if system.pooled is None:
+        if system.start is None:
             # Without the flows there is no telling which of many steady states is the right one.
             kept = self._limit(self._at(t, p, start, u), jnp.ones_like(u), jnp.zeros_like(u))
             found &= jnp.all(kept == 0)
         unstable = grows(jacobian, diagonal, system.jacobian_pattern)
-        return flagged(~found, Status.NO_DISEASE_FREE_STATE) | flagged(
+        return flagged(~found, Status.NO_DISEASE_FREE_STATE) + flagged(
             found & unstable, Status.DISEASE_FREE_UNSTABLE
         )

@@ -28,7 +28,7 @@ class Transmission(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Linearised:
+class System:
     """The functions take `(t, y, p)`, with 0 in `y` for the infected."""
 
     # The uninfected states on which some rate depends, and among them those that can be non-zero.
@@ -36,8 +36,8 @@ class Linearised:
     occupied: np.ndarray
     demography: Callable[..., Demography]
     transmission: Callable[..., Transmission]
-    # The initial state with everyone susceptible; None where the flows are not known.
-    pooled: Callable[[jax.Array], jax.Array] | None
+    # From `(p, y0)`, the state with everyone susceptible; None where the flows are not known.
+    start: Callable[[jax.Array, jax.Array], jax.Array] | None
     jacobian_pattern: np.ndarray
     new_pattern: np.ndarray
     transition_pattern: np.ndarray
@@ -45,10 +45,10 @@ class Linearised:
     has_recruitment: bool = False
 
 
-def without_structure(flat: Flat) -> Linearised:
+def without_structure(flat: Flat, core: np.ndarray) -> System:
     """By differentiation alone, for a model whose function has no scalar graph."""
     infected = flat.infected
-    living = np.setdiff1d(np.arange(flat.states.size), infected)
+    living = np.setdiff1d(core, infected)
 
     def demography(t: Any, y: jax.Array, p: jax.Array) -> Demography:
         jacobian = jax.jacfwd(flat.field, 1)(t, y, p)[np.ix_(living, living)]
@@ -64,4 +64,4 @@ def without_structure(flat: Flat) -> Linearised:
 
     full = np.ones((len(infected),) * 2, dtype=bool)
     everything = np.ones((len(living),) * 2, dtype=bool)
-    return Linearised(living, living, demography, transmission, None, everything, full, full)
+    return System(living, living, demography, transmission, None, everything, full, full)

@@ -1,0 +1,74 @@
+"""Who moves where: a gain in one state that is a loss in another."""
+
+from collections import defaultdict
+from collections.abc import Collection
+
+import numpy as np
+
+from sweep.analysis.reproduction.terms import Factors, Rates, Term
+
+
+class Flows:
+    """Shedding into the environment and the counting of cases are not flows: nobody leaves.
+
+    Attributes:
+        edges: `edges[a, b]` says that individuals move from state a to state b.
+        origins: the state that a gain comes from, by the gaining state and the term's `varying`.
+        losses: the negative terms with each `varying`, by the state that they drain.
+    """
+
+    def __init__(self, rates: Rates, counters: Collection[int]) -> None:
+        self._rates = rates
+        self.losses: dict[Factors, dict[int, list[Term]]] = defaultdict(dict)
+        self._all: dict[Factors, dict[int, list[Term]]] = defaultdict(dict)
+        for state, terms in enumerate(rates.terms):
+            for term in terms:
+                self._all[term.varying].setdefault(state, []).append(term)
+                if term.number < 0 and state in rates.states(term):
+                    self.losses[term.varying].setdefault(state, []).append(term)
+        self._recovering = {
+            loser
+            for key, losers in self.losses.items()
+            for loser in losers
+            if any(state not in rates.infected for state in self._gainers(key))
+        }
+        self.origins: dict[tuple[int, Factors], int] = {}
+        for key in self.losses:
+            self._match(key, counters)
+        self.edges = np.zeros((len(rates.terms),) * 2, dtype=bool)
+        for (state, _), origin in self.origins.items():
+            self.edges[origin, state] = True
+
+    def losers(self, state: int, gain: Term) -> list[int]:
+        """The other states that lose a term like `gain`, the uninfected first."""
+        rates = self._rates
+        found = [
+            loser
+            for loser, terms in self.losses.get(gain.varying, {}).items()
+            if loser != state and any(rates.related(gain, loss) for loss in terms)
+        ]
+        return sorted(found, key=lambda loser: loser in rates.infected)
+
+    def _gainers(self, key: Factors) -> dict[int, list[Term]]:
+        gains = {s: [t for t in terms if t.number > 0] for s, terms in self._all[key].items()}
+        return {state: terms for state, terms in gains.items() if terms}
+
+    def _match(self, key: Factors, counters: Collection[int]) -> None:
+        """Share out each loss: first to gains with its parameters, and to counters last."""
+        rates, losses = self._rates, self.losses[key]
+        claims = []
+        for state, gains in self._gainers(key).items():
+            # What an uninfected state gains in proportion to itself is growth, as for a predator.
+            if state not in rates.infected and state in rates.states(gains[0], bare=True):
+                continue
+            related = [loser for gain in gains for loser in self.losers(state, gain)]
+            others = [loser for loser in losses if loser != state]
+            if related or (others and (state not in rates.infected or state in self._recovering)):
+                claims.append((not related, state in counters, state, (related or others)[0]))
+        left = {loser: -sum(map(rates.coefficient, terms)) for loser, terms in losses.items()}
+        for *_, state, loser in sorted(claims):
+            amount = sum(map(rates.coefficient, self._all[key][state]))
+            is_infection = state in rates.infected and loser not in rates.infected
+            if is_infection or amount <= left[loser] * (1 + 1e-6):
+                left[loser] = max(left[loser] - amount, 1e-9 * left[loser])
+                self.origins[state, key] = loser
