@@ -51,10 +51,6 @@ def check_keys(
 
 
 def number(value: Any, place: str) -> float:
-    if isinstance(value, str):
-        from sweep.formats import text
-
-        return text.number(value, place)
     array = values(value, place)
     if np.ndim(value):
         raise SweepError(f"{place} is {reprlib.repr(value)}. Give one number.")
@@ -71,6 +67,9 @@ def whole(value: Any, place: str, least: int) -> int:
 
 def values(given: Any, place: str) -> np.ndarray:
     """A list of finite numbers, as a read-only array that later changes to `given` cannot reach."""
+    items = given if isinstance(given, list | tuple) else [given]
+    if {str, bool} & set(map(type, items)):
+        given = [_from_text(item, place) for item in items]
     try:
         array = np.atleast_1d(np.asarray(given))
         if array.dtype.kind not in "iufO" or np.ma.is_masked(given):
@@ -102,6 +101,15 @@ def span(spec: Mapping[str, Any], place: str) -> tuple[float, float, str]:
     if not math.isfinite(last - first):
         raise SweepError(f"{place} runs from {first:g} to {last:g}, which is too wide. Narrow it.")
     return first, last, scale
+
+
+def _from_text(item: Any, place: str) -> Any:
+    """People write rates as "1/14"."""
+    from sweep.formats import text  # it brings JAX with it
+
+    if isinstance(item, bool):
+        raise SweepError(f"{place} has {item}. Give numbers.")
+    return text.number(item, place) if isinstance(item, str) else item
 
 
 def _spelling(key: Any, place: str) -> str:

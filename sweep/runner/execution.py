@@ -2,7 +2,7 @@
 
 import time
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import closing
 from itertools import islice
 from typing import TYPE_CHECKING, Any
@@ -44,6 +44,7 @@ def carry_out(
     experiment: str | None = None,
     kind: str = "sweep",
     finish: Finish | None = None,
+    explain: Callable[[Result], str] | None = None,
 ) -> Result:
     """Compute `task` on every row of `design`, and warn of any runs that fail.
 
@@ -54,6 +55,7 @@ def carry_out(
         experiment: the text of the experiment file or command, for the record.
         kind: the attribute `kind`, unless the task describes its own.
         finish: from the Dataset of all runs to a Dataset of more variables and attributes.
+        explain: gives the warning about failed runs, if it knows more than their statuses say.
     """
     described, drawn = task.describe(), design.describe()
     variables = layout.variables(task, design, described.get("model"))
@@ -70,7 +72,8 @@ def carry_out(
         else:
             result = _into_file(job, Files(path), identity, force)
     if job.tally.failed:
-        warn(job.tally.message(design.size) + job.remark)
+        message = explain(result) if explain else ""
+        warn((message or job.tally.message(design.size)) + job.remark)
     return result
 
 

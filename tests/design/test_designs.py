@@ -162,6 +162,10 @@ def test_a_list_in_a_sample_is_a_fair_choice():
     assert values.tolist() == [1, 5, 9] and counts.tolist() == [100] * 3
 
 
+def test_numbers_may_be_text():
+    assert whole(sweep.grid({"a": ["1/4", 0.2], "b": "1/2"})).tolist() == [[0.25, 0.5], [0.2, 0.5]]
+
+
 def test_a_table_keeps_its_own_copy_of_the_rows():
     frame = pd.DataFrame({"β": [1.0, 2.0], "C[0, 1]": [3, 4]}, index=[7, 5])
     values = np.array([1.0, 2.0])
@@ -190,8 +194,8 @@ def test_an_r0_axis_in_every_design():
         ({"a": []}, "at least one"),
         ({"a": [[1, 2]]}, "flat list"),
         ({"a": [1, [2]]}, "Give numbers"),
-        ({"a": "1:2"}, "Give numbers"),
-        ({"a": [True]}, "Give numbers"),
+        ({"a": "1:2"}, "vary.a.*1:2"),
+        ({"a": [0.5, True]}, "Give numbers"),
         ({"a": [1j]}, "Give numbers"),
         ({"a": np.ma.array([1, 2], mask=[0, 1])}, "Give numbers"),
         ({"a": [1, None]}, "position 1"),

@@ -80,6 +80,10 @@ def test_failed_runs_give_one_warning():
     ]
     assert np.array_equal(result.status == Status.STEP_LIMIT, result.a + result.b > 3.5)
     assert result.runs_failed == 18
+    with pytest.warns(SweepWarning, match="^18 too big$"):
+        execute(
+            Toy(limit=3.5), DESIGNS["grid"], explain=lambda r: f"{r.attrs['runs_failed']} too big"
+        )
 
 
 @pytest.mark.parametrize("name", ["a", "status", "time", "run", "my_case", "_progress", "a/b", ""])
