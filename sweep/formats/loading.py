@@ -2,14 +2,20 @@
 
 import copy
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import sweep.models
 from sweep.errors import SweepError, located, suggest
+from sweep.expression import parse
+from sweep.expression.numerals import check_points
+from sweep.formats.formulas import names_in
 from sweep.formats.python_model import read_python
-from sweep.formats.text import read_text
+from sweep.formats.sbml import MAX_SBML, read_sbml
+from sweep.formats.text import MAX_TEXT, decode, number, read_bytes
+from sweep.formats.toml_model import read_toml_model
 from sweep.model import Model
 from sweep.model.definition import Infected
 
@@ -35,7 +41,7 @@ def load(
     if preset is not None:
         loaded = loaded.with_preset(preset)
     if set:
-        loaded = loaded.with_values(set)
+        loaded = loaded.with_values(_settings(set))
     return loaded.with_infected(infected) if infected else loaded
 
 
@@ -48,7 +54,7 @@ def as_model(model: Source) -> Model:
             f"The model is a {type(model).__name__}. Give a sweep.Model, a built-in name or a path."
         )
     if isinstance(model, str) and model in sweep.models.NAMES:
-        return sweep.models.built_in(model)
+        return _stamped(sweep.models.built_in(model), "built-in")
     path = Path(model).expanduser()
     if not path.suffix and not os.path.isfile(path):
         files = [file.name for file in Path().glob("*.toml") if file.stem == str(model)]
@@ -56,8 +62,55 @@ def as_model(model: Source) -> Model:
             f'"{model}" is neither a built-in model nor a file. '
             + suggest(str(model), files or sweep.models.NAMES)
         )
-    source = read_text(path)
+    return _from_file(path)
+
+
+def from_record(record: Mapping[str, Any]) -> Model | None:
+    """The model that a result file records, without the values that were set.
+
+    A model written in Python gives None: stored code is never run.
+    """
+    kind = record.get("format")
+    if kind == "built-in":
+        model = _stamped(sweep.models.built_in(record["name"]), kind)
+    elif kind in ("toml", "sbml"):
+        model = _from_text(record["source"], kind, Path(record["file"]))
+    else:
+        return None
+    return load(model, preset=record.get("preset"), infected=record.get("infected"))
+
+
+def _from_file(path: Path) -> Model:
+    suffix = path.suffix.lower()
+    if suffix in (".csv", ".tsv", ".xlsx", ".h5", ".omex", ".zip"):
+        raise SweepError(f"{path} is not a model. Give a .toml, .py or SBML file.")
+    data = read_bytes(path, MAX_SBML if suffix in (".xml", ".sbml") else MAX_TEXT)
+    declared = re.match(rb"""<\?xml[^>]*encoding=["']((?:ISO-8859|windows)-[0-9]+)""", data, re.I)
+    source = decode(data, path, declared[1].decode() if declared else None)
+    if suffix == ".py":
+        with located(path):
+            return _stamped(read_python(path), "python", file=path.name, source=source)
+    is_xml = suffix in (".xml", ".sbml") or source.lstrip().startswith("<")
+    return _from_text(source, "sbml" if is_xml else "toml", path)
+
+
+def _from_text(source: str, kind: str, path: Path) -> Model:
     with located(path):
-        loaded = copy.copy(read_python(path))
-    loaded._origin = loaded._origin | {"file": path.name, "source": source}
-    return loaded
+        model = (read_sbml if kind == "sbml" else read_toml_model)(source, path.stem)
+    return _stamped(model, kind, file=path.name, source=source)
+
+
+def _stamped(model: Model, kind: str, **origin: str) -> Model:
+    model = copy.copy(model)
+    model._origin = {"format": kind, **origin}
+    return model
+
+
+def _settings(values: Mapping[str, Any]) -> Mapping[str, Any]:
+    """`values` with text such as `0,02` or `1/14` as numbers. Other text is a formula."""
+    if not isinstance(values, Mapping):
+        return values
+    texts = {str(key): value for key, value in values.items() if isinstance(value, str)}
+    check_points({key: value.strip() for key, value in texts.items()})
+    plain = [key for key, value in texts.items() if not names_in(parse(value, key))]
+    return {**values, **{key: number(texts[key], key) for key in plain}}

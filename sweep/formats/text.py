@@ -55,7 +55,10 @@ def decode(data: bytes, place: object, legacy: str | None = None) -> str:
         if encoding != "utf-8":
             text = "\0"
         elif legacy:
-            text = data.decode(legacy, errors="replace")
+            try:
+                text = data.decode(legacy, errors="replace")
+            except LookupError:
+                raise SweepError(f"{place} is in an unknown encoding. Save it as UTF-8.") from None
         else:
             text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
             if b"\0" not in data:
@@ -67,6 +70,7 @@ def decode(data: bytes, place: object, legacy: str | None = None) -> str:
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
+    """The text of a file, in whichever encoding it was saved."""
     return decode(read_bytes(path), path)
 
 

@@ -1,0 +1,151 @@
+"""Named formulas that use each other, as the JAX functions that a `Model` takes.
+
+These are plain objects that hold trees, so they pickle.
+"""
+
+import graphlib
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+from sweep.errors import SweepError, located
+from sweep.expression import Call, Expr, Initial, Name, evaluate, text, walk
+from sweep.expression.tree import measure
+
+MAX_STATES = 5_000
+MAX_PARAMETERS = 1_000_000
+MAX_EVENTS = 1_000
+MAX_OPERATIONS = 500_000
+# Starting values are worked out by recursion.
+MAX_CHAIN = 80
+
+TIME = Call("time", ())
+
+
+def within(count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise SweepError(f"the model is beyond the limit of {limit:,} {what}. Make it smaller.")
+
+
+def check_size(trees: Iterable[tuple[str, Expr]]) -> None:
+    """Refuse formulas, each with its place, that would take too long to trace."""
+    total = 0
+    for place, tree in trees:
+        total += measure(tree, place)
+        within(total, MAX_OPERATIONS, "operations")
+
+
+def names_in(tree: Expr) -> list[str]:
+    """The names that a formula uses, with initial values as `I(0)` and the time as `time()`."""
+    found = (text(n) for n in walk(tree) if isinstance(n, Name | Initial) or n == TIME)
+    return list(dict.fromkeys(found))
+
+
+class Definitions:
+    """Formulas by name, in any order; `places` says where each was written."""
+
+    def __init__(self, trees: Mapping[str, Expr], places: Mapping[str, str]) -> None:
+        self.trees, self.places = dict(trees), dict(places)
+        self.uses = {name: names_in(tree) for name, tree in trees.items()}
+        try:
+            order = list(graphlib.TopologicalSorter(self.uses).static_order())
+        except graphlib.CycleError as error:
+            circle = error.args[1][::-1]
+            raise SweepError(
+                f"{places[circle[0]]} is circular: {' -> '.join(circle)}. "
+                "Write one of these without the others."
+            ) from None
+        self.rank = {name: i for i, name in enumerate(order) if name in trees}
+
+    def reached(self, trees: Iterable[Expr]) -> set[str]:
+        """Every name that `trees` use, directly or through definitions."""
+        pending = [name for tree in trees for name in names_in(tree)]
+        seen = set(pending)
+        while pending:
+            new = set(self.uses.get(pending.pop(), ())) - seen
+            seen |= new
+            pending += new
+        return seen
+
+    def steps(self, trees: Iterable[Expr]) -> list[tuple[str, Expr, str]]:
+        """The definitions that `trees` need, with their places, each after those that it uses."""
+        needed = sorted(self.reached(trees) & self.rank.keys(), key=self.rank.__getitem__)
+        return [(name, self.trees[name], self.places[name]) for name in needed]
+
+    def check_chains(self, starts: Collection[str]) -> None:
+        lengths: dict[str, int] = {}
+        for name in self.rank:
+            longest = max((lengths.get(used, 0) for used in self.uses[name]), default=0)
+            lengths[name] = longest + (name in starts)
+            within(lengths[name], MAX_CHAIN, "starting values that each follow the one before")
+
+
+class _Scope(dict[str, Any]):
+    """Worked-out definitions, and behind them the states and parameters."""
+
+    def __init__(self, sources: Iterable[Any], aliases: Mapping[str, str]) -> None:
+        self.sources, self.aliases = list(sources), aliases
+
+    def __contains__(self, name: Any) -> bool:
+        found = super().__contains__(name) or name in self.aliases
+        return found or any(name in source for source in self.sources)
+
+    def __missing__(self, name: str) -> Any:
+        name = self.aliases.get(name, name)
+        return next(source for source in self.sources if name in source)[name]
+
+
+class Formulas:
+    """`f(t, y, p)`, giving each formula's value by name. `aliases` maps a name to another."""
+
+    def __init__(
+        self,
+        trees: Mapping[str, Expr],
+        places: Mapping[str, str],
+        definitions: Definitions,
+        aliases: Mapping[str, str] | None = None,
+    ) -> None:
+        self.results = [(name, tree, places[name]) for name, tree in trees.items()]
+        self.steps = definitions.steps(trees.values())
+        self.aliases = dict(aliases or {})
+
+    def __call__(self, t: Any, *sources: Any) -> dict[str, Any]:
+        scope = _Scope(sources, self.aliases)
+        for name, tree, place in self.steps:
+            with located(place):
+                scope[name] = evaluate(tree, scope, t)
+        values = {}
+        for name, tree, place in self.results:
+            with located(place):
+                values[name] = evaluate(tree, scope, t)
+        return values
+
+
+class Change:
+    """`g(t, y, p)`: the new value that an event gives."""
+
+    def __init__(
+        self, tree: Expr, place: str, definitions: Definitions, aliases: Mapping[str, str]
+    ) -> None:
+        self.formulas = Formulas({"": tree}, {"": place}, definitions, aliases)
+
+    def __call__(self, t: Any, y: Any, p: Any) -> Any:
+        return self.formulas(t, y, p)[""]
+
+
+class Starting:
+    """`g(p)`: a formula's value at time 0, where a state stands for its initial value."""
+
+    def __init__(
+        self, tree: Expr, place: str, definitions: Definitions, states: Collection[str]
+    ) -> None:
+        aliases = {name: f"{name}(0)" for name in definitions.reached([tree]) if name in states}
+        self.formulas = Formulas({"": tree}, {"": place}, definitions, aliases)
+
+    def __call__(self, values: Any) -> Any:
+        return self.formulas(0.0, values)[""]
+
+
+def starting(tree: Expr, place: str, definitions: Definitions, states: Collection[str]) -> Any:
+    """A starting value. Plain numbers stay numbers, so that compiled code serves any of them."""
+    value = Starting(tree, place, definitions, states)
+    return value if names_in(tree) else value({})

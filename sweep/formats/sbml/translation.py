@@ -1,0 +1,75 @@
+"""From a libSBML model to a `Model`."""
+
+from typing import Any
+
+from sweep.errors import SweepError, suggest
+from sweep.expression import Expr, Name
+from sweep.formats.formulas import Change, Definitions, Formulas, check_size, names_in, starting
+from sweep.formats.sbml.document import unsupported
+from sweep.formats.sbml.events import read_events, timed_events
+from sweep.formats.sbml.mathml import ZERO, Mathematics, apply, rate_name
+from sweep.formats.sbml.quantities import Quantities
+from sweep.model import Model
+
+
+def translate(model: Any, name: str) -> Model:
+    quantities = Quantities(model, Mathematics(model))
+    written = read_events(model, quantities)
+    in_events = [(e.place, tree) for e in written for tree in (e.trigger, *e.changes.values())]
+    quantities.settle_missing([tree for _, tree in in_events])
+    places, states = quantities.places, quantities.rates
+    starts = {key: tree for key, tree in quantities.starts.items() if tree}
+    tables = (starts, states, quantities.definitions)
+    formulas = [(places[key], tree) for table in tables for key, tree in table.items()] + in_events
+    check_size(formulas)
+    trees = quantities.definitions | _rates_used(formulas, quantities)
+    definitions = Definitions(trees, places)
+    Definitions(trees | starts, places).check_chains(starts)
+    values = {key: starting(tree, places[key], definitions, states) for key, tree in starts.items()}
+    events = timed_events(written, quantities, definitions)
+    check_size((place, tree) for place, at, changes in events for tree in (at, *changes.values()))
+    return Model(
+        Formulas(states, places, definitions),
+        initial={key: value for key, value in values.items() if key in states},
+        parameters={key: value for key, value in values.items() if key not in states},
+        definitions=Formulas(
+            {key: Name(key) for key in quantities.definitions}, places, definitions
+        ),
+        events=[
+            {
+                "at": starting(at, place, definitions, states),
+                "set": {key: Change(new, place, definitions, {}) for key, new in changes.items()},
+            }
+            for place, at, changes in events
+        ],
+        name=name,
+        description=model.getName(),
+        descriptions=quantities.descriptions,
+    )
+
+
+def _rates_used(formulas: list[tuple[str, Expr]], quantities: Quantities) -> dict[str, Expr]:
+    """A definition for each `rateOf` in the formulas. Any other unknown name is refused."""
+    known = quantities.starts.keys() | quantities.definitions.keys()
+    rates = {}
+    for place, tree in formulas:
+        for used in names_in(tree):
+            name = used.removesuffix(rate_name(""))
+            if name not in known and used != "time()":
+                cure = suggest(name, sorted(known))
+                raise SweepError(f'{place} uses "{name}", which is not defined. {cure}')
+            if name != used:
+                rates[used] = _rate(name, place, quantities)
+                quantities.places[used] = place
+    return rates
+
+
+def _rate(name: str, place: str, quantities: Quantities) -> Expr:
+    if name in quantities.amounts:
+        amount, size = quantities.amounts[name]
+        assert isinstance(size, Name)
+        dilution = apply("*", Name(name), _rate(size.name, place, quantities))
+        return apply("/", apply("-", _rate(amount, place, quantities), dilution), size)
+    if name in quantities.definitions:
+        raise unsupported(place, f'rateOf on "{name}", which a rule assigns', "Write the rate out.")
+    return quantities.rates.get(name, ZERO)

@@ -1,0 +1,195 @@
+"""Rows of parameter values from a CSV, TSV or xlsx file."""
+
+import contextlib
+import itertools
+import os
+import re
+from collections.abc import Collection, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from sweep.errors import SweepError, located, suggest, warn
+from sweep.formats.cells import Cell, Numbers, is_missing, is_numeric
+from sweep.formats.sheets import MAX_TABLE, Row, Sheet, is_workbook, text_sheets, workbook_sheets
+from sweep.formats.text import decode, read_bytes
+from sweep.model import Address
+
+_ROWS_ABOVE_HEADER = 200
+_ROWS_AT_ONCE = 20_000
+# What pandas and R call an index column that had no name.
+_UNNAMED = re.compile(r"|#|Unnamed: [0-9]+|\.\.\.[0-9]+")
+
+
+class _Header(NamedTuple):
+    over_numbers: bool
+    matches: int
+    row: int
+    titles: list[str]
+    sheet: Sheet
+
+
+def read_table(
+    path: str | os.PathLike[str], names: Collection[str]
+) -> tuple[dict[str, np.ndarray], dict[str, list[str]]]:
+    """The columns that set one of `names`, and the columns of text, which are labels."""
+    data = read_bytes(path, MAX_TABLE)
+    text = None if is_workbook(data) else _decoded(data, path, names)
+    with located(path):
+        headers = _headers(workbook_sheets(data) if text is None else text_sheets(text), names)
+        if not headers:
+            raise SweepError("it is empty. Write a row of names, and a row for each run.")
+        header = _best(headers)
+        if text is None and sum(other.over_numbers for other in headers) > 1:
+            header = next(other for other in headers if other.over_numbers)
+            warn(f'{path} has several tables. The first, on "{header.sheet.title}", is used.')
+        return _columns(header, names)
+
+
+def _decoded(data: bytes, path: object, names: Collection[str]) -> str:
+    """The text; in the Greek code page if more of the header's names are found that way."""
+    start = data[:20_000]
+    if "\ufffd" in start.decode(errors="replace")[:-3] and b"\0" not in start:
+        western, greek = (
+            max(h.matches for h in _headers(text_sheets(decode(start, path, page)), names))
+            for page in ("cp1252", "cp1253")
+        )
+        if greek > western:
+            return decode(data, path, "cp1253")
+    return decode(data, path)
+
+
+def _headers(sheets: list[Sheet], names: Collection[str]) -> list[_Header]:
+    """For each sheet with rows: the first row of names over numbers, or else the likeliest."""
+    headers = []
+    for sheet in sheets:
+        rows: list[Row] = []
+        # A wrong separator may find quotes that never close; the right one reports it later.
+        with contextlib.suppress(SweepError):
+            rows.extend(itertools.islice(sheet.rows(), _ROWS_ABOVE_HEADER))
+        found = []
+        for i, (row, cells) in enumerate(rows):
+            if i and found and any(map(is_numeric, cells)):
+                continue
+            titles = [_text(cell) for cell in cells]
+            titles[0] = re.sub(r"^#\s*(?=\S)", "", titles[0])
+            matches = sum(_name(title, names) is not None for title in titles)
+            below = next((cells for _, cells in rows[i + 1 :] if not _is_comment(cells)), [])
+            numbers = sum(map(is_numeric, below))
+            found.append(_Header(0 < matches <= 2 * numbers, matches, row, titles, sheet))
+            if found[-1].over_numbers:
+                break
+        headers += [_best(found)] if found else []
+    return headers
+
+
+def _best(headers: list[_Header]) -> _Header:
+    def merit(header: _Header) -> tuple[bool, int, int]:
+        spaced = header.sheet.separator == " "
+        width = 0 if header.matches or spaced else sum(map(bool, header.titles))
+        return header.over_numbers, header.matches, width
+
+    return max(headers, key=merit)
+
+
+def _name(title: str, names: Collection[str]) -> str | None:
+    try:
+        address = Address.parse(title[:200])
+    except SweepError:
+        return None
+    return str(address) if str(address) in names or address.key in names else None
+
+
+def _text(cell: Cell) -> str:
+    return cell if isinstance(cell, str) else repr(cell).removesuffix(".0")
+
+
+def _is_comment(cells: list[Cell]) -> bool:
+    first = _text(cells[0])
+    return first == "#" or first.startswith(("# ", "#\t"))
+
+
+def _columns(
+    header: _Header, names: Collection[str]
+) -> tuple[dict[str, np.ndarray], dict[str, list[str]]]:
+    body = (r for r in header.sheet.rows() if r[0] > header.row and not _is_comment(r[1]))
+    first = list(itertools.islice(body, _ROWS_AT_ONCE))
+    if not first:
+        raise SweepError(
+            f"it has no rows under its header, row {header.row}. Add one for each run."
+        )
+    titles = _with_row_names(header.titles, first)
+    first = list(_fitted(iter(first), titles))
+    varied, labelled = _roles(titles, first, names, header.row)
+    numbers = Numbers(semicolons=header.sheet.separator == ";")
+    parts: dict[str, list[np.ndarray]] = {name: [] for name in varied}
+    labels: dict[str, list[str]] = {name: [] for name in labelled}
+    rows = itertools.chain(first, _fitted(body, titles))
+    while part := list(itertools.islice(rows, _ROWS_AT_ONCE)):
+        places = [row for row, _ in part]
+        for name, i in varied.items():
+            parts[name].append(numbers.read([cells[i] for _, cells in part], places, titles[i]))
+        for name, i in labelled.items():
+            labels[name] += [_text(cells[i]) for _, cells in part]
+    numbers.finish()
+    return {name: np.concatenate(values) for name, values in parts.items()}, labels
+
+
+def _with_row_names(titles: list[str], rows: list[Row]) -> list[str]:
+    """R's `write.table` numbers the rows, and leaves that column out of the header."""
+    numbered = all(
+        len(cells) == len(titles) + 1 and cells[0] == str(i) and cells[-1] != ""
+        for i, (_, cells) in enumerate(rows, 1)
+    )
+    # In `1,5,3` the first comma may be a decimal one; in `1,0.5,3` it cannot.
+    certain = any(not _text(cells[1]).isdigit() for _, cells in rows if numbered)
+    return ["", *titles] if numbered and certain else titles
+
+
+def _fitted(rows: Iterator[Row], titles: list[str]) -> Iterator[Row]:
+    width = len(titles)
+    for row, cells in rows:
+        if any(cell != "" for cell in cells[width:]):
+            raise SweepError(
+                f"row {row} has {len(cells)} cells, but the header names {width}. Name every "
+                "column; with decimal commas, put semicolons between the columns."
+            )
+        yield row, cells + [""] * (width - len(cells))
+
+
+def _roles(
+    titles: list[str], rows: list[Row], names: Collection[str], header: int
+) -> tuple[dict[str, int], dict[str, int]]:
+    """The position of each column of values, and of each column of labels."""
+    varied: dict[str, int] = {}
+    labelled: dict[str, int] = {}
+    for i, title in enumerate(titles):
+        place = f'row {header}, column "{title}",' if title else f"row {header}, column {i + 1},"
+        if name := _name(title, names):
+            if isinstance(names, Mapping) and name not in names:
+                with located(place[:-1]):
+                    Address.parse(name).shape_in(names)
+        else:
+            cells = [cells[i] for _, cells in rows[:1000] if not is_missing(cells[i])]
+            numeric = 2 * sum(map(is_numeric, cells)) >= len(cells)
+            unnamed = _UNNAMED.fullmatch(title)
+            leading = not (varied or labelled)
+            if unnamed and (not cells or (leading and all(_text(c).isdigit() for c in cells))):
+                continue
+            if unnamed and (numeric or not leading):
+                raise SweepError(f"{place} has values but no name. Name it, or remove it.")
+            if numeric and cells:
+                state = f'Write "{title}(0)".' if f"{title}(0)" in names else ""
+                raise SweepError(
+                    f"{place} matches no parameter or initial value. Rename it, or remove it. "
+                    + (state or suggest(title, names))
+                )
+            if not cells:
+                raise SweepError(f"{place} has no values. Fill it in, or remove it.")
+        key = name or ("label" if _UNNAMED.fullmatch(title) else title)
+        if key in varied or key in labelled:
+            raise SweepError(f'{place} repeats the name "{key}". Keep one of the two.')
+        (varied if name else labelled)[key] = i
+    if not varied:
+        raise SweepError(f"row {header} names no parameter. {suggest(titles[-1], names)}")
+    return varied, labelled

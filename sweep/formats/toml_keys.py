@@ -1,0 +1,88 @@
+"""The keys and values of a model file's tables, checked one at a time."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from sweep.errors import SweepError
+from sweep.expression import Apply, Expr, Number, canonical, parse
+from sweep.model.values import numbers
+
+_MAX_AXES = 8
+_DERIVATIVE = re.compile(r"[d∂] ?\(?(.+?)\)?(?: ?\(t\))? ?/ ?[d∂] ?t|d/dt ?\(?(.+?)\)?")
+
+# Numbers, or a formula.
+Value = np.ndarray | Expr
+
+
+def table(value: Any, place: str) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise SweepError(f"{place} must be a table. Write [{place}], then name = value lines.")
+    return value
+
+
+def texts(values: Mapping[str, Any], prefix: str = "") -> dict[str, str]:
+    for key, value in values.items():
+        if not isinstance(value, str):
+            raise SweepError(f"{prefix}{key} is {value!r}. Write it as text, in quotes.")
+    return dict(values)
+
+
+def state_of_equation(key: str) -> str:
+    """`S`, from `S`, `S'` or `dS/dt`."""
+    if found := _DERIVATIVE.fullmatch(key):
+        return found[1] or found[2]
+    return re.sub(r" ?['′’´](\(t\))?$", "", key)
+
+
+def state_of_start(key: str) -> str:
+    return key.removesuffix("(0)")
+
+
+def entries(
+    values: Any, place: str, name_of: Callable[[str], str] = str
+) -> dict[str, tuple[Any, str]]:
+    """Each value of a table and its place, by name."""
+    found: dict[str, tuple[Any, str]] = {}
+    for key, value in table(values, place).items():
+        name = canonical(name_of(key.strip()).strip())
+        if not name.isidentifier():
+            whole = " Give an array as a whole, under its name." if "[" in key else ""
+            raise SweepError(
+                f'{place} has the key "{key}". A name is letters, digits and underscores, and '
+                f"starts with a letter.{whole}"
+            )
+        if name in found:
+            raise SweepError(f'{found[name][1]} and {place}.{key} are both "{name}". Keep one.')
+        found[name] = (value, f"{place}.{key}")
+    return found
+
+
+def value_of(value: Any, place: str, axes: int = 0) -> Value:
+    """A number, a formula, or an array of either."""
+    if isinstance(value, str):
+        return parse(value, place)
+    if type(value) in (int, float):
+        return numbers(value, place)
+    if not isinstance(value, list) or not value or axes == _MAX_AXES:
+        shown = "a table" if isinstance(value, dict) else str(value)[:60].lower()
+        raise SweepError(f"{place} is {shown}. Give a number, a formula in quotes, or an array.")
+    if all(type(item) is float and math.isfinite(item) for item in value):
+        return np.array(value)
+    items = [value_of(item, f"{place}[{i}]", axes + 1) for i, item in enumerate(value)]
+    if not all(isinstance(item, np.ndarray) for item in items):
+        return Apply("stack", tuple(map(tree_of, items)))
+    if len({np.shape(item) for item in items}) > 1:  # type: ignore[arg-type]
+        raise SweepError(f"{place} has rows of different lengths. Give every row the same.")
+    return np.array(items)
+
+
+def tree_of(value: Value) -> Expr:
+    if not isinstance(value, np.ndarray):
+        return value
+    if not value.shape:
+        return Number(float(value))
+    return Apply("stack", tuple(tree_of(np.asarray(row)) for row in value))

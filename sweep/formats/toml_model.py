@@ -1,0 +1,267 @@
+"""A model from a TOML file of equations."""
+
+import functools
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from sweep.errors import SweepError, one_of, suggest
+from sweep.expression import Expr, Name, check
+from sweep.formats import formulas
+from sweep.formats.formulas import Definitions, Formulas, names_in, starting, within
+from sweep.formats.lenient_toml import parse_toml
+from sweep.formats.text import number
+from sweep.formats.toml_keys import (
+    Value,
+    entries,
+    state_of_equation,
+    state_of_start,
+    table,
+    texts,
+    tree_of,
+    value_of,
+)
+from sweep.model import Model
+
+_TEXTS = ("name", "description", "citation", "time_unit")
+_TOP = (*_TEXTS, "time", "infected")
+_TABLES: dict[str, Callable[[str], str]] = {
+    "parameters": str,
+    "initial": state_of_start,
+    "definitions": str,
+    "equations": state_of_equation,
+    "new_infections": state_of_equation,
+    "disease_free": str,
+}
+KEYS = (*_TOP, *_TABLES, "events", "presets", "dims", "units", "descriptions")
+
+
+def read_toml_model(text: str, name: str) -> Model:
+    document = parse_toml(text)
+    if "model" in document and "equations" not in document:
+        raise SweepError("it is an experiment, not a model. Give the model that it names.")
+    for key in document:
+        one_of("A key of a model file", key, KEYS)
+    file = _File(document)
+    notes = {key: texts(table(document.get(key, {}), key), f"{key}.") for key in KEYS[-2:]}
+    about = {"name": name} | texts({key: document[key] for key in _TEXTS if key in document})
+    for key, values in notes.items():
+        for noted, (_, place) in entries(values, key).items():
+            if noted not in file.names:
+                raise SweepError(f"{place} describes nothing. {suggest(noted, file.names)}")
+    options: dict[str, Any] = about | notes
+    return Model(
+        file.function("equations"),
+        initial=file.initial,
+        parameters=file.parameters,
+        definitions=file.defined(),
+        infected=_infected(document.get("infected")),
+        new_infections=file.function("new_infections") if "new_infections" in document else None,
+        disease_free=file.disease_free() if "disease_free" in document else None,
+        events=file.events(document.get("events", [])),
+        presets={
+            preset: file.preset(values, f"presets.{preset}")
+            for preset, values in table(document.get("presets", {}), "presets").items()
+        },
+        dims=_dims(document.get("dims", {})),
+        time=_time(document.get("time")),
+        **options,
+    )
+
+
+class _File:
+    """The file's formulas, checked against each other."""
+
+    def __init__(self, document: Mapping[str, Any]) -> None:
+        found = {key: entries(document.get(key, {}), key, of) for key, of in _TABLES.items()}
+        self.places = {key: {n: place for n, (_, place) in found[key].items()} for key in found}
+        self.states = dict.fromkeys(found["initial"])
+        self.names = dict.fromkeys([*found["parameters"], *self.states, *found["definitions"]])
+        self.names |= dict.fromkeys(f"{state}(0)" for state in self.states)
+        within(len(self.states), formulas.MAX_STATES, "states")
+        within(len(self.names), 4 * formulas.MAX_STATES, "names")
+        self._check_names(document)
+        self.values: dict[str, dict[str, Value]] = {key: {} for key in found}
+        formulas.check_size(
+            (place, self._read(key, name, value, place))
+            for key in found
+            for name, (value, place) in found[key].items()
+        )
+        self.definitions = Definitions(self._trees("definitions"), self.places["definitions"])
+        self.parameters, self.initial = self._starts("parameters"), self._starts("initial")
+        self._check_starts()
+        # The model's function sees no initial values, so each that it uses becomes a parameter.
+        self.aliases: dict[str, str] = {}
+        for key in ("definitions", "equations", "new_infections"):
+            for tree in self._trees(key).values():
+                for used in names_in(tree):
+                    if used.endswith("(0)") and used not in self.aliases:
+                        self.aliases[used] = alias = self._unused(f"initial_{used[:-3]}")
+                        self.parameters[alias] = used
+
+    def function(self, key: str) -> Formulas:
+        return Formulas(self._trees(key), self.places[key], self.definitions, self.aliases)
+
+    def defined(self) -> Formulas:
+        names = {name: Name(name) for name in self.values["definitions"]}
+        return Formulas(names, self.places["definitions"], self.definitions, self.aliases)
+
+    def disease_free(self) -> Callable[[Any], Mapping[str, Any]]:
+        """Here a state stands for its disease-free value."""
+        given = self._trees("disease_free")
+        trees = {name: given.get(name, tree_of(np.zeros(()))) for name in self.states}
+        places = self.places["initial"] | self.places["disease_free"]
+        for name, tree in given.items():
+            self._check_timeless(tree, places[name])
+            if name in self.definitions.reached([tree]):
+                raise SweepError(
+                    f"{places[name]} is circular: here {name} is its disease-free value. "
+                    f"Use parameters, or initial values such as {name}(0)."
+                )
+        known = Definitions(self.definitions.trees | trees, self.definitions.places | places)
+        return functools.partial(Formulas({n: Name(n) for n in given}, places, known), 0.0)
+
+    def events(self, events: Any) -> list[Any]:
+        if not isinstance(events, list):
+            raise SweepError("events must be a list. Write [[events]] above each one.")
+        within(len(events), formulas.MAX_EVENTS, "events")
+        return [self._event(event, f"events[{i}]") for i, event in enumerate(events)]
+
+    def preset(self, values: Any, place: str) -> dict[str, Any]:
+        return {
+            key: self._start(value_of(value, f"{place}.{key}"), f"{place}.{key}", "(0)" in key)
+            for key, value in table(values, place).items()
+        }
+
+    def _event(self, event: Any, place: str) -> Any:
+        if not (isinstance(event, dict) and "at" in event and isinstance(event.get("set"), dict)):
+            return event  # The model says what is wrong with it.
+        changes = {}
+        for key, value in event["set"].items():
+            new = value_of(value, where := f"{place}.set.{key}")
+            changes[key] = (
+                value if isinstance(value, str | int | float) else self._change(new, where)
+            )
+        if isinstance(event["at"], list):
+            raise SweepError(f"{place}.at must be one time. Write an event for each time.")
+        at = self._start(value_of(event["at"], f"{place}.at"), f"{place}.at")
+        return event | {"at": at, "set": changes}
+
+    def _change(self, value: Value, place: str) -> Any:
+        if isinstance(value, np.ndarray):
+            return value
+        check(value, [name for name in self.names if not name.endswith("(0)")], place)
+        return formulas.Change(value, place, self.definitions, self.aliases)
+
+    def _read(self, key: str, name: str, given: Any, place: str) -> Expr:
+        value = self.values[key][name] = value_of(given, place)
+        if isinstance(value, np.ndarray):
+            if key in ("parameters", "initial"):
+                return Name(name)
+            value = tree_of(value)
+        check(value, self.names, place)
+        return value
+
+    def _trees(self, key: str) -> dict[str, Expr]:
+        return {name: tree_of(value) for name, value in self.values[key].items()}
+
+    def _starts(self, key: str) -> dict[str, Any]:
+        values, places = self.values[key], self.places[key]
+        size = sum(value.size if isinstance(value, np.ndarray) else 1 for value in values.values())
+        if key == "initial":
+            within(size, formulas.MAX_STATES, "states")
+        within(size, formulas.MAX_PARAMETERS, "parameter values")
+        return {n: self._start(value, places[n], key == "initial") for n, value in values.items()}
+
+    def _start(self, value: Value, place: str, of_state: bool = False) -> Any:
+        if isinstance(value, np.ndarray):
+            return value
+        check(value, self.names, place)
+        self._check_timeless(value, place)
+        for state in () if of_state else sorted(self.definitions.reached([value]) & {*self.states}):
+            raise SweepError(
+                f'{place} is fixed at the start, but uses the state "{state}". Write "{state}(0)" '
+                "for its initial value; what changes during a run belongs in [definitions]."
+            )
+        return starting(value, place, self.definitions, self.states)
+
+    def _check_timeless(self, tree: Expr, place: str) -> None:
+        if self.definitions.reached([tree]) & {"t", "time()"} - self.names.keys():
+            raise SweepError(
+                f"{place} is fixed at the start, so it cannot depend on time. "
+                "What changes during a run belongs in [definitions]."
+            )
+
+    def _check_starts(self) -> None:
+        """Refuse circles, which may pass through definitions, and overlong chains."""
+        trees, places = dict(self.definitions.trees), dict(self.definitions.places)
+        for key in ("parameters", "initial"):
+            places |= self.places[key]
+            trees |= {n: v for n, v in self.values[key].items() if not isinstance(v, np.ndarray)}
+        for state in self.states.keys() & trees.keys():
+            trees[f"{state}(0)"], places[f"{state}(0)"] = Name(state), places[state]
+        Definitions(trees, places).check_chains(self.parameters.keys() | self.states.keys())
+
+    def _check_names(self, document: Mapping[str, Any]) -> None:
+        places, states = self.places, self.states
+        for key in ("parameters", "initial", "definitions", "equations"):
+            for name in ("infected", "time_unit"):
+                value = document.get(key, {}).get(name)
+                if _is_misplaced(value, self.names, name):
+                    raise SweepError(f"{key}.{name} belongs at the top, above the first [table].")
+        if not places["equations"]:
+            raise SweepError('it has no equations. Add [equations], with lines like S = "-b*S*I".')
+        owners: dict[str, str] = {}
+        for key in ("parameters", "initial", "definitions"):
+            for name, place in places[key].items():
+                if owners.setdefault(name, place) != place:
+                    raise SweepError(f'{owners[name]} and {place} are both "{name}". Rename one.')
+        lacking = [name for name in states if name not in places["equations"]]
+        for name, place in places["equations"].items():
+            if name not in states:
+                near = suggest(name, lacking)
+                raise SweepError(
+                    f"{place} is for a state with no starting value. Add {name} = 0, or another "
+                    f"value, under [initial]. {near if near.endswith('?') else ''}".strip()
+                )
+        for name in lacking:
+            raise SweepError(
+                f'{places["initial"][name]} is for a state with no equation. Add {name} = "..." '
+                "under [equations], or move it to [parameters] if it is constant."
+            )
+        for key in ("new_infections", "disease_free"):
+            for name, place in places[key].items():
+                if name not in states:
+                    raise SweepError(f"{place} is not for a state. {suggest(name, states)}")
+
+    def _unused(self, name: str) -> str:
+        while name in self.names:
+            name += "_"
+        return name
+
+
+def _is_misplaced(value: Any, names: Collection[str], key: str) -> bool:
+    """Whether this is a top-level key that TOML took for part of the table above it."""
+    if key == "time_unit":
+        return isinstance(value, str) and value.isalpha() and value not in names
+    return isinstance(value, list) and all(isinstance(v, str) and v in names for v in value)
+
+
+def _time(time: Any) -> Any:
+    if isinstance(time, list):
+        return [number(end, "time") for end in time]
+    return None if time is None else number(time, "time")
+
+
+def _infected(infected: Any) -> Any:
+    if isinstance(infected, int | float):
+        raise SweepError(f'infected is {infected}. List the infected states, such as ["E", "I"].')
+    return infected
+
+
+def _dims(dims: Any) -> dict[str, Any]:
+    for name, axes in table(dims, "dims").items():
+        if not all(isinstance(axis, str) for axis in (axes if isinstance(axes, list) else [axes])):
+            raise SweepError(f'dims.{name} is {axes!r}. Name its axes, as in "age".')
+    return dims
