@@ -1,0 +1,203 @@
+"""Pseudo-arclength continuation of one branch of equilibria, with its special points.
+
+The unknowns are the logarithms of the states that are present, and the parameter as a share of its
+range. So a branch stays positive, and is followed as well at 1e-9 as at 1e7.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from sweep.analysis.equilibria.checks import held
+from sweep.analysis.equilibria.dynamics import EPSILON, Dynamics
+from sweep.analysis.equilibria.newton import solve
+from sweep.analysis.equilibria.stability import resolution, spectrum
+
+FOLD, BRANCH_POINT, HOPF = "fold", "branch point", "Hopf"
+_MOST_POINTS = 3000
+
+
+class Range(NamedTuple):
+    """The values of the parameter. A step covers at most 1/`count` of them."""
+
+    low: float
+    high: float
+    count: int
+    log: bool
+
+    def value(self, share: float) -> float:
+        if self.log:
+            return float(self.low ** (1 - share) * self.high**share)
+        return self.low * (1 - share) + self.high * share
+
+    def slope(self, share: float) -> float:
+        return (
+            self.value(share) * np.log(self.high / self.low) if self.log else self.high - self.low
+        )
+
+
+class Point(NamedTuple):
+    state: np.ndarray
+    share: float
+    eigenvalues: np.ndarray
+    special: str = ""
+
+
+class Lost(Exception):
+    """Newton's method found no point of the branch."""
+
+
+class Curve:
+    """The equilibria with the states `present`, and the sums `totals` as at the start.
+
+    `neutral` eigenvalues are 0 all along it.
+    """
+
+    def __init__(
+        self, dynamics: Dynamics, span: Range, present: np.ndarray, totals: np.ndarray, neutral: int
+    ) -> None:
+        self.dynamics, self.span, self.present = dynamics, span, present
+        self.totals, self.neutral = totals, neutral
+
+    def coordinates(self, state: np.ndarray, share: float) -> np.ndarray:
+        return np.append(np.log(state[self.present]), share)
+
+    def state(self, z: np.ndarray) -> np.ndarray:
+        state = np.zeros(self.dynamics.size)
+        state[self.present] = np.exp(z[:-1])
+        return state
+
+    def point(self, state: np.ndarray, share: float, special: str = "") -> Point:
+        jacobian = self.dynamics.at(self.span.value(share))(state).jacobian
+        if not np.isfinite(jacobian).all():
+            raise Lost
+        return Point(state, share, spectrum(self.dynamics, jacobian, self.neutral), special)
+
+    def equations(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rates per head and their derivatives, each row divided by the size of its terms."""
+        state, present = self.state(z), self.present
+        local = held(self.dynamics.at(self.span.value(z[-1]))(state), state, self.totals)
+        rates, terms = local.rates[present], (local.jacobian * state)[np.ix_(present, present)]
+        gross = np.abs(terms).sum(axis=1) + np.abs(rates) + 1e-300
+        slope = local.slope[present] * self.span.slope(z[-1])
+        matrix = np.column_stack([terms - np.diag(rates), slope])
+        return rates / gross, matrix / gross[:, None]
+
+    def corrected(self, z: np.ndarray, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The point in the plane through `z` across `normal`, and the unit tangent there."""
+        with np.errstate(all="ignore"):
+            for _ in range(10):
+                residual, matrix = self.equations(z)
+                right = np.column_stack([np.append(-residual, 0), np.eye(len(z))[-1]])
+                try:
+                    step, tangent = np.linalg.solve(np.vstack([matrix, normal]), right).T
+                except np.linalg.LinAlgError:
+                    break
+                size, error = np.abs(step).max(), np.abs(residual).max(initial=0)
+                if not (size < 3 and np.isfinite(tangent).all()):
+                    break
+                z = z + step
+                if error < 1e-10 and size < 1e-9 or error < 64 * EPSILON:
+                    return z, tangent / np.linalg.norm(tangent)
+        raise Lost
+
+    def tangent(self, z: np.ndarray) -> np.ndarray:
+        return np.linalg.svd(np.vstack([self.equations(z)[1], 0 * z]))[2][-1]
+
+    def follow(
+        self, z: np.ndarray, tangent: np.ndarray, junctions: Sequence[Point]
+    ) -> tuple[list[Point], str]:
+        """The points from `z` on, and why they end: "range", "junction", "loop", "limit" or "lost"."""
+        origin, points, length = z, [self.point(self.state(z), z[-1])], 1e-3
+        lowest, highest = z[:-1], z[:-1]
+        while len(points) < _MOST_POINTS and length > 1e-13:
+            lowest, highest = np.minimum(lowest, z[:-1]), np.maximum(highest, z[:-1])
+            # Short enough for a smooth line on linear axes, too.
+            visible = np.abs(tangent) * np.append(np.exp(z[:-1] - highest) / 8, 1.0)
+            length = min(length, 0.4, 1 / (self.span.count * visible.max()))
+            edge = float(tangent[-1] > 0)
+            room = (edge - z[-1]) / tangent[-1] if tangent[-1] else np.inf
+            if room < 4 and abs(edge - z[-1]) < 1e-12:
+                return points + self._last(z, edge), "range"
+            lands = length >= room
+            try:
+                guess = z + min(length, room) * tangent
+                new, turned = self.corrected(guess, np.eye(len(z))[-1] if lands else tangent)
+                turned *= np.sign(turned @ tangent)
+                bent = turned @ tangent < 0.995 or not -1e-15 <= new[-1] <= 1 + 1e-15
+                if bent or np.linalg.norm(new - guess) > 0.1 * min(length, room) + 1e-9:
+                    raise Lost
+                point = self.point(self.state(new), edge if lands else new[-1])
+                points += [*self._specials(z, new, tangent, turned, points[-1], point), point]
+            except Lost:
+                length = min(length, room) / 2
+                continue
+            if lands:
+                return points, "range"
+            for junction in junctions:
+                if self._meets(points[-2], point, junction):
+                    return [*points, junction], "junction"
+            along = (origin - z) @ (new - z) / ((new - z) @ (new - z))
+            aside = np.linalg.norm(origin - z - along * (new - z))
+            if len(points) > 8 and 0 < along <= 1 and aside < 0.05 * length:
+                return [*points[:-1], points[0]], "loop"
+            # A state runs to 0 or to infinity while the parameter stands still.
+            extreme = np.maximum(highest - new[:-1], new[:-1] - lowest).max(initial=0) > 14
+            if extreme and abs(turned[-1]) < 1e-7 * min(new[-1], 1 - new[-1]):
+                return points, "limit"
+            z, tangent, length = new, turned, 2 * length
+        return points, "lost"
+
+    def _last(self, z: np.ndarray, edge: float) -> list[Point]:
+        """The point at the end of the range, where a state may be exactly 0."""
+        there = self.dynamics.at(self.span.value(edge))
+        ends = solve(there, self.totals, self.state(z)[None])
+        close = np.abs(ends - self.state(z)).max(axis=1) <= 1e-3 * self.state(z).max()
+        return [self.point(state, edge) for state in ends[close]]
+
+    def _meets(self, before: Point, point: Point, junction: Point) -> bool:
+        kept = junction.state > 0
+        fading = self.present & ~kept
+        return bool(
+            fading.any()
+            and abs(point.share - junction.share) < 1e-3 * min(junction.share, 1.0) + 1e-12
+            and abs(point.share - junction.share) <= abs(before.share - junction.share)
+            and np.allclose(point.state[kept], junction.state[kept], rtol=1e-3, atol=0)
+            and (point.state[fading] < before.state[fading]).all()
+        )
+
+    def _specials(
+        self,
+        z: np.ndarray,
+        new: np.ndarray,
+        tangent: np.ndarray,
+        turned: np.ndarray,
+        first: Point,
+        last: Point,
+    ) -> list[Point]:
+        """The points within a step at which an eigenvalue's real part is 0."""
+
+        def at(part: float) -> Point:
+            if part in (0, 1):
+                return last if part else first
+            inside = self.corrected(z + part * (new - z), new - z)[0]
+            return self.point(self.state(inside), inside[-1])
+
+        found: list[tuple[float, Point]] = []
+        crossing = (first.eigenvalues.real > 0) != (last.eigenvalues.real > 0)
+        for k in np.flatnonzero(crossing):
+            noise = resolution(self.dynamics.at(self.span.value(last.share)), last.state)
+            if max(abs(first.eigenvalues[k].real), abs(last.eigenvalues[k].real)) <= noise:
+                continue
+            part = brentq(lambda s, k=k: at(s).eigenvalues[k].real, 0, 1, xtol=1e-30, disp=False)
+            point = at(part)
+            special = FOLD if tangent[-1] * turned[-1] < 0 else BRANCH_POINT
+            special = HOPF if abs(point.eigenvalues[k].imag) > 1e6 * noise else special
+            found.append((part, point._replace(special=special)))
+        found.sort(key=lambda pair: pair[0])
+        # The two eigenvalues of a pair cross at one point.
+        pairs = itertools.pairwise([(-1.0, first), *found])
+        return [point for (before, _), (part, point) in pairs if part - before > 1e-7 * part]

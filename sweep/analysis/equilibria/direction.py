@@ -1,0 +1,67 @@
+"""Forward or backward at R0 = 1, by the theorem of Castillo-Chavez and Song (2004)."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sweep.analysis.equilibria.checks import conserved, held
+from sweep.analysis.equilibria.dynamics import Dynamics, rate_of
+
+
+class Direction(NamedTuple):
+    """`name` is "forward", "backward" or None; `reason` says why there is none."""
+
+    name: str | None
+    coefficients: tuple[float, float] | None = None
+    reason: str = ""
+
+
+def direction(dynamics: Dynamics, disease_free: Callable[..., Any]) -> Direction:
+    """`dynamics` is at the critical value of its parameter; `disease_free(p, y0)` is the state.
+
+    With null vectors v and w, scaled so that v.w = 1 and the infected part of w sums to 1, the
+    infection s obeys s' = a s^2 / 2 + b s (parameter - critical value) to second order.
+    """
+
+    @jax.jit
+    def derivatives(w: jax.Array) -> tuple[jax.Array, ...]:
+        def slope(y: jax.Array, p: jax.Array) -> jax.Array:
+            return jax.jvp(lambda y: dynamics.flat.field(dynamics.time, y, p), (y,), (w,))[1]
+
+        def at(value: jax.Array) -> tuple[jax.Array, jax.Array]:
+            p, y0 = dynamics.values(value)
+            return disease_free(p, y0), p
+
+        (y, p), (dy, dp) = jax.jvp(at, (jnp.array(dynamics.value),), (jnp.ones(()),))
+        terms = jax.jacfwd(slope)(y, p) * w
+        return y, terms, jax.jvp(slope, (y, p), (dy, dp))[1]
+
+    state = np.asarray(derivatives(np.zeros(dynamics.size))[0]) * dynamics.in_core
+    jacobian = dynamics(state).jacobian
+    infected, others = dynamics.infected & dynamics.in_core, ~dynamics.infected & dynamics.in_core
+    block = jacobian[np.ix_(infected, infected)]
+    if np.sum(np.abs(np.linalg.eigvals(block)) < 1e-8 * rate_of(jacobian)) > 1:
+        return Direction(None, reason="two infections reach their thresholds together")
+    # The null vector keeps the conserved totals: `held` enforces them through the others' rows.
+    totals = conserved(dynamics, dynamics.in_core)
+    rows = held(dynamics(state), state, totals).jacobian[others]
+    if np.any(np.abs(np.linalg.eigvals(rows[:, others])) < 1e-12 * rate_of(jacobian)):
+        return Direction(None, reason="the disease-free states form a family, not one branch")
+    v, w = np.zeros((2, dynamics.size))
+    v[infected], w[infected] = _null_vector(block.T), _null_vector(block)
+    v /= v @ w
+    w[others] = -np.linalg.solve(rows[:, others], rows @ w)
+    terms, shift = map(np.asarray, derivatives(w)[1:])
+    a, b = float(v @ terms.sum(axis=1)), float(v @ shift)
+    if not (abs(a) > 1e-9 * np.abs(v) @ np.abs(terms).sum(axis=1) and abs(b) > 0):
+        return Direction(None, (a, b), "a coefficient is 0, so terms of higher order decide")
+    return Direction("backward" if a > 0 else "forward", (a, b))
+
+
+def _null_vector(matrix: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eig(matrix)
+    vector = vectors[:, np.argmin(np.abs(values))].real
+    return vector / vector.sum()

@@ -1,0 +1,140 @@
+"""An equilibrium as users see it: where it is, and how stable."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from decimal import Decimal
+
+import numpy as np
+from scipy.optimize import brentq
+
+from sweep.analysis.equilibria.checks import sum_text
+from sweep.analysis.equilibria.dynamics import Dynamics
+from sweep.analysis.equilibria.search import Root, Search
+from sweep.analysis.equilibria.stability import resolution, routh_hurwitz, spectrum, verdict
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    """A non-negative equilibrium.
+
+    Attributes:
+        kind: "disease-free" or "endemic"; "unclassified" if the model names no infected states.
+        pathogens: the named pathogens that are present.
+        state: each state's value, by labels such as `S` and `I[2]`. A counter that grows for ever
+            is infinite, and one that stands still has its starting value.
+        stability: "stable", "unstable" or "marginal", across the family if there is one.
+        type: "node", "spiral" or "saddle"; when marginal, "centre" or "degenerate".
+        family: sentences on why it is not isolated; empty if it is.
+        eigenvalues: of the whole Jacobian, largest real part first.
+        neutral: how many of them are zeros that belong to counters, totals or the family. The
+            verdict, the polynomial and the determinants leave them out.
+        polynomial: the characteristic polynomial's coefficients, highest power first.
+        hurwitz: its Routh-Hurwitz determinants, as decimals because floats could not hold them.
+    """
+
+    kind: str
+    pathogens: tuple[str, ...]
+    state: Mapping[str, float]
+    stability: str
+    type: str
+    family: str
+    eigenvalues: np.ndarray = field(repr=False, compare=False)
+    neutral: int = field(repr=False)
+    jacobian: np.ndarray = field(repr=False, compare=False)
+    polynomial: tuple[Decimal, ...] = field(repr=False)
+    hurwitz: tuple[Decimal, ...] = field(repr=False)
+
+
+def described(search: Search, disease_free: np.ndarray | None) -> list[Equilibrium]:
+    """The disease-free equilibria, that of R0 first, and then the others by rising infection."""
+    dynamics = search.dynamics
+    start = dynamics.flat.y0 if disease_free is None else disease_free
+    roots = sorted(search.roots, key=lambda root: root.state[dynamics.infected].sum())
+    return [_described(search, root, start) for root in roots]
+
+
+def with_counters(search: Search, state: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """`state` with each counter infinite if it grows there, and otherwise as in `start`."""
+    local = search.dynamics(state)
+    grows = np.abs(local.rates) > 1e-9 * np.abs(np.nan_to_num(local.jacobian)) @ state
+    counters = np.where(grows, np.copysign(np.inf, local.rates), start)
+    return np.where(search.dynamics.in_core, state, counters)
+
+
+def _described(search: Search, root: Root, start: np.ndarray) -> Equilibrium:
+    dynamics, flat = search.dynamics, search.dynamics.flat
+    jacobian, shifted = dynamics(np.array([root.state, root.state + root.error])).jacobian
+    zeros = len(search.totals) + root.family
+    values = spectrum(dynamics, jacobian, zeros)
+    doubt = np.abs(spectrum(dynamics, shifted, zeros).real - values.real)
+    neutral = dynamics.size - len(values)
+    whole = np.append(values, np.zeros(neutral))
+    kind = "endemic" if root.state[dynamics.infected].any() else "disease-free"
+    state = with_counters(search, root.state, start)
+    return Equilibrium(
+        kind if flat.infected.size else "unclassified",
+        _pathogens(flat.pathogens, root.state),
+        dict(zip(flat.states.labels, state.tolist(), strict=True)),
+        *verdict(values, resolution(dynamics, root.state) + doubt),
+        _family(search, root),
+        whole[np.argsort(-whole.real, kind="stable")],
+        neutral,
+        jacobian,
+        *routh_hurwitz(values),
+    )
+
+
+def _pathogens(pathogens: Mapping[str, np.ndarray], state: np.ndarray) -> tuple[str, ...]:
+    return tuple(name for name, states in pathogens.items() if state[states].any())
+
+
+def _family(search: Search, root: Root) -> str:
+    labels, sentences = search.dynamics.flat.states.labels, []
+    if len(search.totals):
+        totals = " and ".join(sum_text(row, labels) for row in search.totals)
+        sentences.append(f"There is one like it for other values of {totals}.")
+    if root.family:
+        shape = "a line" if root.family == 1 else f"a {root.family}-dimensional family"
+        sentences.append(f"It lies on {shape} of equilibria; the start decides where a run ends.")
+    if not sentences:
+        return ""
+    sentences.append("Stability is judged across the family, not along it.")
+    return " ".join(["It is not isolated.", *sentences, *_turning_point(search, root)])
+
+
+def _turning_point(search: Search, root: Root) -> list[str]:
+    """Where a family changes stability, as its largest state is drained into another or away."""
+    dynamics, labels = search.dynamics, search.dynamics.flat.states.labels
+    if not root.family:
+        return []
+    largest, zeros = int(np.argmax(root.state)), len(search.totals) + root.family
+    unit = np.eye(dynamics.size) * root.state[largest]
+    others = np.flatnonzero(dynamics.in_core & ~dynamics.infected & (root.state == 0))
+    for direction in [*(unit[others] - unit[largest]), -unit[largest]]:
+        local = dynamics(root.state + np.outer([0.3, 0.999], direction))
+        if not np.all(np.abs(local.rates) <= 1e-12 * np.abs(local.jacobian) @ root.state):
+            continue
+
+        def growth(share: float, direction: np.ndarray = direction) -> float:
+            jacobian = dynamics(root.state + share * direction).jacobian
+            return float(spectrum(dynamics, jacobian, zeros).real.max(initial=-np.inf))
+
+        if growth(0.0) > 0 > growth(0.999):
+            edge = (root.state + brentq(growth, 0.0, 0.999, xtol=1e-14) * direction)[largest]
+            gains = [f" into {labels[j]}" for j in np.flatnonzero(direction > 0)]
+            return [
+                f"As {labels[largest]} is drained{''.join(gains)}, the family is unstable above "
+                f"{labels[largest]} = {edge:.6g} and stable below."
+            ]
+    return []
+
+
+def frozen_note(dynamics: Dynamics) -> str:
+    """What a user must know if the model changes with time; else nothing."""
+    if not (dynamics.structure.timed or dynamics.flat.events):
+        return ""
+    events = ", before any event" if dynamics.flat.events else ""
+    return (
+        f"The model changes with time. It is analysed as it stands at t = {dynamics.time:g}"
+        f"{events}; the output equilibrium(x) follows a whole run."
+    )

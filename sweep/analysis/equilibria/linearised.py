@@ -1,0 +1,123 @@
+"""The Jacobian at an equilibrium that need not be isolated, in arithmetic that can be flattened.
+
+Conserved totals and lines of end states make the Jacobian J singular. Let L be the idempotent
+whose rows span its left null space. Then U = J - s L is regular, has the eigenvalues of J with -s
+in place of each zero, and gives the group inverse U^-2 J (Puystjens and Hartwig, 1997).
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sweep.analysis.equilibria.abscissa import abscissa, repeat
+
+# A pivot this much smaller than the terms that made it is rounding error.
+_CANCELLED = 1e-12
+
+
+def irregular(size: int) -> np.ndarray:
+    """Weights near 1 that no symmetry of a model is likely to cancel."""
+    return 0.5 + (np.arange(1, size + 1) * 0.6180339887498949) % 1
+
+
+def fastest_rate(jacobian: jax.Array) -> jax.Array:
+    """A rate of the model that does not depend on the units of its states; never 0."""
+    rate = jnp.sqrt(jnp.max(jnp.abs(jacobian * jacobian.T), initial=0.0))
+    return jnp.where(rate > 0, rate, 1.0)
+
+
+class _Elimination(NamedTuple):
+    matrix: jax.Array
+    gross: jax.Array  # the size of each entry, had nothing cancelled
+    operations: jax.Array
+    pivots: jax.Array  # 1 at (column, row)
+
+
+def _eliminate(matrix: jax.Array, gross: jax.Array, cancelled: float) -> _Elimination:
+    """Gauss-Jordan elimination with complete pivoting, until only rounding error is left."""
+    n = len(matrix)
+
+    def step(_: jax.Array, state: _Elimination) -> _Elimination:
+        matrix, gross, operations, pivots = state
+        size = jnp.abs(matrix)
+        free = (pivots.sum(axis=0) == 0)[:, None] & (pivots.sum(axis=1) == 0)
+        score = jnp.where(free & (size > cancelled * gross), size * (size / gross), 0.0)
+        best = jnp.max(score)
+        rows = jnp.arange(n) == jnp.argmax(jnp.max(score, axis=1))
+        row = jnp.where(rows & (best > 0), 1.0, 0.0)
+        column = jnp.where(jnp.arange(n) == jnp.argmax(row @ score), 1.0, 0.0)
+        pivot = jnp.where(best > 0, row @ matrix @ column, 1.0)
+        factors = matrix @ column / pivot
+
+        def cleared(rows: jax.Array) -> jax.Array:
+            top = row @ rows
+            return jnp.where(row[:, None] > 0, top / pivot, rows - jnp.outer(factors, top))
+
+        gross += jnp.outer(jnp.abs(factors), row @ gross)
+        gross += jnp.outer(gross @ column, jnp.abs(row @ matrix / pivot))
+        pivots += jnp.outer(column, row)
+        return _Elimination(cleared(matrix), gross, cleared(operations), pivots)
+
+    return repeat(n, step, _Elimination(matrix, gross, jnp.eye(n), jnp.zeros((n, n))))
+
+
+class Linearised:
+    """`field` near `y`. States outside `present` are taken to decay on their own.
+
+    Nothing here carries a derivative.
+    """
+
+    def __init__(self, field: Callable[[Any], Any], y: jax.Array, present: Any = True) -> None:
+        n, self._field, self._y = len(y), field, y
+        jacobian, change = jax.lax.stop_gradient(
+            jax.jvp(jax.jacfwd(field), (y,), (y * irregular(n),))
+        )
+        kept = jnp.broadcast_to(present, n)[:, None] & present
+        jacobian, change = jnp.where(kept, jacobian, 0.0), jnp.where(kept, change, 0.0)
+        self.rate = fastest_rate(jacobian)
+        self.jacobian = jnp.where(kept, jacobian, -self.rate * jnp.eye(n))
+        change = jnp.where(jnp.isfinite(change), change, 0.0)
+        self.gross = jnp.abs(self.jacobian) + jnp.abs(change) + self.rate * jnp.eye(n)
+        first = _eliminate(self.jacobian, self.gross, _CANCELLED)
+        spare = first.pivots.sum(axis=0) == 0
+        self.singular, self.null = jnp.any(spare), jnp.all(spare)
+        self.left = jnp.where(spare[:, None], first.operations, 0.0)
+        self.regular = self.jacobian - (n + 1) * self.rate * self.left
+        self._second = _eliminate(self.regular, self.gross, 0.0)
+
+    def solve(self, b: jax.Array) -> jax.Array:
+        """U^-1 b: Newton's step, with nothing added to a conserved total."""
+        return self._second.pivots @ (self._second.operations @ b)
+
+    def decaying(self, x: jax.Array) -> jax.Array:
+        """The part of the displacement `x` that dies away, or grows."""
+        return jnp.where(self.singular, self.solve(self.jacobian @ x), x)
+
+    def lasting(self, x: jax.Array) -> jax.Array:
+        """The part of the displacement `x` that leads to a neighbouring equilibrium."""
+        return x - self.decaying(x)
+
+    def inverse(self, b: jax.Array) -> jax.Array:
+        """The group inverse of J times `b`, refined once for the sake of very small states."""
+        b = self.decaying(b)
+        x = self.solve(b)
+        return x + self.solve(b - self.regular @ x)
+
+    def bends(self) -> jax.Array:
+        """Whether a zero eigenvalue belongs to no family of equilibria, as at R0 = 1."""
+        along = self.lasting(irregular(len(self._y)) * jnp.max(jnp.abs(self._y)))
+
+        def slope(y: jax.Array) -> jax.Array:
+            return jax.jvp(self._field, (y,), (along,))[1]
+
+        bend = jax.jvp(slope, (self._y,), (along,))[1]
+        noise = jnp.abs(self.left) @ (jnp.abs(bend) + self.gross @ jnp.abs(along))
+        return jnp.any(jnp.abs(self.left @ bend) > 1e-7 * noise)
+
+    def growth(self, wanted: Any = True) -> tuple[jax.Array, jax.Array]:
+        """`abscissa` of J without its zero eigenvalues."""
+        value, projector = abscissa(self.regular, wanted)
+        return jnp.where(self.null, 0.0, value), projector

@@ -1,0 +1,158 @@
+"""The search for every non-negative equilibrium, with no guess from the user.
+
+It works outwards through the faces of the positive orthant that the model cannot leave: first with
+nobody infected, then with each state that could invade an equilibrium already found.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from sweep.analysis.equilibria.checks import conserved
+from sweep.analysis.equilibria.dynamics import EPSILON, Dynamics
+from sweep.analysis.equilibria.newton import scaled, solve
+from sweep.errors import warn
+
+_MOST_FACES = 64
+_LADDER = np.concatenate([np.geomspace(1e-9, 0.1, 14), [0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.99]])
+
+
+class Root(NamedTuple):
+    """An equilibrium of the core, with 0 for the counters."""
+
+    state: np.ndarray
+    error: np.ndarray  # the worst shift that rounding could have caused
+    family: int  # the dimension of its family, once the conserved totals are fixed
+
+
+class Search:
+    """`roots` holds what was found. `disease_free` stands for its family, if it has one."""
+
+    def __init__(self, dynamics: Dynamics, disease_free: np.ndarray | None = None) -> None:
+        self.dynamics, self.roots = dynamics, list[Root]()
+        self.totals = conserved(dynamics, dynamics.in_core)
+        start = np.maximum(dynamics(dynamics.flat.y0).start, 0.0)
+        if disease_free is not None:
+            self._try(disease_free[None])
+        self._try(np.array([start * ~dynamics.infected, start, 0 * start]), flowing=True)
+        explored: set[bytes] = set()
+        for face, parent in self._faces():
+            if len(explored) == _MOST_FACES:
+                warn(
+                    f"The search for equilibria stopped after {_MOST_FACES} combinations of "
+                    "present and absent states, so the list may be incomplete."
+                )
+                break
+            if face.tobytes() not in explored:
+                explored.add(face.tobytes())
+                self._explore(face, parent)
+        self._between()
+
+    def _faces(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Sets of present states, each with a state beside it. New roots add to them."""
+        dynamics = self.dynamics
+        nothing = np.zeros(dynamics.size)
+        yield dynamics.closure(nothing > 0), nothing
+        yield dynamics.closure(dynamics.in_core & ~dynamics.infected), nothing
+        yield dynamics.in_core, self.roots[0].state if self.roots else nothing
+        for root in self.roots:
+            present = root.state > 0
+            for j in np.flatnonzero(dynamics.in_core & ~present):
+                face = dynamics.closure(present | (np.arange(dynamics.size) == j))
+                points = dynamics.scattered(self._typical(), 32, (-6, 6))
+                if (dynamics(points * face).rates[:, j] >= 0).any():
+                    yield face, root.state
+
+    def _typical(self) -> np.ndarray:
+        return self.dynamics.typical([root.state for root in self.roots])
+
+    def _explore(self, face: np.ndarray, parent: np.ndarray) -> None:
+        typical = self._typical()
+        largest = np.full_like(typical, typical.max())
+        invaded = np.where(parent > 0, parent, np.outer(_LADDER[::2], largest))
+        scattered = np.vstack(
+            [
+                self.dynamics.scattered(typical, 12, (-2, 2)),
+                self.dynamics.scattered(largest, 12, (-6, 1)),
+            ]
+        )
+        starts = np.vstack([invaded, largest, 100 * largest, scattered]) * face
+        self._try(np.vstack([starts, starts]), np.arange(2 * len(starts)) < len(starts))
+
+    def _between(self) -> None:
+        """Saddles lie between the other equilibria, often very near one of them."""
+        for i, root in enumerate(self.roots):
+            present = root.state > 0
+            for other in self.roots[:i][-_MOST_FACES:]:
+                shared = present & (other.state > 0)
+                if (shared == present).all() or (shared == (other.state > 0)).all():
+                    low, high = sorted((root.state, other.state), key=np.count_nonzero)
+                    self._try(low + np.outer(_LADDER, high - low))
+            # Next to a fold its twin is close by, along the direction that is least certain.
+            if root.error.any():
+                along = root.error / np.abs(root.error[present] / root.state[present]).max()
+                steps = np.outer([1, -1], np.geomspace(1e-6, 0.9, 8)).reshape(-1)
+                self._try(root.state + np.outer(steps, along))
+
+    def _try(self, starts: np.ndarray, flowing: np.ndarray | bool = False) -> None:
+        for state in solve(self.dynamics, self.totals, starts, flowing):
+            if not any(_same(state, root) for root in self.roots):
+                root = self._examined(state)
+                if not any(self._stands_for(other, root) for other in self.roots):
+                    self.roots.append(root)
+
+    def _stands_for(self, known: Root, new: Root) -> bool:
+        """Whether they are one equilibrium, or members of one family."""
+        infected = self.dynamics.infected
+        alike = ((known.state[infected] > 0) == (new.state[infected] > 0)).all()
+        twins = _same(new.state, known) or _same(known.state, new)
+        return twins or bool(known.family and new.family and alike)
+
+    def _examined(self, state: np.ndarray) -> Root:
+        _, singular, directions = np.linalg.svd(scaled(self.dynamics, self.totals, state).matrix)
+        null = singular < 1e-13
+        # At a threshold, rounding cannot tell a trace of infection from none.
+        traces = (np.abs(directions[null]) > 0.01).any(axis=0) & (state < 1e-6 * state.max())
+        if traces.any():
+            for cleared in solve(self.dynamics, self.totals, (state * ~traces)[None]):
+                return self._examined(cleared)
+        error = np.zeros_like(state)
+        for k in np.flatnonzero(~null)[-1:]:
+            error = state * directions[k] * min(16 * EPSILON / singular[k], 1e-2)
+        return Root(state, error, self._family(state))
+
+    def _family(self, state: np.ndarray) -> int:
+        """In how many directions equilibria go on from `state`, with the same totals."""
+        core = self.dynamics.in_core
+        size = np.where(state > 0, state, state.max() or self._typical().max())[core]
+
+        def equations(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            y = state.copy()
+            y[core] += x * size
+            local = self.dynamics(y)
+            rates = np.append(local.rates[core], self.totals @ (y - state))
+            return rates, np.vstack([local.jacobian[core], self.totals])[:, core] * size
+
+        matrix = equations(np.zeros(len(size)))[1]
+        nearby = equations(np.linspace(0.01, 0.02, len(size)))[1]
+        gross = (np.abs(matrix) + np.abs(nearby)).sum(axis=1) + 1e-300
+        if not (matrix.size and np.isfinite(gross).all()):
+            return 0
+        _, singular, directions = np.linalg.svd(matrix / gross[:, None])
+        null, dimension = directions[singular < 1e-12], 0
+        across = directions[singular >= 1e-12].T
+        for direction in null:
+            x = 0.01 * direction * np.sign(direction[np.argmax(np.abs(direction))])
+            for _ in range(6):
+                rates, matrix = equations(x)
+                if np.isfinite(matrix).all() and np.isfinite(rates).all():
+                    x -= (
+                        across @ np.linalg.lstsq(matrix @ across / gross[:, None], rates / gross)[0]
+                    )
+            dimension += bool((np.abs(equations(x)[0]) <= 1e-14 * gross).all())
+        return dimension
+
+
+def _same(state: np.ndarray, root: Root) -> bool:
+    return bool((np.abs(state - root.state) <= 1e-9 * root.state + 4 * np.abs(root.error)).all())

@@ -1,0 +1,58 @@
+"""`sweep bifurcate`: branches of equilibria against one parameter."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from sweep.cli import options
+from sweep.cli.outcome import check_result_name, draw, tell
+from sweep.cli.run import RESULTS
+from sweep.cli.tables import print_table
+from sweep.cli.values import parse_vary
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from sweep.model import Model
+
+
+@click.command()
+@click.option(
+    "--vary",
+    metavar="NAME=FROM:TO",
+    multiple=True,
+    required=True,
+    help="The parameter and its range: beta=0.1:0.5, or beta=1e-4:1:log.",
+)
+@click.option("-o", "--output", metavar="OUT.h5", help="[default: results/MODEL-NAME-branches.h5]")
+@options.model_options
+@click.option("--no-plots", is_flag=True, help="Draw no figures.")
+@options.force_option
+def bifurcate(
+    model: "Model", vary: Sequence[str], output: str | None, no_plots: bool, force: bool
+) -> None:
+    """Follow the equilibria of MODEL as a parameter changes, and draw them."""
+    from sweep.api import bifurcation
+
+    ranges = parse_vary(vary)
+    if output is not None:
+        check_result_name(output)
+    stem = "-".join(re.findall(r"\w+", f"{model.name} {' '.join(ranges)} branches"))
+    path = Path(output) if output else RESULTS / f"{stem}.h5"
+    dataset = bifurcation.bifurcate(
+        model, ranges, path=path, force=force, experiment=options.command_line()
+    )
+    tell(dataset, path)
+    if not no_plots:
+        draw(dataset, path)
+
+
+def summary(dataset: "xr.Dataset") -> None:
+    from sweep.report.bifurcation_tables import tables
+
+    for i, table in enumerate(tables(dataset).values()):
+        click.echo("\n" * bool(i), nl=False)
+        print_table([str(column) for column in table.columns], table.rows, title=table.caption)
