@@ -1,6 +1,7 @@
 """From a jaxpr to the scalar graph, by interpreting it over NumPy arrays of nodes."""
 
 import functools
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,8 +14,7 @@ from sweep.compiler.indexing import INDEXING
 from sweep.compiler.primitives import choose, rule_for
 
 Arrays = list[np.ndarray]
-_CALLS = ("jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call")
-_CALLS += ("checkpoint", "remat2", "eval_jaxpr")  # type: ignore[assignment]
+_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 
 
 def flatten(graph: Graph, function: Callable[..., Any], args: Sequence[Any]) -> Any:
@@ -22,9 +22,9 @@ def flatten(graph: Graph, function: Callable[..., Any], args: Sequence[Any]) -> 
     shapes = [jax.ShapeDtypeStruct(array.shape, np.float64) for array in arrays]
     # A new function each time: JAX would otherwise reuse a trace whose globals have changed.
     with jax.enable_x64(True):
-        jaxpr, results = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*shapes)
-        outputs = _interpret(graph, jaxpr, arrays)
-    return jax.tree.unflatten(jax.tree.structure(results), outputs)
+        traced = jax.jit(lambda *a: function(*a)).trace(*shapes)
+        outputs = _interpret(graph, traced.lojax.jaxpr, arrays)
+    return jax.tree.unflatten(traced.out_tree, outputs)
 
 
 def _interpret(graph: Graph, closed: Any, args: Sequence[np.ndarray]) -> Arrays:
@@ -71,7 +71,7 @@ def _unknown(graph: Graph, eqn: Any, args: Arrays) -> Arrays:
             ]
             results = jax.tree.leaves(eqn.primitive.bind(*numbers, **eqn.params))
         return [graph.array(result) for result in results]
-    settings = {k: v for k, v in eqn.params.items() if isinstance(v, int | float | str | np.dtype)}
+    settings = re.sub(r" at 0x\w+", "", str(eqn.params))
     outputs = []
     for i, variable in enumerate(eqn.outvars):
         truths = [variable.aval.dtype == bool] * variable.aval.size

@@ -41,6 +41,14 @@ def downstream(nodes: Iterable[Node], sources: Any) -> set[Node]:
     return reached
 
 
+def frontier(outputs: Any, sources: Any) -> list[Node]:
+    """What `outputs` need, besides `sources`, if all that is independent of those is given."""
+    nodes = order(outputs)
+    varying = downstream(nodes, sources)
+    used = [*(arg for node in nodes if node in varying for arg in node.args), *nodes_of(outputs)]
+    return [node for node in dict.fromkeys(used) if node not in varying and node.op != "const"]
+
+
 def substitute(outputs: Any, new: Mapping[Node, Node], rewrite: Rewrite | None = None) -> np.ndarray:
     """`outputs` with nodes replaced by `new`, and by `rewrite(node, args)` where it gives one."""
     known: dict[Node, Any] = dict(new)

@@ -1,0 +1,21 @@
+"""The devices that JAX offers."""
+
+from typing import Any
+
+import jax
+
+from sweep.engines.options import Solver
+from sweep.errors import SweepError
+
+
+def choose(solver: Solver) -> list[Any]:
+    """All local devices of the kind that `solver.device` asks for."""
+    if solver.device == "auto":
+        return jax.local_devices()
+    try:
+        return jax.local_devices(backend=solver.device)
+    except RuntimeError:
+        raise SweepError(
+            f'device is "{solver.device}", but JAX finds none. For an NVIDIA GPU, install the cuda '
+            'extra with pip install ".[cuda]" in the sweep folder; or use the device "cpu".'
+        ) from None

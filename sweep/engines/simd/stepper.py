@@ -1,0 +1,181 @@
+"""The kernels that take runs to the end of their segment by one method, under error control."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from sweep.compiler import Node, Unsupported, downstream, nodes_of, order, substitute
+from sweep.compiler.kernels import Sampling, loop_kernel
+from sweep.compiler.transforms import frontier
+from sweep.engines import tsit5, tuning
+from sweep.engines.simd import explicit, rosenbrock
+from sweep.engines.simd.mapping import MAX_OPERATIONS
+from sweep.engines.simd.program import Program
+from sweep.engines.simd.step import Step, combine
+from sweep.status import Status
+
+
+class Stepper:
+    """`prepare` fills the columns that `loop` needs, from `first_column` to `height`.
+
+    `role` is which runs it takes: "all", the "easy" ones, or those found to be "stiff".
+    """
+
+    def __init__(self, program: Program, stiff: bool, role: str) -> None:
+        p, g = program, program.graph
+        self._p, self._g = p, g
+        self.columns = dict(p.columns)
+        wanted, history, self.cursor, self.upcoming = self._scratch(4)
+        mine = {"all": g.const(True), "easy": p.stiff < 1.0, "stiff": p.stiff >= 1.0}[role]
+        mine &= g.op("eq", p.status, 0.0) & (p.t < p.stop)
+        slope = p.field(p.t, p.y)
+        first = {wanted: mine, history: g.const(0.0), p.h: self._first_step(slope)}
+
+        g.guard = wanted > 0.0
+        left = p.stop - p.t
+        last = p.h * 1.01 >= left
+        h = g.select(last, left, p.h)
+        if stiff:
+            step, slopes = rosenbrock.step(p.field, p.t, p.y, h), np.zeros(0)
+        else:
+            slopes = self._scratch(len(p.y))
+            first |= zip(slopes, slope, strict=True)
+            step = explicit.step(p.field, p.t, p.y, h, slopes)
+        weights = self._weights(p.y, step.y)
+        error = _squares(step.error * weights) * (step.error_factor * step.error_factor)
+        error = g.select(g.const(True) & step.sound, error * (1 / max(len(p.y), 1)), 1e6)
+        good = error <= 1.0
+        t = g.select(good, g.select(last, p.stop, p.t + h), p.t)
+        new = {p.t: t, p.steps: p.steps + 1.0}
+        new |= self._control(error, h, history, last, tuning.STIFF if stiff else tuning.EXPLICIT)
+        after = nodes_of(step.y, step.stages[-1:])
+        new |= {a: g.select(good, b, a) for a, b in zip([*p.y, *slopes], after, strict=True)}
+        new |= zip(p.peaks.flat, p.peaks_after(step.polynomial, t, good).flat, strict=True)
+        new[p.status] = self._status(good & last, error, new)
+        done = (good & last) | (new[p.status] > 0.0)
+        if role == "easy":
+            (test_at,) = self._scratch(1)
+            first[test_at] = p.steps + float(tuning.STEPS_BETWEEN_TESTS)
+            suspect = good & (p.steps >= test_at) & (left > h * float(tuning.STEPS_AHEAD))
+            new[p.stiff], new[test_at] = self._stiffness(suspect, step, weights, test_at)
+            done |= new[p.stiff] >= 1.0
+        time = g.input("time")
+        x = (time - p.t) * (1.0 / h)
+        values = p.samples(time, _horner(step.polynomial, x))
+        g.guard = g.const(True)
+
+        outputs = nodes_of(list(new.values()), [done], values)
+        if len(order(outputs)) > MAX_OPERATIONS:
+            raise Unsupported("is too large to gain from unrolling")
+        outputs = self._hoisted(outputs, [*new, wanted, time], first)
+        updates = dict(zip(new, outputs, strict=False))
+        done, *samples = outputs[len(new) :]
+        t = updates[p.t]
+        sampling = Sampling(self.upcoming < t, t, time, samples, self.cursor, self.upcoming)
+        self.wanted, self.height = self.columns[wanted], len(self.columns)
+        self.prepare = p.kernel(first, self.columns)
+        self.loop = loop_kernel(
+            self.columns,
+            p.shared,
+            wanted=wanted,
+            updates=updates,
+            done=done,
+            saved=[node for node in new if node in p.columns],
+            sampling=sampling if samples else None,
+        )
+
+    def _scratch(self, count: int) -> np.ndarray:
+        nodes = self._g.inputs("scratch", count)
+        self.columns.update({node: i for i, node in enumerate(nodes, len(self.columns))})
+        return nodes
+
+    def _hoisted(self, outputs: list[Node], moving: list[Node], first: dict) -> list[Node]:
+        """Give a column to what differs among runs but not among steps."""
+        own = downstream(order(outputs), list(self.columns))
+        fixed = [n for n in frontier(outputs, moving) if n in own and n.op not in ("input", "loop")]
+        columns = self._scratch(len(fixed))
+        first.update(zip(columns, fixed, strict=True))
+        loaded = {n: c > 0.0 if n.truth else c for n, c in zip(fixed, columns, strict=True)}
+        return list(substitute(outputs, loaded))
+
+    def _weights(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        """Roughly, the inverse of each state's tolerance."""
+        p = self._p
+        sizes = [_larger(abs(a), abs(b)) for a, b in zip(before, after, strict=True)]
+        block = len(sizes) // p.system.copies
+        sizes = [_larger(size, sizes[i % block]) for i, size in enumerate(sizes)]
+        return self._g.array([self._g.op("rough_inverse", s * p.rtol + p.atol) for s in sizes])
+
+    def _first_step(self, slope: np.ndarray) -> Node:
+        """Hairer, Norsett and Wanner's guess (Solving ODEs I, II.4), unless a step is known."""
+        p, g = self._p, self._g
+        span, weights = p.stop - p.t, self._weights(p.y, p.y)
+        size, speed = _squares(p.y * weights), _squares(slope * weights)
+        trial = g.op("sqrt", (size + 1.0) / speed) * 0.01
+        trial = _smaller(trial, span * 0.01)
+        change = (p.field(p.t + trial, p.y + slope * trial) - slope) * weights
+        # The fastest rate seen, and the fifth derivative that it implies.
+        rate = _larger(_squares(change) / (speed + 1e-300) / (trial * trial), 1e-4 / (trial * trial))
+        log = g.op("rough_log2", _smaller(speed + 1.0 / (span * span), 1e300))
+        log = log + g.op("rough_log2", _smaller(rate, 1e200)) * 4.0
+        guess = _smaller(g.op("rough_exp2", log * -0.1 + 0.5), _smaller(trial * 100.0, span))
+        return _smaller(g.select(p.h > 0.0, p.h, guess), p.max_step)
+
+    def _control(
+        self, error: Node, h: Node, history: Node, last: Node, rule: tuning.Controller
+    ) -> dict[Node, Node]:
+        """The next step, worked out in logarithms. `error` is a square, and may be NaN."""
+        g, p, good = self._g, self._p, error <= 1.0
+        log = g.op("rough_log2", _larger(_smaller(error, 1e30), 1e-30))
+        growth = log * (-rule.now / 2) + (history * (rule.before / 2) + math.log2(rule.safety))
+        growth = _larger(_smaller(growth, math.log2(tuning.GROW)), math.log2(tuning.SHRINK))
+        step = h * g.op("rough_exp2", growth)
+        # A step cut short by the segment's end says little about the next segment.
+        step = g.select(good & last, p.h, _smaller(step, p.max_step))
+        return {p.h: step, history: g.select(good, _larger(log, -26.0), history)}
+
+    def _status(self, finished: Node, error: Node, new: dict[Node, Node]) -> Node:
+        g, p = self._g, self._p
+        stuck = ~(new[p.h] > abs(p.t) * 2.0**-51 + abs(p.stop) * 1e-40)
+        why = g.select(error < math.inf, float(Status.STEP_TOO_SMALL), float(Status.NOT_FINITE))
+        tired = g.select(new[p.steps] >= p.max_steps, float(Status.STEP_LIMIT), 0.0)
+        return g.select(finished, 0.0, g.select(stuck, why, tired))
+
+    def _stiffness(self, suspect: Node, step: Step, weights: np.ndarray, test_at: Node) -> list:
+        """Two stages at one time give the step times the fastest rate (Hairer and Wanner)."""
+        g, p, n = self._g, self._p, len(self._p.y) // self._p.system.copies
+
+        def test(operands: list[Node]) -> Sequence[Node]:
+            *stages, scales = g.array(operands[2:]).reshape(8, n)
+            rise = _squares((stages[6] - stages[5]) * scales)
+            run = _squares(combine(tsit5.LAST_GAP, stages) * scales)
+            stiff = (g.const(0.0) + rise) > run * tuning.STIFF_PRODUCT**2
+            score, steps = operands[:2]
+            return [
+                g.select(stiff, score + 1.001 / tuning.STIFF_TESTS, _smaller(score, 0.0)),
+                g.select(stiff, steps, steps + float(tuning.STEPS_BETWEEN_TESTS)),
+            ]
+
+        operands = nodes_of([p.stiff, p.steps], *(v[:n] for v in (*step.stages, weights)))
+        return g.when(suspect, test, operands, [p.stiff, test_at])
+
+
+def _squares(vector: np.ndarray) -> Node:
+    return sum(x * x for x in vector)  # type: ignore[return-value]
+
+
+def _horner(polynomial: list[np.ndarray], x: Node) -> np.ndarray:
+    total = polynomial[-1]
+    for term in polynomial[-2::-1]:
+        total = total * x + term
+    return total
+
+
+def _larger(a: Node, b: Node | float) -> Node:
+    """`b` if `a` is NaN, which makes it one instruction."""
+    return a.graph.select(a > b, a, b)
+
+
+def _smaller(a: Node, b: Node | float) -> Node:
+    return a.graph.select(a < b, a, b)
