@@ -107,9 +107,11 @@ def _as_result(result: Any) -> "Result":
 def _variables(result: "Result") -> dict[str, dict[str, Any]]:
     from sweep.store.statistics import spread
 
-    found = {}
+    found: dict[str, dict[str, Any]] = {}
     for name, variable in result.variables.items():
-        about = {key: variable.attrs[key] for key in ("formula", "units") if key in variable.attrs}
+        about: dict[str, Any] = {
+            k: v for k, v in variable.attrs.items() if k in ("formula", "units")
+        }
         about |= {"coordinate": variable.is_coord, "dims": variable.dims}
         about["shape"] = variable.data.shape
         if variable.data.dtype.kind in "biuf" and name != "status" and not variable.is_coord:
@@ -146,7 +148,7 @@ def _print_provenance(result: "Result") -> None:
     if "runs_done" in attrs:
         state += f", {attrs['runs_done']:,} of {attrs['runs']:,} runs done"
     model, design = table("model"), dict(table("design"))
-    lines = [
+    lines: list[tuple[str, Any]] = [
         ("file", f"{result.path} ({attrs['kind']})"),
         ("state", state),
         ("model", _pairs({"": model.get("name"), "preset": model.get("preset")})),

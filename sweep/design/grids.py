@@ -40,7 +40,7 @@ class Axis:
 
     def values(self, start: int, stop: int) -> np.ndarray:
         if self.listed is not None:
-            return self.listed[start:stop]
+            return np.asarray(self.listed[start:stop], np.float64)
         ends = np.array([self.first, self.last])
         first, last = np.log10(ends) if self.scale == "log" else ends
         values = np.arange(start, stop, dtype=np.float64)

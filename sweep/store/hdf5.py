@@ -75,8 +75,8 @@ def _create(file: h5py.File, name: str, variable: Variable) -> h5py.Dataset:
 
 def _set(owner: h5py.HLObject, attrs: Mapping[str, Any]) -> None:
     for key, value in attrs.items():
-        if isinstance(value, bool | np.bool_):
-            value = int(value)
+        if isinstance(value, int | np.bool_) and abs(int(value)) < 2**31:
+            value = np.int32(value)  # R has no wider integer, and warns of one
         elif isinstance(value, str):
             value = _text(value)
         elif not isinstance(value, int | float | np.number | np.ndarray):

@@ -113,7 +113,8 @@ def _contents(file: Any, path: Path, shown: Path) -> Result:
 
     attrs = _attributes(file)
     _check_format(attrs, shown)
-    variables, coords = {}, set()
+    variables = {}
+    coords: set[str] = set()
     for name in file:
         # Links and external storage would read other files.
         if name == PROGRESS or not isinstance(file.get(name, getlink=True), h5py.HardLink):

@@ -215,3 +215,11 @@ def test_progress(monkeypatch, stream):
 )
 def test_durations(seconds, text):
     assert progress.duration(seconds) == text
+
+
+def test_values_from_a_mapped_file_of_another_type(tmp_path):
+    np.save(tmp_path / "a.npy", np.array([4, 5, 6], np.int16))
+    mapped = np.load(tmp_path / "a.npy", mmap_mode="r")
+    for make in (sweep.grid, sweep.table):
+        result = execute(Toy(("a",)), make({"a": mapped}), path=tmp_path / "x.h5", force=True)
+        assert list(result.a) == list(result.total) == [4, 5, 6]
