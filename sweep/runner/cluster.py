@@ -12,7 +12,7 @@ import uuid
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from sweep._version import __version__
@@ -52,8 +52,9 @@ class Cluster:
         self.design, self.accept, self.display = design, accept, display
         self.token = uuid.uuid4().hex
         self.pickled = _pickled((task, None if design.given else design, recipe, design.size))
-        self.owned = not isinstance(scheduler, distributed.Client)
-        self.client = _connect(scheduler) if self.owned else scheduler
+        self.stack = ExitStack()
+        given = isinstance(scheduler, distributed.Client)
+        self.client = scheduler if given else self.stack.enter_context(_connection(scheduler))
         if self.client.status != "running" or self.client.asynchronous:
             raise SweepError(
                 "The Dask client is closed or asynchronous. Give an ordinary open one."
@@ -100,9 +101,7 @@ class Cluster:
     def close(self) -> None:
         for job in self.jobs:
             job.release()
-        if self.owned:
-            with suppress(OSError, TimeoutError):
-                self.client.close(timeout=1)
+        self.stack.close()
 
     def _submit(self, function: Callable[..., Any], *arguments: Any, priority: int = 0) -> Any:
         key = f"sweep-{uuid.uuid4().hex}"
@@ -160,24 +159,30 @@ class Cluster:
             raise
 
 
-def _connect(address: Any) -> Any:
+@contextmanager
+def _connection(address: Any) -> Iterator[Any]:
+    """A client of our own. Its log would only add tracebacks to our messages."""
     if not isinstance(address, str) or not address.strip():
         raise SweepError(
             f'scheduler is {address!r}. Give an address such as "tcp://127.0.0.1:8786", or a '
             "distributed.Client."
         )
-    log = logging.getLogger("distributed")
-    level = log.level
-    log.setLevel(logging.CRITICAL)  # it would add a traceback to the message
-    try:
-        return distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, TypeError, RuntimeError, ImportError) as error:
-        raise SweepError(
-            f"No Dask scheduler answers at {address}. Start one with `dask scheduler`, and give "
-            f"the address that it prints, such as tcp://127.0.0.1:8786. ({error})"
-        ) from None
-    finally:
-        log.setLevel(level)
+    with ExitStack() as stack:
+        log = logging.getLogger("distributed.client")
+        stack.callback(log.setLevel, log.level)
+        log.setLevel(logging.CRITICAL)
+        try:
+            client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError, TypeError, RuntimeError, ImportError) as error:
+            raise SweepError(
+                f"No Dask scheduler answers at {address}. Start one with `dask scheduler`, and "
+                f"give the address that it prints, such as tcp://127.0.0.1:8786. ({error})"
+            ) from None
+        try:
+            yield client
+        finally:
+            with suppress(OSError, TimeoutError, CancelledError):
+                client.close(timeout=1)
 
 
 def _entry(version: str) -> Callable[..., Any]:
