@@ -1,23 +1,26 @@
 """R0 from the next-generation matrix (van den Driessche and Watmough 2002)."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sweep.analysis.reproduction.diagnosis import Diagnosis
 from sweep.analysis.reproduction.disease_free import DiseaseFree, flagged
 from sweep.analysis.reproduction.linear import NEGLIGIBLE, inverse, reachable
 from sweep.analysis.reproduction.system import without_structure
 from sweep.analysis.reproduction.perron import spectral_radius
-from sweep.analysis.reproduction.derivation import Derivation
+from sweep.analysis.reproduction.derivation import Derivation, nonzero
 from sweep.analysis.reproduction.inference import DECLARE
 from sweep.analysis.structure import Structure
-from sweep.compiler import Unsupported
+from sweep.compiler import Graph, Unsupported
 from sweep.compiler.arrays import to_arrays
 from sweep.errors import SweepError
 from sweep.model import Flat
-from sweep.status import Status
+from sweep.status import Status, explain
 
 
 class R0Values(NamedTuple):
@@ -38,6 +41,7 @@ class Threshold:
                 'with infected = ["E", "I"] in the model or the experiment, or with --infected.'
             )
         self.flat = flat
+        _check_declarations(flat)
         structure = Structure(flat)
         self.derivation: Derivation | None = None
         try:
@@ -76,6 +80,45 @@ class Threshold:
             pathogens[name] = valid * spectral_radius(generation[block], self._pattern[block])
         return R0Values(valid * overall, pathogens, status)
 
+    def at(self, t: float, p: Any = None) -> tuple[R0Values, np.ndarray]:
+        """R0 and the disease-free state as NumPy numbers, by default at the model's values."""
+        flat = self.flat
+        return jax.device_get(self._compiled(t, flat.p if p is None else p, flat.y0))
+
+    @functools.cached_property
+    def _compiled(self) -> Callable[..., Any]:
+        return jax.jit(lambda *args: (self(*args), self.disease_free(*args)[0]))
+
+    def explain(self, t: float, p: Any = None) -> str:
+        """Why R0 has no value there, and what to do about it."""
+        status = int(self.at(t, p)[0].status)
+        has_state = not status & (Status.NO_DISEASE_FREE_STATE | Status.DISEASE_FREE_UNSTABLE)
+        causes = self._diagnosis(t, p).causes() if self.derivation and has_state else []
+        return " ".join([f"{self.flat.model.name} has no R0.", *causes, explain(status)])
+
+    def cautions(self, t: float, p: Any = None) -> list[str]:
+        """Warnings where a declared state or split does not fit the equations."""
+        return self._diagnosis(t, p).cautions() if self.derivation else []
+
+    def _diagnosis(self, t: float, p: Any) -> Diagnosis:
+        assert self.derivation is not None
+        return Diagnosis(self.derivation, t, self.at(t, p)[1], self.flat.p if p is None else p)
+
+    def split(self) -> dict[str, str]:
+        """The new infections of each state that has any, as text; the rest are transitions."""
+        from sweep.analysis import formula
+
+        if self.derivation is None:
+            return {self.flat.states.labels[i]: "as declared" for i in self.flat.infected}
+        return {state: formula.text(x) for state, x in formula.new_infections(self).items()}
+
+    def note(self, t: float) -> str:
+        """Which time R0 is for, if that matters; otherwise empty."""
+        if not self.is_timed:
+            return ""
+        events = ", before any event" if self.flat.events else ""
+        return f"{self.flat.model.name} changes with time, and R0 is for t = {t:g}{events}."
+
     def disease_free(self, t: Any, p: Any, y0: Any) -> tuple[jax.Array, jax.Array]:
         """The disease-free state and a status. A declared state is taken as it is."""
         t, p, y0 = _floats(t, p, y0)
@@ -94,6 +137,23 @@ class Threshold:
         """F and V, with rows and columns in the order of `flat.infected`."""
         t, p, y0 = _floats(t, p, y0)
         return self._system.transmission(t, self.disease_free(t, p, y0)[0], p)[:2]
+
+
+def _check_declarations(flat: Flat) -> None:
+    labels, graph = np.array(flat.states.labels), Graph()
+    infected = np.isin(np.arange(len(labels)), flat.infected)
+    t, y, p = graph.input("t"), graph.inputs("y", len(labels)), graph.inputs("p", len(flat.p))
+    if flat.declares_disease_free:
+        for name in labels[nonzero(graph.call(flat.disease_free, p, y)) & infected]:
+            raise SweepError(
+                f"disease_free gives {name} a value, but it is infected. Leave it out."
+            )
+    if flat.declares_new_infections:
+        for name in labels[nonzero(graph.call(flat.new_infections, t, y, p)) & ~infected]:
+            raise SweepError(
+                f"new_infections flows into {name}, which is not listed as infected. "
+                "Add it to infected, or leave it out."
+            )
 
 
 def _floats(*values: Any) -> list[jax.Array]:

@@ -48,6 +48,7 @@ class Derivation:
         y, own = rates.y, rates.field[self.living]
         self.jacobian = self._at_rest(jacobian(own, y[self.living]))
         self.growth = self._at_rest(own)
+        self.gross = _gross(self.growth)
         self.new = self._at_rest(jacobian(self.new_infections[infected], y[infected]))
         self.transitions = self._at_rest(jacobian(outflows, y[infected]))
         inflows = rates.field[infected]
@@ -84,7 +85,7 @@ class Derivation:
         is_smooth = all(node.op in ("input", "add", "sub", "neg", "mul", "div") for node in varying)
         is_affine = is_smooth and not depends(self.jacobian[np.ix_(solved, solved)], rates.y).any()
         diagonal = np.diagonal(self.jacobian)
-        demography = Demography(self.growth, _gross(self.growth), self.jacobian, _gross(diagonal))
+        demography = Demography(self.growth, self.gross, self.jacobian, _gross(diagonal))
         leaks = rates.graph.array([sum(map(abs, row)) for row in self.leaks])
         start = to_arrays([self.start], rates.p, rates.y)
         return System(
@@ -93,11 +94,11 @@ class Derivation:
             demography=self._function(demography),
             transmission=self._function(Transmission(self.new, self.transitions, leaks)),
             start=lambda p, y0: start(p, y0)[0],
-            jacobian_pattern=_pattern(self.jacobian),
-            new_pattern=_pattern(self.new),
-            transition_pattern=_pattern(self.transitions),
+            jacobian_pattern=nonzero(self.jacobian),
+            new_pattern=nonzero(self.new),
+            transition_pattern=nonzero(self.transitions),
             is_affine=is_affine,
-            has_recruitment=bool(_pattern(rates.without(growth, self.occupied)).any()),
+            has_recruitment=bool(nonzero(rates.without(growth, self.occupied)).any()),
         )
 
     def is_timed(self) -> bool:
@@ -108,7 +109,8 @@ class Derivation:
         return lambda t, y, p: type(arrays)(*function(t, y, p))
 
 
-def _pattern(nodes: np.ndarray) -> np.ndarray:
+def nonzero(nodes: np.ndarray) -> np.ndarray:
+    """Which nodes are not the constant 0."""
     return np.array([not node.equals(0) for node in nodes.flat], dtype=bool).reshape(nodes.shape)
 
 

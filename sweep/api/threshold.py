@@ -1,0 +1,83 @@
+"""R0 and critical values at a model's own values."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from sweep.analysis.critical import critical
+from sweep.analysis.threshold import Threshold
+from sweep.errors import SweepError, suggest, warn
+from sweep.expression import canonical
+from sweep.formats import as_model
+from sweep.model import Flat
+from sweep.model.values import numbers
+
+
+def r0(model: Any, *, pathogen: str | None = None, time: float | None = None) -> float:
+    """The basic reproduction number: the spectral radius of the next-generation matrix.
+
+    Args:
+        model: a `Model`, the name of a built-in one, or the path of a model file.
+        pathogen: one of the model's pathogens. The default is all of them together.
+        time: for a model that changes with time, when to freeze it, with the parameters that
+            its events have set by then. The default is the start, before any event, and gives a
+            warning that says so.
+
+    Raises:
+        SweepError: where a condition of the method fails. The message says which.
+    """
+    threshold = Threshold(Flat(as_model(model)))
+    flat = threshold.flat
+    pathogen = _pathogen(flat, pathogen)
+    t, p = flat.span()[0], flat.p
+    if time is not None:
+        if numbers(time, "time").shape:
+            raise SweepError(f"time is {time!r}. Give the one time that R0 is for.")
+        t, p = float(time), _parameters_at(flat, float(time))
+    values, _ = threshold.at(t, p)
+    if values.status:
+        raise SweepError(threshold.explain(t, p))
+    for remark in [threshold.note(t) if time is None else "", *threshold.cautions(t, p)]:
+        if remark:
+            warn(remark)
+    return float(values.pathogens[pathogen] if pathogen else values.overall)
+
+
+def critical_value(model: Any, parameter: str, *, pathogen: str | None = None) -> float | None:
+    """The value of `parameter` at which R0 = 1, or None if there is none.
+
+    The search keeps the sign of the parameter's own value, and gives the crossing nearest to it.
+    """
+    threshold = Threshold(Flat(as_model(model)))
+    t = threshold.flat.span()[0]
+    value = critical(threshold, parameter, pathogen=_pathogen(threshold.flat, pathogen))
+    if value is None and threshold.at(t)[0].status:
+        raise SweepError(threshold.explain(t))
+    if note := threshold.note(t):
+        warn(note)
+    return value
+
+
+def _pathogen(flat: Flat, name: str | None) -> str | None:
+    if name is None:
+        return None
+    if canonical(str(name)) not in flat.pathogens:
+        raise SweepError(
+            f'{flat.model.name} has no pathogen "{name}". {suggest(str(name), flat.pathogens)}'
+        )
+    return canonical(name)
+
+
+def _parameters_at(flat: Flat, time: float) -> np.ndarray:
+    times, p = np.asarray(flat.event_times(flat.p, flat.y0)), flat.p
+    unknown = np.full_like(flat.y0, math.nan)
+    for i in np.argsort(times, kind="stable").tolist():
+        if flat.span()[0] <= times[i] <= time:
+            p = np.asarray(flat.apply_event(i, times[i], unknown, p, flat.y0)[1])
+            if np.isnan(p).any():
+                raise SweepError(
+                    f"events[{i}] sets a parameter from the states, so R0 after it depends on the "
+                    "run. Ask for an earlier time, or set the parameter yourself."
+                )
+    return p
