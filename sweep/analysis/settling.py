@@ -214,7 +214,7 @@ class Settling:
 def _newton(
     field: Callable[[jax.Array], jax.Array], start: jax.Array, peak: jax.Array, wanted: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The equilibrium beside `start`, with exactly 0 for the states that die out, if there is one."""
+    """The equilibrium beside `start`, with exactly 0 for the states that die out, if any."""
 
     def going(state: tuple[jax.Array, ...]) -> jax.Array:
         x, change, count = state

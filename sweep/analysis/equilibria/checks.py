@@ -91,8 +91,9 @@ def negative_flows(dynamics: Dynamics, known: Sequence[np.ndarray]) -> list[str]
         rates, terms = local.rates[:, i], local.jacobian[:, i] * states
         for k in np.flatnonzero(rates < -1e-10 * np.abs(terms).sum(axis=1))[:1]:
             causes = [f"{labels[j]} = {states[k, j]:.3g}" for j in np.flatnonzero(terms[k] < 0)]
+            where = " and ".join([f"{labels[i]} = 0", *causes])
             sentences.append(
-                f"{labels[i]} can become negative: at {' and '.join([f'{labels[i]} = 0', *causes])} "
-                f"its rate is {rates[k]:.3g}. Every flow out of {labels[i]} should vanish with it."
+                f"{labels[i]} can become negative: at {where} its rate is {rates[k]:.3g}. "
+                f"Every flow out of {labels[i]} should vanish with it."
             )
     return sentences

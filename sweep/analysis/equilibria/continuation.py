@@ -110,7 +110,7 @@ class Curve:
     def follow(
         self, z: np.ndarray, tangent: np.ndarray, junctions: Sequence[Point]
     ) -> tuple[list[Point], str]:
-        """The points from `z` on, and why they end: "range", "junction", "loop", "limit" or "lost"."""
+        """The points from `z` on, and their end: "range", "junction", "loop", "limit" or "lost"."""
         origin, points, length = z, [self.point(self.state(z), z[-1])], 1e-3
         lowest, highest = z[:-1], z[:-1]
         while len(points) < _MOST_POINTS and length > 1e-13:

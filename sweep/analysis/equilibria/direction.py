@@ -1,7 +1,6 @@
 """Forward or backward at R0 = 1, by the theorem of Castillo-Chavez and Song (2004)."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ import numpy as np
 
 from sweep.analysis.equilibria.checks import conserved, held
 from sweep.analysis.equilibria.dynamics import Dynamics, rate_of
+from sweep.analysis.threshold import Threshold
 
 
 class Direction(NamedTuple):
@@ -19,8 +19,28 @@ class Direction(NamedTuple):
     reason: str = ""
 
 
-def direction(dynamics: Dynamics, disease_free: Callable[..., Any]) -> Direction:
-    """`dynamics` is at the critical value of its parameter; `disease_free(p, y0)` is the state.
+def transmission_parameter(threshold: Threshold, dynamics: Dynamics) -> str | None:
+    """The parameter of the new infections with the largest positive elasticity of R0."""
+    inputs, time = dynamics.inputs, dynamics.time
+    names = [address for address in inputs.elements() if not address.initial]
+    values = inputs.fixed[[inputs.position(address) for address in names]]
+    state = dynamics.scattered(dynamics.typical(), 1, (-1, 0))[0]
+
+    def both(nudge: jax.Array) -> jax.Array:
+        p, y0 = inputs((), inputs.fixed, names, nudge)
+        new = threshold.new_infections(time, state, p) @ state
+        return jnp.stack([threshold(time, p, y0).overall, new])
+
+    slopes, in_new = np.asarray(jax.jit(jax.jacrev(both))(np.zeros(len(names))))
+    scores = np.nan_to_num(slopes * np.where(values == 0, 1e-100, values)) * (in_new != 0)
+    if not (scores > 0).any():
+        return None
+    # Of equal elasticities the first counts, whatever rounding does to them.
+    return str(names[np.argmax(scores >= scores.max() * (1 - 1e-12))])
+
+
+def direction(threshold: Threshold, dynamics: Dynamics) -> Direction:
+    """`dynamics` is at the critical value of its parameter.
 
     With null vectors v and w, scaled so that v.w = 1 and the infected part of w sums to 1, the
     infection s obeys s' = a s^2 / 2 + b s (parameter - critical value) to second order.
@@ -33,7 +53,7 @@ def direction(dynamics: Dynamics, disease_free: Callable[..., Any]) -> Direction
 
         def at(value: jax.Array) -> tuple[jax.Array, jax.Array]:
             p, y0 = dynamics.values(value)
-            return disease_free(p, y0), p
+            return threshold.disease_free(dynamics.time, p, y0)[0], p
 
         (y, p), (dy, dp) = jax.jvp(at, (jnp.array(dynamics.value),), (jnp.ones(()),))
         terms = jax.jacfwd(slope)(y, p) * w
@@ -44,12 +64,12 @@ def direction(dynamics: Dynamics, disease_free: Callable[..., Any]) -> Direction
     infected, others = dynamics.infected & dynamics.in_core, ~dynamics.infected & dynamics.in_core
     block = jacobian[np.ix_(infected, infected)]
     if np.sum(np.abs(np.linalg.eigvals(block)) < 1e-8 * rate_of(jacobian)) > 1:
-        return Direction(None, reason="two infections reach their thresholds together")
+        return Direction(None, reason="Two infections reach their thresholds together.")
     # The null vector keeps the conserved totals: `held` enforces them through the others' rows.
     totals = conserved(dynamics, dynamics.in_core)
     rows = held(dynamics(state), state, totals).jacobian[others]
     if np.any(np.abs(np.linalg.eigvals(rows[:, others])) < 1e-12 * rate_of(jacobian)):
-        return Direction(None, reason="the disease-free states form a family, not one branch")
+        return Direction(None, reason="No endemic branch: the disease-free states form a family.")
     v, w = np.zeros((2, dynamics.size))
     v[infected], w[infected] = _null_vector(block.T), _null_vector(block)
     v /= v @ w
@@ -57,7 +77,7 @@ def direction(dynamics: Dynamics, disease_free: Callable[..., Any]) -> Direction
     terms, shift = map(np.asarray, derivatives(w)[1:])
     a, b = float(v @ terms.sum(axis=1)), float(v @ shift)
     if not (abs(a) > 1e-9 * np.abs(v) @ np.abs(terms).sum(axis=1) and abs(b) > 0):
-        return Direction(None, (a, b), "a coefficient is 0, so terms of higher order decide")
+        return Direction(None, (a, b), "A coefficient is 0, so terms of higher order decide.")
     return Direction("backward" if a > 0 else "forward", (a, b))
 
 

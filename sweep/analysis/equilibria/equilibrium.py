@@ -63,7 +63,7 @@ def with_counters(search: Search, state: np.ndarray, start: np.ndarray) -> np.nd
 
 def _described(search: Search, root: Root, start: np.ndarray) -> Equilibrium:
     dynamics, flat = search.dynamics, search.dynamics.flat
-    jacobian, shifted = dynamics(np.array([root.state, root.state + root.error])).jacobian
+    jacobian, shifted = dynamics(np.array([root.state, root.state + 2 * root.error])).jacobian
     zeros = len(search.totals) + root.family
     values = spectrum(dynamics, jacobian, zeros)
     doubt = np.abs(spectrum(dynamics, shifted, zeros).real - values.real)

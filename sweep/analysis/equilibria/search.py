@@ -88,7 +88,11 @@ class Search:
                 shared = present & (other.state > 0)
                 if (shared == present).all() or (shared == (other.state > 0)).all():
                     low, high = sorted((root.state, other.state), key=np.count_nonzero)
-                    self._try(low + np.outer(_LADDER, high - low))
+                    straight = low + np.outer(_LADDER, high - low)
+                    shares = np.linspace(0.1, 0.9, 9)[:, None]
+                    curved = low ** (1 - shares) * high**shares
+                    curved = [np.where(low > 0, curved, high * level) for level in (0.03, 0.3, 1)]
+                    self._try(np.vstack([straight, *curved]))
             # Next to a fold its twin is close by, along the direction that is least certain.
             if root.error.any():
                 along = root.error / np.abs(root.error[present] / root.state[present]).max()
@@ -143,7 +147,8 @@ class Search:
         null, dimension = directions[singular < 1e-12], 0
         across = directions[singular >= 1e-12].T
         for direction in null:
-            x = 0.01 * direction * np.sign(direction[np.argmax(np.abs(direction))])
+            moved = direction * size / self.dynamics.typical([state])[core]
+            x = 0.01 * direction / moved[np.argmax(np.abs(moved))]
             for _ in range(6):
                 rates, matrix = equations(x)
                 if np.isfinite(matrix).all() and np.isfinite(rates).all():
@@ -155,4 +160,4 @@ class Search:
 
 
 def _same(state: np.ndarray, root: Root) -> bool:
-    return bool((np.abs(state - root.state) <= 1e-9 * root.state + 4 * np.abs(root.error)).all())
+    return bool((np.abs(state - root.state) <= 1e-9 * root.state + 3 * np.abs(root.error)).all())

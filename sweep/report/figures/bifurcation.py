@@ -12,8 +12,9 @@ from sweep.report.bifurcation_tables import shown_states
 from sweep.report.figures import labels, style
 
 _LINES: dict[str, dict[str, Any]] = {
-    "stable": {"color": style.BLUE, "linestyle": "-"},
-    "unstable": {"color": style.RED, "linestyle": "--"},
+    "stable": {"color": style.BLUE, "linestyle": "-", "zorder": 2},
+    # White gaps keep two dashed lines on top of each other from looking solid.
+    "unstable": {"color": style.RED, "linestyle": "--", "gapcolor": "white", "zorder": 1},
     "marginal": {"color": style.GREY, "linestyle": ":"},
 }
 _MARKERS = {"branch point": "o", "fold": "s", "Hopf": "^"}

@@ -1,0 +1,132 @@
+"""Equilibria, their stability, and the threshold between them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from sweep.analysis.critical import Crossing
+from sweep.analysis.equilibria.checks import conserved, negative_flows, sum_text
+from sweep.analysis.equilibria.direction import Direction, direction, transmission_parameter
+from sweep.analysis.equilibria.dynamics import Dynamics
+from sweep.analysis.equilibria.equilibrium import Equilibrium, described, frozen_note
+from sweep.analysis.equilibria.search import Search
+from sweep.analysis.threshold import Threshold
+from sweep.errors import SweepError, warn
+from sweep.formats import as_model
+from sweep.model import Flat, Inputs
+from sweep.status import explain
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """What `analyze` finds.
+
+    Attributes:
+        R0, pathogens: overall and by pathogen. R0 is None where it is refused.
+        equilibria: as `equilibria` gives them.
+        bifurcation: "forward" or "backward" at R0 = 1, or None.
+        bifurcation_parameter, critical_value: the parameter that is to carry R0 to 1, and its value
+            there, or None if it has none.
+        coefficients: Castillo-Chavez and Song's a and b.
+        reason: why R0 or the bifurcation is None.
+        conserved: each total that never changes, such as "S + I + R", with its value.
+        warnings: what the checks of the model found.
+    """
+
+    R0: float | None
+    pathogens: Mapping[str, float]
+    equilibria: list[Equilibrium]
+    bifurcation: str | None
+    bifurcation_parameter: str | None
+    critical_value: float | None
+    coefficients: tuple[float, float] | None
+    reason: str
+    conserved: Mapping[str, float]
+    warnings: list[str]
+
+
+def equilibria(model: Any) -> list[Equilibrium]:
+    """The non-negative equilibria, unstable ones too: disease-free first, then by rising infection.
+
+    Each has `kind`, `state`, `stability`, `type`, `eigenvalues`, `jacobian`, `polynomial` and
+    `hurwitz`. `model` is a `Model`, the name of a built-in one, or the path of a model file.
+    """
+    study = Study(Flat(as_model(model)))
+    if note := frozen_note(study.dynamics):
+        warn(note)
+    return study.equilibria()
+
+
+def analyze(model: Any, *, by: str | None = None) -> Analysis:
+    """R0, the equilibria, the direction of the bifurcation at R0 = 1, and checks of the model.
+
+    Args:
+        model: a `Model`, the name of a built-in one, or the path of a model file.
+        by: the parameter that is to carry R0 to 1. By default it is the one in the new infections
+            with the largest positive elasticity.
+    """
+    study = Study(Flat(as_model(model)), by)
+    if study.refusal:
+        warn(study.refusal)
+    return study.analysis()
+
+
+class Study:
+    """One model at its own values. `refusal` says why it has no R0, if it has none."""
+
+    def __init__(self, flat: Flat, by: str | None = None) -> None:
+        self.flat, self.dynamics = flat, Dynamics(flat)
+        self.by = None if by is None else str(Inputs(flat, [by]).varied[0])
+        self.disease_free, self.refusal = None, ""
+        try:
+            self.threshold = Threshold(flat)
+        except SweepError as error:
+            self.refusal = str(error)
+            return
+        self.r0, state = self.threshold.at(self.dynamics.time)
+        if np.isfinite(state).all():
+            self.disease_free = state
+        if self.r0.status:
+            self.refusal = f"{flat.model.name} has no R0. {explain(int(self.r0.status))}"
+
+    def equilibria(self) -> list[Equilibrium]:
+        return described(Search(self.dynamics, self.disease_free), self.disease_free)
+
+    def analysis(self) -> Analysis:
+        flat, found = self.flat, self.equilibria()
+        states = [np.array(list(equilibrium.state.values())) for equilibrium in found]
+        warnings = list(filter(None, [frozen_note(self.dynamics)]))
+        warnings += negative_flows(self.dynamics, states)
+        for warning in warnings:
+            warn(warning)
+        totals = conserved(self.dynamics, np.ones(flat.states.size, dtype=bool))
+        by, critical, turn = self._bifurcation()
+        return Analysis(
+            None if self.refusal else float(self.r0.overall),
+            {} if self.refusal else {k: float(self.r0.pathogens[k]) for k in flat.pathogens},
+            found,
+            turn.name,
+            by,
+            critical,
+            turn.coefficients,
+            turn.reason,
+            {sum_text(row, flat.states.labels): float(row @ flat.y0) for row in totals},
+            warnings,
+        )
+
+    def _bifurcation(self) -> tuple[str | None, float | None, Direction]:
+        if self.refusal:
+            return self.by, None, Direction(None, reason=self.refusal)
+        by = self.by or transmission_parameter(self.threshold, self.dynamics)
+        if by is None:
+            reason = "No parameter of the new infections raises R0. Name one to carry R0 to 1."
+            return None, None, Direction(None, reason=reason)
+        crossing = Crossing(self.threshold, [], by, self.dynamics.time, ratio=1.1)
+        critical = float(jax.jit(crossing)(np.ones(1), crossing.inputs.fixed))
+        if np.isnan(critical):
+            reason = f"No value of {by} gives R0 = 1, with the other values as they are."
+            return by, None, Direction(None, reason=reason)
+        return by, critical, direction(self.threshold, Dynamics(self.flat, by).at(critical))

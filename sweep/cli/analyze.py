@@ -1,0 +1,170 @@
+"""`sweep analyze`: R0, equilibria, stability and the bifurcation at R0 = 1."""
+
+import json
+import math
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from sweep.cli import options
+from sweep.cli.tables import print_table, printable
+from sweep.errors import SweepError
+
+if TYPE_CHECKING:
+    from sweep.api.analysis import Analysis, Study
+    from sweep.model import Model
+    from sweep.report.tables import Table
+
+# A matrix wider than this is listed entry by entry, and one with more entries is left out.
+_WIDTH, _MOST_ENTRIES = 100, 150
+
+
+@click.command()
+@options.model_options
+@click.option(
+    "--by",
+    metavar="PARAMETER",
+    help="The parameter to carry R0 to 1.  [default: the most influential in the new infections]",
+)
+@click.option("--json", "as_json", is_flag=True, help="Print the numbers as JSON.")
+def analyze(model: "Model", by: str | None, as_json: bool) -> None:
+    """Find R0, the equilibria and their stability, and check MODEL."""
+    from sweep.api.analysis import Study
+    from sweep.model import Flat
+
+    study = Study(Flat(model), by)
+    if as_json and not study.refusal:
+        click.echo(json.dumps(_plain(_record(study, study.analysis())), indent=1))
+    elif not as_json:
+        _print(study, study.analysis())
+    if study.refusal:
+        raise SweepError(study.refusal)
+
+
+def _record(study: "Study", analysis: "Analysis") -> dict[str, Any]:
+    record = {key: value for key, value in vars(analysis).items() if key != "equilibria"}
+    new, transitions, generation = _matrices(study)
+    return record | {
+        "equilibria": [vars(equilibrium) for equilibrium in analysis.equilibria],
+        "new_infections": study.threshold.split(),
+        "infected": [study.flat.states.labels[i] for i in study.flat.infected],
+        "F": new,
+        "V": transitions,
+        "K": generation,
+        "formulas": _r0_formulas(study.threshold),
+    }
+
+
+def _matrices(study: "Study") -> tuple[Any, Any, Any]:
+    """F, V and K as numbers."""
+    import jax
+    import numpy as np
+
+    flat = study.flat
+    matrices = jax.jit(study.threshold.matrices)(study.dynamics.time, flat.p, flat.y0)
+    new, transitions = map(np.asarray, matrices)
+    return new, transitions, np.linalg.solve(transitions.T, new.T).T
+
+
+def _r0_formulas(threshold: Any, found: Any = None) -> dict[str, dict[str, str]]:
+    """Text and LaTeX for each R0 that has a formula, and for the symbols that they use."""
+    from sweep.analysis import formula
+
+    found = found or formula.formulas(threshold)
+    named = {"R0": found.r0} | {f"R0({name})": x for name, x in found.pathogens.items()}
+    named |= {formula.text(symbol): x for symbol, x in found.where.items()}
+    return {
+        name: {"text": formula.text(x), "latex": formula.latex(x)}
+        for name, x in named.items()
+        if x is not None
+    }
+
+
+def _plain(value: Any) -> Any:
+    """`value` as JSON holds it: a complex number is a pair, and what a float cannot be is null."""
+    if hasattr(value, "tolist"):
+        return _plain(value.tolist())
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, complex | list | tuple):
+        items = [value.real, value.imag] if isinstance(value, complex) else value
+        return [_plain(item) for item in items]
+    if value is None or isinstance(value, str | int):
+        return value
+    number = float(value) + 0.0
+    return number if math.isfinite(number) and bool(number) == bool(value) else None
+
+
+def _print(study: "Study", analysis: "Analysis") -> None:
+    from sweep.report import analysis_tables as tables
+
+    if not study.refusal:
+        _print_threshold(study, analysis)
+        _section("Bifurcation", tables.bifurcation(analysis))
+    if not analysis.equilibria:
+        _section("Equilibria", ["No non-negative equilibrium was found."])
+    else:
+        _table(tables.equilibria(analysis), digits=10)
+    for title, equilibrium in zip(tables.titles(analysis), analysis.equilibria, strict=True):
+        sentences, evidence = tables.stability(equilibrium)
+        _section(f"Stability: {title}", sentences)
+        jacobian = tables.jacobian(equilibrium)
+        if 12 * len(jacobian.rows) <= _WIDTH:
+            _table(jacobian)
+        else:
+            click.echo("Its Jacobian is too wide to print: --json has it.")
+        for table in evidence:
+            _table(table)
+    _section("Checks", tables.checks(analysis))
+
+
+def _print_threshold(study: "Study", analysis: "Analysis") -> None:
+    from sweep.analysis import formula
+
+    values = {"R0": analysis.R0} | {f"R0({name})": x for name, x in analysis.pathogens.items()}
+    click.secho(printable(study.flat.model.name), bold=True)
+    for name, value in values.items():
+        click.echo(f"{name} = {value:.10g}")
+    found = formula.formulas(study.threshold)
+    formulas = _r0_formulas(study.threshold, found)
+    lines = [f"{name} = {forms['text']}" for name, forms in formulas.items()]
+    _section("Formulas", [*lines, *filter(None, [found.note])])
+    if formulas:
+        _section("LaTeX", [f"{name}: {forms['latex']}" for name, forms in formulas.items()])
+    source = "declared" if study.flat.declares_new_infections else "inferred"
+    split = [f"{state}: {inflow}" for state, inflow in study.threshold.split().items()]
+    _section(f"New infections ({source}; all else is a transition)", split)
+    names = ("F, new infections", "V, transitions", "K = F V^-1, the next-generation matrix")
+    for name, numbers, symbols in zip(
+        names, _matrices(study), (found.F, found.V, found.K), strict=True
+    ):
+        entries = list(zip(*numbers.nonzero(), strict=True))
+        if len(entries) > _MOST_ENTRIES:
+            _section(name, ["It has too many entries to print: --json has it."])
+            continue
+        rows = [
+            [found.infected[i], found.infected[j], numbers[i, j]]
+            + ([] if symbols is None else [formula.text(symbols[int(i), int(j)])])
+            for i, j in entries
+        ]
+        click.echo()
+        header = ["row", "column", "value", *["formula"] * (symbols is not None)]
+        print_table(header, rows, title=f"{name} (entries that are not 0)")
+
+
+def _section(title: str, lines: Iterable[str]) -> None:
+    click.secho(f"\n{printable(title)}", bold=True)
+    for line in lines:
+        click.echo(printable(line))
+
+
+def _table(table: "Table", digits: int = 6) -> None:
+    def cell(value: Any) -> Any:
+        if isinstance(value, complex):
+            return f"{value.real:.6g} {'+-'[value.imag < 0]} {abs(value.imag):.6g}i"
+        return f"{value:.{digits}g}" if isinstance(value, float) else value
+
+    click.echo()
+    rows = [[cell(value) for value in row] for row in table.rows]
+    print_table([str(column) for column in table.columns], rows, title=table.caption)

@@ -1,0 +1,101 @@
+"""The tables and sentences of an analysis, for the terminal and for the report."""
+
+import math
+from decimal import Decimal
+from typing import TYPE_CHECKING
+
+from sweep.report.names import Symbol
+from sweep.report.tables import Table
+
+if TYPE_CHECKING:
+    from sweep.analysis.equilibria.equilibrium import Equilibrium
+    from sweep.api.analysis import Analysis
+
+
+def titles(analysis: "Analysis") -> list[str]:
+    """A distinct name for each equilibrium, such as `endemic 2` or `endemic (malaria)`."""
+    names = [
+        f"{found.kind} ({', '.join(found.pathogens)})" if found.pathogens else found.kind
+        for found in analysis.equilibria
+    ]
+    return [
+        f"{name} {names[: i + 1].count(name)}" if names.count(name) > 1 else name
+        for i, name in enumerate(names)
+    ]
+
+
+def equilibria(analysis: "Analysis") -> Table:
+    """A column for each equilibrium, and a row for each state."""
+    found = analysis.equilibria
+    rows = [
+        [Symbol(label), *("grows" if math.isinf(e.state[label]) else e.state[label] for e in found)]
+        for label in (found[0].state if found else ())
+    ]
+    rows.append(["stability", *(e.stability for e in found)])
+    return Table(["state", *titles(analysis)], rows, "Equilibria", digits=6)
+
+
+def stability(equilibrium: "Equilibrium") -> tuple[list[str], list[Table]]:
+    """The verdict, and the eigenvalues, polynomial and determinants behind it."""
+    e = equilibrium
+    if e.stability == "marginal":
+        sentences = [f"Marginal ({e.type}): the Jacobian cannot decide its stability."]
+    else:
+        sentences = [f"{'An' if e.stability == 'unstable' else 'A'} {e.stability} {e.type}."]
+    sentences += [e.family] if e.family else []
+    if e.neutral:
+        zeros = f"{e.neutral} zero eigenvalue{'s' * (e.neutral > 1)}"
+        sentences.append(
+            f"The verdict and the polynomial leave out {zeros} of counters, totals or the family."
+        )
+    if e.hurwitz and e.stability != "marginal":
+        share = "All" if min(e.hurwitz) > 0 else "Not all"
+        sentences.append(f"{share} of the Routh-Hurwitz determinants are positive.")
+    values = [complex(value) if value.imag else float(value.real) for value in e.eigenvalues]
+    terms = zip(e.polynomial[1:], e.hurwitz, strict=True)
+    degree = len(e.hurwitz)
+    tables = [
+        Table(["eigenvalue"], [[value] for value in values], "Eigenvalues", digits=6),
+        Table(
+            ["k", "a_k", "Hurwitz determinant"],
+            [[k, _cell(a), _cell(minor)] for k, (a, minor) in enumerate(terms, 1)],
+            f"Characteristic polynomial x^{degree} + sum of a_k x^({degree} - k)",
+            digits=6,
+        ),
+    ]
+    return sentences, [table for table in tables if table.rows]
+
+
+def jacobian(equilibrium: "Equilibrium") -> Table:
+    labels = [Symbol(label) for label in equilibrium.state]
+    rows = zip(labels, (equilibrium.jacobian + 0.0).tolist(), strict=True)
+    return Table(["", *labels], [[label, *row] for label, row in rows], "Jacobian")
+
+
+def bifurcation(analysis: "Analysis") -> list[str]:
+    """The critical value, and what happens there."""
+    sentences = []
+    if analysis.critical_value is not None:
+        sentences.append(
+            f"R0 = 1 at {analysis.bifurcation_parameter} = {analysis.critical_value:.10g}."
+        )
+    if analysis.bifurcation and analysis.coefficients:
+        a, b = analysis.coefficients
+        side = "below 1, and is unstable" if a > 0 else "above 1, and is stable"
+        sentences.append(
+            f"The bifurcation there is {analysis.bifurcation} (Castillo-Chavez and Song's "
+            f"a = {a:.6g}, b = {b:.6g}): the endemic branch begins with R0 {side}."
+        )
+    return sentences + ([analysis.reason] if analysis.reason else [])
+
+
+def checks(analysis: "Analysis") -> list[str]:
+    totals = [f"{total} is conserved, at {x:.10g}." for total, x in analysis.conserved.items()]
+    sound = not any("can become negative" in warning for warning in analysis.warnings)
+    passed = ["No flow was found that drives a state negative."] if sound else []
+    return (totals or ["No weighted sum of the states is conserved."]) + passed + analysis.warnings
+
+
+def _cell(value: Decimal) -> float | str:
+    """A float, or text where a float would overflow or underflow."""
+    return float(value) if abs(value.adjusted()) < 300 or not value else f"{value:.5e}"
