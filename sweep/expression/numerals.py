@@ -1,7 +1,7 @@
 """Numbers as people write them, with a decimal point or a decimal comma."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from sweep.errors import SweepError
 
@@ -31,10 +31,11 @@ def comma_value(numeral: str, place: str) -> float:
     return float(numeral.replace(",", "."))
 
 
-def check_points(numerals: Mapping[str, str]) -> None:
-    """Refuse `442.113` among decimal commas. The keys are the places of the numerals."""
-    commas = [text for text in numerals.values() if re.fullmatch(f"[-+]?{WITH_COMMA}", text)]
+def check_points(numerals: Mapping[str, str] | Sequence[tuple[str, str]]) -> None:
+    """Refuse `442.113` among decimal commas. Each numeral comes after its place."""
+    placed = numerals.items() if isinstance(numerals, Mapping) else numerals
+    commas = [text for _, text in placed if re.fullmatch(f"[-+]?{WITH_COMMA}", text)]
     sure = next((text for text in commas if not may_be_thousands(text, ",")), None)
-    for place, text in numerals.items() if sure else ():
+    for place, text in placed if sure else ():
         if may_be_thousands(text, "."):
             raise ambiguous(text, place, f', since "{sure}" has a decimal comma')

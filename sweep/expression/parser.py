@@ -82,13 +82,10 @@ class _Parser:
         tree = self.conditional()
         if self.token.kind != "end":
             raise self.unexpected()
-        check_points({f"{self.place}": n for n in self.numerals if "." in n[-4:-3]} | self.commas())
-        if self.commas() and self.tight_commas:
+        check_points([(self.place, numeral) for numeral in self.numerals])
+        if self.tight_commas and any("," in numeral for numeral in self.numerals):
             raise self.doubtful(self.tight_commas[0])
         return tree
-
-    def commas(self) -> dict[str, str]:
-        return {numeral: numeral for numeral in self.numerals if "," in numeral}
 
     def conditional(self) -> Expr:
         branches = []
@@ -174,9 +171,9 @@ class _Parser:
             commas.append(self.at)
             self.at += 1
             args.append(self.conditional())
+        spaced = any(self.formula.startswith(", ", self.tokens[at].start) for at in commas)
         for at in filter(self.tight, commas):
             self.tight_commas.append(self.tokens[at])
-            spaced = any(self.formula.startswith(", ", self.tokens[i].start) for i in commas)
             if spaced or re.match("0[0-9]", self.tokens[at + 1].text):
                 raise self.doubtful(self.tokens[at])
         if not self.take(_BRACKETS[opening.text]):
@@ -187,16 +184,12 @@ class _Parser:
 
     def tight(self, at: int) -> bool:
         """Whether token `at` is a comma that could be a decimal one."""
-        before, comma, after = self.tokens[at - 1 : at + 2] if self.tokens[at].text else [None] * 3
-        return bool(
-            before
-            and comma
-            and after
-            and (comma.text, before.end, comma.end) == (",", comma.start, after.start)
-            and before.text.isdigit()
-            and after.kind == "number"
-            and "." not in after.text
-        )
+        if self.tokens[at].text != ",":
+            return False
+        before, comma, after = self.tokens[at - 1 : at + 2]
+        touching = (before.end, comma.end) == (comma.start, after.start)
+        whole = before.kind == after.kind == "number" and before.text.isdigit()
+        return touching and whole and "." not in after.text
 
     def number(self) -> Number:
         numeral = self.token.text

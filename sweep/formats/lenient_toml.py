@@ -11,7 +11,7 @@ from sweep.expression.tokens import plain
 
 _LONG_STRING = r'"""(?:\\.|[^\\])*?"""' + r"|'''.*?'''"
 # A prime after a name, as in S', opens no string.
-_STRING = r'"(?:\\.|[^"\\\n])*"' + r"|(?<![\w)])'[^'\n]*'"
+_STRING = r'(?<!\\)"(?:\\.|[^"\\\n])*"' + r"|(?<![\w)])'[^'\n]*'"
 _INERT = re.compile(rf"{_LONG_STRING}|{_STRING}|#[^\n]*", re.DOTALL)
 _KEY = re.compile(r"(?:^|(?<=[{,]))([^=,{}\n]*(?:\[[0-9, ]+\](?:\(0\))? *)?)=(?!=)")
 _BARE_KEY = re.compile(r"[A-Za-z0-9_. \t-]*")
@@ -69,7 +69,7 @@ def _refuse_doubtful(text: str) -> None:
         for found in _NUMERAL.finditer(line):
             start, end = found.span(1)
             quoted = line[start - 1] in "\"'" and line[end : end + 1] == line[start - 1]
-            listed = "," in found[1] and not mask[:start].rstrip().endswith("=")
+            listed = "," in found[1] and "=" not in mask[max(0, start - 40) : start].rstrip()[-1:]
             if (mask[start] == '"' and quoted) or (mask[start] == line[start] and not listed):
                 numerals[f"line {row}, column {start + 1},"] = found[1]
     check_points(numerals)
@@ -79,7 +79,7 @@ def _mended(text: str) -> str:
     text = re.sub(r"[^\S\n]", lambda space: space[0] if space[0] == "\t" else " ", text)
     mask = _masked(text)
     # Word turns quotes into curly ones.
-    text = "".join('"' if m in "“”„" else c for c, m in zip(text, mask, strict=True))
+    text = re.sub("[“”„]", lambda quote: '"' if mask[quote.start()] == quote[0] else quote[0], text)
     lines = zip(text.split("\n"), _masked(text).split("\n"), strict=True)
     return "\n".join(_mended_line(line, mask, row) for row, (line, mask) in enumerate(lines, 1))
 
@@ -99,9 +99,11 @@ def _mended_line(line: str, mask: str, row: int) -> str:
     for key in keys:
         if '"' not in key[1] and not _BARE_KEY.fullmatch(key[1]):
             edits.append((*key.span(1), json.dumps(key[1].strip(), ensure_ascii=False)))
-    for start, end, new in sorted(edits, reverse=True):
-        line = line[:start] + new + line[end:]
-    return line
+    pieces, done = [], 0
+    for start, end, new in sorted(edits):
+        pieces += [line[done:start], new]
+        done = end
+    return "".join(pieces) + line[done:]
 
 
 def _scalar(value: str, row: int) -> str:

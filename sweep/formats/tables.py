@@ -73,10 +73,11 @@ def _headers(sheets: list[Sheet], names: Collection[str]) -> list[_Header]:
                 continue
             titles = [_text(cell) for cell in cells]
             titles[0] = re.sub(r"^#\s*(?=\S)", "", titles[0])
-            matches = sum(_name(title, names) is not None for title in titles)
+            named = [at for at, title in enumerate(titles) if _name(title, names)]
             below = next((cells for _, cells in rows[i + 1 :] if not _is_comment(cells)), [])
-            numbers = sum(map(is_numeric, below))
-            found.append(_Header(0 < matches <= 2 * numbers, matches, row, titles, sheet))
+            below = below[len(below) == len(titles) + 1 :]
+            numbers = sum(is_numeric(below[at]) for at in named if at < len(below))
+            found.append(_Header(2 * numbers > len(named), len(named), row, titles, sheet))
             if found[-1].over_numbers:
                 break
         headers += [_best(found)] if found else []

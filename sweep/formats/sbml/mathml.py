@@ -8,8 +8,8 @@ import libsbml
 
 from sweep.errors import SweepError
 from sweep.expression import Apply, Call, Expr, Name, Number
-from sweep.expression.tree import MAX_DEPTH, chain, measure
-from sweep.formats.formulas import MAX_OPERATIONS, TIME, within
+from sweep.expression.tree import MAX_DEPTH, MAX_NODES, chain, measure
+from sweep.formats.formulas import MAX_OPERATIONS, TIME
 from sweep.formats.sbml.document import unsupported
 
 ZERO, ONE = Number(0.0), Number(1.0)
@@ -121,17 +121,22 @@ _BUILDERS = {getattr(libsbml, f"AST_{name}"): build for name, build in _BY_NAME.
 class Mathematics:
     def __init__(self, model: Any) -> None:
         self.functions = {f.getId(): f for f in model.getListOfFunctionDefinitions()}
-        self.visits = 0
+        self.visits = self.most = 0
 
     def formula(self, node: Any, place: str, local: Mapping[str, Expr] | None = None) -> Expr:
         """`local` holds the names that hide the model's own."""
+        self.most = min(MAX_OPERATIONS, self.visits + MAX_NODES)
         tree = self._tree(node, place, local or {}, 0)
         measure(tree, place)
         return tree
 
     def _tree(self, node: Any, place: str, local: Mapping[str, Expr], depth: int) -> Expr:
         self.visits += 1
-        within(self.visits, MAX_OPERATIONS, "operations")
+        if self.visits > self.most:
+            raise SweepError(
+                f"{place} takes the model beyond the limit of {MAX_NODES:,} operations in a "
+                f"formula, or {MAX_OPERATIONS:,} in all. Make it smaller."
+            )
         if depth > MAX_DEPTH:
             raise SweepError(
                 f"{place} is nested beyond the limit of {MAX_DEPTH} levels, or has a function "
