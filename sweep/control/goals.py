@@ -26,6 +26,11 @@ class Goal:
     running: Mapping[Expr, Term]
     terminal: Mapping[Expr, Term]
 
+    @property
+    def is_limit(self) -> bool:
+        """Whether it is known before the run."""
+        return not (self.running or self.terminal)
+
 
 @dataclass(frozen=True)
 class Constraint:
@@ -81,7 +86,7 @@ def _comparisons(tree: Expr, flat: Flat, i: int, source: str) -> list[Constraint
             return [c for part in parts for c in _comparisons(part, flat, i, source)]
         case Apply("<=" | "<" | ">=" | ">" | "==" as op, sides):
             left, right = (_from_tree(side, flat, place, source) for side in sides)
-            if not (left.running or left.terminal or right.running or right.terminal):
+            if left.is_limit and right.is_limit:
                 raise SweepError(
                     f'{place} is "{source}", which no control can change. Constrain an '
                     "integral(...) or a final(...)."

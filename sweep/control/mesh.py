@@ -52,10 +52,12 @@ def split(grid: jax.Array, breaks: jax.Array, events: int) -> Mesh:
         return Mesh(grid, jnp.zeros(size - 1, int), jnp.arange(size))
     nearest = grid[jnp.argmin(jnp.abs(breaks[:, None] - grid), axis=1)]
     breaks = jnp.where(jnp.abs(breaks - nearest) < 0.1 * _INSET * jnp.ptp(grid), nearest, breaks)
-    within = (grid[0] <= breaks) & (breaks <= grid[-1])
-    numbers = jnp.where(within & (np.arange(count) < events), np.arange(count) + 1, 0)
-    times = jnp.concatenate([jnp.repeat(jnp.where(within, breaks, grid[0]), 2), grid])
+    # An event before the start happens at the start; one after the end, and a switch, do nothing.
+    numbers = jnp.where((breaks <= grid[-1]) & (np.arange(count) < events), np.arange(count) + 1, 0)
+    breaks = jnp.where(breaks <= grid[-1], breaks, grid[0])
+    times = jnp.concatenate([jnp.repeat(breaks, 2), grid])
     event = jnp.pad(jnp.stack([numbers, 0 * numbers], axis=1).reshape(-1), (0, size))
     # A stable sort keeps events in their order, and ahead of a grid node at the same time.
     order = jnp.argsort(times, stable=True)
-    return Mesh(times[order], event[order][:-1], jnp.argsort(order)[2 * count :])
+    times = jnp.maximum(times[order], grid[0])
+    return Mesh(times, event[order][:-1], jnp.argsort(order)[2 * count :])

@@ -84,6 +84,27 @@ class Problem:
                 _check_goal(goal, self.flat)
             raise
 
+    def describe(self) -> dict[str, Any]:
+        """As JSON values, with None for infinity and for no guess."""
+        controls, settings = self.controls, self.settings
+
+        def by_name(values: np.ndarray) -> dict[str, Any]:
+            plain = np.where(np.isfinite(values), values.astype(object), None)
+            return {name: plain[columns[0]].tolist() for name, columns in controls.columns.items()}
+
+        return {
+            self.objective.place: self.objective.source,
+            "bounds": by_name(np.column_stack([controls.lower, controls.upper])),
+            "guess": by_name(controls.guess[:, None]),
+            "strategies": list(self.strategies),
+            "subject_to": [constraint.source for constraint in self.constraints],
+            **{name: goal.source for name, goal in self.measures.items()},
+            **vars(settings),
+            "optimizer": settings.optimizer and "the user's",
+            # Costs that are Python functions are known only by what they compute.
+            "hash": self.key,
+        }
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "structure"}
 

@@ -14,6 +14,7 @@ from sweep.control.progress import Found, Limits, Outcome, first_true, size_of
 
 # The relative difference between RK4 and the adaptive solve at which the grid is too coarse.
 COARSE = 1e-4
+MOST_SWITCHES = 4096
 
 
 class Shared(NamedTuple):
@@ -30,7 +31,7 @@ class Shared(NamedTuple):
 
 
 class Solution:
-    """`solution(row, used, shared)` solves one row for the controls that `used` marks."""
+    """`solution(row, switches, used, shared)` solves a row for the controls that `used` marks."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.settings = problem, problem.settings
@@ -38,14 +39,31 @@ class Solution:
         self.system = problem.system(problem.optimized) if problem.measures else self.measured
         structure = problem.structure
         self.separable = bool(structure and structure.separable())
-        self.switch_times = structure.switch_times() if structure else lambda _: jnp.zeros(0)
+        for system in (self.system, self.measured):
+            if structure and (rates := structure.scalar_rates(system.size)):
+                system.rates = jax.jit(rates)
+        self.switches = structure and structure.switches()
         self.equalities = np.array([c.equality for c in problem.constraints], dtype=bool)
 
-    def __call__(self, row: Any, used: Any, shared: Shared) -> dict[str, jax.Array]:
+    def switch_times(self, row: Any, shared: Shared) -> jax.Array:
+        """When the row's conditions on `t` change, and then infinities."""
+        assert self.switches
+        switches, t0, t1 = self.switches, shared.grid[0], shared.grid[-1]
+        constants = self.measured.prepare(row, shared.fixed)[0]
+
+        def note(carry: Any) -> Any:
+            t, i, times = carry
+            t = switches.after(t, constants, t0, t1).min()
+            return t, i + 1, times.at[i].set(t)
+
+        first = (t0, 0, jnp.full(MOST_SWITCHES + 1, jnp.inf))
+        return jax.lax.while_loop(lambda c: (c[0] < t1) & (c[1] <= MOST_SWITCHES), note, first)[2]
+
+    def __call__(self, row: Any, switches: Any, used: Any, shared: Shared) -> dict[str, jax.Array]:
         problem, limits = self.problem, shared.limits
-        run, start = self._run(row, used, shared)
+        run = self._run(row, switches, used, shared)
         mesh, method = run.mesh, self.settings.method
-        narrowed = run._replace(start=start[: self.system.size])
+        narrowed = run._replace(start=run.start[: self.system.size])
         found = self._optimize("shooting" if method == "shooting" else "fbs", narrowed, shared)
         z = adaptive(self.measured, run, found.u, limits.rtol, limits.atol, limits.max_steps)
         values = self.measured.values(mesh.t[-1], z[-1], run.constants)
@@ -80,6 +98,7 @@ class Solution:
             "costates": problem.sign * found.costate[shown, :states],
             "mesh": mesh.t,
             "profile": found.u,
+            "constants": run.constants,
         }
         if method == "both":
             other = self._optimize("shooting", narrowed, shared)
@@ -94,16 +113,16 @@ class Solution:
             }
         return result
 
-    def _run(self, row: Any, used: Any, shared: Shared) -> tuple[Run, jax.Array]:
+    def _run(self, row: Any, switches: Any, used: Any, shared: Shared) -> Run:
         constants, start, events, idle = self.measured.prepare(row, shared.fixed)
-        breaks = jnp.concatenate([events, self.switch_times(constants)])
+        breaks = jnp.concatenate([events, switches])
         lower, upper = jnp.where(used, shared.lower, idle), jnp.where(used, shared.upper, idle)
         known = jnp.abs(jnp.stack([lower, upper, idle]))
         unit = jnp.where(
             jnp.isfinite(upper - lower), upper - lower, jnp.where(known < jnp.inf, known, 0).max(0)
         )
         mesh = split(shared.grid, breaks, len(events))
-        return Run(constants, start, mesh, lower, upper, jnp.where(unit > 0, unit, 1.0)), start
+        return Run(constants, start, mesh, lower, upper, jnp.where(unit > 0, unit, 1.0))
 
     def _optimize(self, method: str, run: Run, shared: Shared) -> Found:
         settings, tolerance = self.settings, shared.limits.tolerance
@@ -137,7 +156,7 @@ class Solution:
             return jnp.zeros(0)
         first = self.system.values(run.mesh.t[0], run.start[: self.system.size], run.constants)
         sizes = jnp.nan_to_num(jnp.abs(first[1:count]), posinf=0.0).reshape(-1, 2)
-        limits = np.array([not (g.running or g.terminal) for g in problem.optimized[1:]])
+        limits = np.array([goal.is_limit for goal in problem.optimized[1:]])
         limit = jnp.where(limits.reshape(-1, 2), sizes, 0.0).max(axis=1)
         size = jnp.where(limit > 0, limit, jnp.where(sizes.max(axis=1) > 0, sizes.max(axis=1), 1.0))
         return (values[1:count:2] - values[2:count:2]) / size

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from sweep.compiler import (
@@ -12,18 +11,18 @@ from sweep.compiler import (
     depends,
     downstream,
     fingerprint,
-    jacobian,
     nodes_of,
     order,
-    substitute,
     to_jax,
 )
 from sweep.control.system import System
+from sweep.engines.breaks import Switches
 from sweep.errors import SweepError
 from sweep.model import Address
 
 _SWITCHES = ("lt", "le", "eq", "floor", "ceil", "rint", "trunc", "rem")
 _HIDDEN = ("opaque", "loop")
+_MOST_NODES = 600
 
 
 class Structure:
@@ -133,18 +132,17 @@ class Structure:
         moving = downstream(self.nodes, self.z[: self.system.flat.states.size])
         return any(node.op in _SWITCHES and node in moving for node in self.nodes)
 
-    def switch_times(self) -> Callable[[Any], Any]:
-        """From a run's constants to the times at which conditions such as `t < 30` change."""
-        timed = downstream(self.nodes, self.t)
+    def switches(self) -> Switches:
+        """The conditions on time, such as `t < 30`."""
         hidden = [node for node in self.nodes if node.op in _HIDDEN]
-        moving = downstream(self.nodes, nodes_of(self.z, self.u, hidden))
-        times = []
-        for node in self.nodes:
-            if node.op in ("lt", "le") and node in timed and node not in moving:
-                margin = node.args[0] - node.args[1]
-                slope = jacobian([margin], [self.t])[0, 0]
-                if not (slope.equals(0) or depends([slope], [self.t]).any()):
-                    times.append(-substitute([margin], {self.t: margin.graph.const(0.0)})[0] / slope)
-        if not times:
-            return lambda constants: jnp.zeros(0)
-        return to_jax(list(dict.fromkeys(times)), self.constants)
+        return Switches(self.rates, self.t, nodes_of(self.z, self.u, hidden), self.constants)
+
+    def steered(self) -> np.ndarray:
+        """Which entries of `p` are controls, or formulas in them."""
+        return depends(self.parts["parameters"], self.u).any(axis=1)
+
+    def scalar_rates(self, size: int) -> Callable[..., Any] | None:
+        """The first `size` rates as folded scalar code, where that is faster than the original."""
+        if len(self.nodes) > _MOST_NODES or any(node.op in _HIDDEN for node in self.nodes):
+            return None
+        return to_jax(self.rates[:size], self.t, self.z[:size], self.u, self.constants)

@@ -1,6 +1,6 @@
 """A control problem as pure functions of a state `z`, the controls `u` and a run's constants."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -38,7 +38,7 @@ class System:
         parts = [len(varied), len(self.inputs.fixed), flat.states.size, len(controls)]
         self._ends = np.cumsum(parts)
         self.constants = int(self._ends[-1])
-        self.rates = jax.jit(self._rates)
+        self.rates: Callable[..., jax.Array] = jax.jit(self._rates)
 
     def prepare(self, row: Any, fixed: Any) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
         """A run's constants, first state, event times, and the controls' values in the model."""

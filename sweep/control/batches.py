@@ -1,0 +1,95 @@
+"""Compiled solvers for rows times strategies, kept for any later problem of the same form."""
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from sweep.control.problem import Problem
+from sweep.control.solution import MOST_SWITCHES, Shared, Solution
+from sweep.errors import SweepError
+
+_KEPT = 32
+_compiled: dict[Any, Any] = {}
+_lock = threading.Lock()
+
+
+def batched(solution: Solution, together: bool) -> Callable[..., Any]:
+    """A function of `(rows, switches, strategies, shared)`, with results by row and strategy.
+
+    A GPU wants all the problems `together`. A CPU is faster with one after another, each in one
+    tight loop that ends when that problem does.
+    """
+
+    def solve(rows: Any, switches: Any, strategies: Any, shared: Shared) -> Any:
+        shape = len(rows), len(strategies)
+        row, strategy = np.indices(shape).reshape(2, -1)
+
+        def one(case: Any) -> Any:
+            return solution(*case, shared)
+
+        cases = rows[row], switches[row], strategies[strategy]
+        results = jax.vmap(one)(cases) if together else jax.lax.map(one, cases)
+        return {name: x.reshape(shape + x.shape[1:]) for name, x in results.items()}
+
+    return solve
+
+
+class Batches:
+    """`batches(rows)` gives the arrays of `Solution`, by row and strategy."""
+
+    def __init__(self, problem: Problem, shared: Shared, device: Any) -> None:
+        self.problem, self.shared, self.device = problem, shared, device
+        self.strategies = np.array(list(problem.strategies.values()))
+        self.timed = bool(problem.structure and problem.structure.switches())
+        settings = problem.settings
+        self.form = (
+            problem.key or object(),
+            problem.sign,
+            problem.flat.states.size,
+            tuple((c.equality, c.lesser.is_limit, c.greater.is_limit) for c in problem.constraints),
+            (settings.method, settings.update, settings.max_iterations, settings.optimizer),
+            device,
+        )
+
+    @functools.cached_property
+    def solution(self) -> Solution:
+        return Solution(self.problem)
+
+    def __call__(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        def solver() -> Callable[..., Any]:
+            return batched(self.solution, self.device.platform != "cpu")
+
+        return self.run("solve", solver, rows, self._switches(rows), self.strategies, self.shared)
+
+    def run(self, name: Any, make: Callable[[], Callable[..., Any]], *args: Any) -> Any:
+        """`make()(*args)`, compiled only if this form of problem has not had it before."""
+        key = (self.form, name, tuple(np.shape(leaf) for leaf in jax.tree.leaves(args)))
+        with jax.default_device(self.device):
+            with _lock:
+                # Ahead of time, since a jitted function would later retrace an older model.
+                _compiled[key] = _compiled.pop(key, None) or jax.jit(make()).lower(*args).compile()
+                function = _compiled[key]
+                if len(_compiled) > _KEPT:
+                    del _compiled[next(iter(_compiled))]
+            return jax.device_get(function(*args))
+
+    def _switches(self, rows: np.ndarray) -> np.ndarray:
+        if not self.timed:
+            return np.zeros((len(rows), 0))
+
+        def finder() -> Callable[..., Any]:
+            return jax.vmap(self.solution.switch_times, (0, None))
+
+        times = self.run("switches", finder, rows, self.shared)
+        count = int(np.isfinite(times).sum(axis=1).max())
+        if count > MOST_SWITCHES:
+            raise SweepError(
+                f"The conditions on t switch more than {MOST_SWITCHES} times, too often for a "
+                "control problem. Shorten the time, or use a smooth function of t."
+            )
+        # Room to spare, so that rows with a few more switches share the compiled solver.
+        return times[:, : max(4, 1 << (count - 1).bit_length())]

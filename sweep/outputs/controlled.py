@@ -1,0 +1,108 @@
+"""An optimal control problem at every row of a design, as a task for the runner."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sweep.control.batches import Batches
+from sweep.control.mesh import grid_with
+from sweep.control.problem import Problem
+from sweep.control.progress import Limits
+from sweep.control.solution import Shared
+from sweep.engines import devices, provenance
+from sweep.engines.options import Solver
+from sweep.errors import SweepError
+from sweep.outputs.controlled_fields import fields_of, values_of
+from sweep.status import Status
+from sweep.task import Field, Stop
+
+# The numbers that a GPU holds at once, counting states, controls and the methods' memories.
+_GPU_NUMBERS = 2**26
+
+
+class Controlled:
+    def __init__(
+        self,
+        problem: Problem,
+        outputs: Any = None,
+        *,
+        time: Any = None,
+        points: int | None = None,
+        times: Any = None,
+        solver: Solver,
+    ) -> None:
+        if solver.precision != "float64":
+            raise SweepError("Optimal control needs float64. Leave out precision.")
+        self.problem, self.solver, self.varied = problem, solver, problem.varied
+        flat, settings, controls = problem.flat, problem.settings, problem.controls
+        self.span = flat.span(time)
+        if points is None and times is None:
+            points = settings.steps + 1
+        self.times = np.linspace(*self.span, points) if times is None else np.asarray(times)
+        self.shared = Shared(
+            np.concatenate([flat.p, flat.y0]),
+            controls.lower,
+            controls.upper,
+            controls.guess,
+            *grid_with(self.span, settings.steps, self.times),
+            Limits(
+                *map(np.float64, (settings.tolerance, solver.rtol, solver.atol)),
+                np.int64(solver.max_steps),
+            ),
+        )
+        self.fields: dict[str, Field] = fields_of(problem, len(self.times))
+        self.coords = {
+            "strategy": np.array(list(problem.strategies)),
+            "time": self.times,
+            "iteration": np.arange(1, settings.max_iterations + 1),
+        }
+        if problem.constraints:
+            self.coords["constraint"] = np.array([c.source for c in problem.constraints])
+        self.outputs = None
+
+    def describe(self) -> dict[str, Any]:
+        return provenance.describe(self.problem.flat, self.varied) | {
+            "kind": "control",
+            "control": self.problem.describe(),
+            "outputs": self.outputs.formulas if self.outputs else {},
+            "time": {"span": list(self.span), "times": self.times.tolist()},
+            "solver": self.solver.describe(),
+        }
+
+    def start(self, runs: int, engine: str | None = None) -> "_Worker":
+        return _Worker(self, runs)
+
+
+class _Worker:
+    def __init__(self, task: Controlled, runs: int) -> None:
+        problem, device = task.problem, devices.choose(task.solver)[0]
+        self.task, self.batches = task, Batches(problem, task.shared, device)
+        self.engine, self.device = problem.settings.method, device.platform
+        self.divisible = on_cpu = device.platform == "cpu"
+        self.threads = task.solver.cores if on_cpu else 1
+        width = 4 * problem.flat.states.size + 30 * len(problem.controls.addresses)
+        numbers = len(problem.strategies) * len(task.shared.grid) * width
+        # Every call of the compiled code has this many rows.
+        self.size = 1 if on_cpu else max(1, min(runs, _GPU_NUMBERS // numbers))
+        self.chunk = 8 if on_cpu else self.size
+
+    def __call__(self, rows: np.ndarray, stop: Stop) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        parts = []
+        for first in range(0, len(rows), self.size):
+            stop.check()
+            padded = rows[np.minimum(first + np.arange(self.size), len(rows) - 1)]
+            parts.append(self._solve(np.asarray(padded, dtype=float)))
+        values = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        values = {name: array[: len(rows)] for name, array in values.items()}
+        return values, values.pop("status")
+
+    def _solve(self, rows: np.ndarray) -> Mapping[str, np.ndarray]:
+        task, solved = self.task, self.batches(rows)
+        values = values_of(task.problem, solved)
+        status = np.where(values["converged"], 0, int(Status.NOT_CONVERGED))
+        for name in task.problem.measures:
+            undefined = values["converged"] & ~np.isfinite(values[name])
+            status |= np.where(undefined, int(Status.UNDEFINED_OUTPUT), 0)
+        values["status"] = np.bitwise_or.reduce(status, axis=1)
+        return {name: values[name] for name in (*task.fields, "status")}

@@ -1,0 +1,119 @@
+"""What a reader of a control result must be told, with what to try."""
+
+import json
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sweep.control.progress import Outcome
+from sweep.status import Status, explain
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# The relative difference of objectives beyond which the two methods have not found one optimum.
+_DISAGREEMENT = 1e-4
+_MOST_NAMED = 4
+
+
+def failures(dataset: "xr.Dataset") -> list[str]:
+    """A few sentences for each way in which solutions failed."""
+    problem, status = json.loads(dataset.attrs["control"]), dataset["status"].values
+    outcomes = dataset["outcome"].values
+    notes = [
+        f"{_subject(dataset, found)} {_reason(outcome, dataset, found, problem)}"
+        for outcome in Outcome
+        if outcome != Outcome.CONVERGED and (found := outcomes == outcome).any()
+    ]
+    others = int(np.bitwise_or.reduce(status, axis=None))
+    others &= ~int(Status.NOT_CONVERGED | Status.NOT_COMPUTED)
+    return notes + [explain(others)] * bool(others)
+
+
+def doubts(dataset: "xr.Dataset") -> list[str]:
+    """What the comparison of both methods shows against the solutions that converged."""
+    if "disagreement" not in dataset:
+        return []
+    converged, apart = dataset["converged"].values, dataset["disagreement"].values
+    unfinished = converged & (dataset["outcome_shooting"].values != Outcome.CONVERGED)
+    differing = converged & ~unfinished & (apart > _DISAGREEMENT)
+    notes = []
+    if unfinished.any():
+        notes.append(
+            f"{_subject(dataset, unfinished)} converged by fbs but not by shooting, so their "
+            "disagreement says little. Raise max_iterations."
+        )
+    if differing.any():
+        notes.append(
+            f"{_subject(dataset, differing)} differs between fbs and shooting, by up to "
+            f"{apart[differing].max():.2g} of the objective. One has found a local optimum, or "
+            "the grid is coarse: try another guess, or raise steps."
+        )
+    return notes
+
+
+def _subject(dataset: "xr.Dataset", found: np.ndarray) -> str:
+    labels = dataset["strategy"].values
+    found = found.reshape(-1, len(labels))
+    names = list(map(str, labels[found.any(axis=0)]))
+    listed = ", ".join(names[:_MOST_NAMED]) + ", ..." * (len(names) > _MOST_NAMED)
+    rows = f"In {found.any(axis=1).sum():,} of {len(found):,} runs, the" if len(found) > 1 else "The"
+    return f"{rows} optimal control for {listed}"
+
+
+def _reason(outcome: Outcome, dataset: "xr.Dataset", found: np.ndarray, problem: Any) -> str:
+    def worst(name: str) -> float:
+        return float(np.nan_to_num(dataset[name].values[found], nan=np.inf, posinf=np.inf).max())
+
+    extreme = "minimum" if "minimize" in problem else "maximum"
+    unbounded = ", ".join(name for name, pair in problem["bounds"].items() if None in pair)
+    if outcome == Outcome.UNBOUNDED:
+        return (
+            f"does not exist: the objective has no {extreme}, and improves without limit. Check "
+            f"its signs, or give {unbounded or 'the controls'} finite bounds or a cost that grows "
+            "faster, such as a square."
+        )
+    if outcome == Outcome.INFEASIBLE:
+        violations = dataset["violation"].values[found].max(axis=0)
+        return (
+            f'was not found: the constraint "{dataset["constraint"].values[violations.argmax()]}" '
+            f"seems infeasible, and is still missed by {violations.max():.2g} of its size. Relax "
+            "it or another constraint, or widen the bounds."
+        )
+    open_ended = (
+        f" With an open bound on {unbounded}, the objective may have no {extreme}: give finite "
+        "bounds, or a cost that grows faster, such as a square."
+    ) * bool(unbounded)
+    if outcome == Outcome.NOT_FINITE:
+        return (
+            "did not converge: the model, a cost or a derivative gave NaN or infinity, or the "
+            "adaptive solve reached max_steps. Look for a division by zero, a root or logarithm "
+            "of 0 or less, or a state that blows up; or try another guess." + open_ended
+        )
+    if outcome == Outcome.COARSE_GRID:
+        error = worst("grid_error")
+        how = f"differs by {error:.2g}" if error < 1 else "is nothing like it"
+        # RK4's error falls with the fourth power of the step.
+        factor = max(2, math.ceil((error / 1e-6) ** 0.25)) if error < 1 else 10
+        return (
+            "did not converge: the grid is too coarse or unstable for this model, since an "
+            f"adaptive solve of the objective {how}. Raise steps from {problem['steps']} to "
+            f"{problem['steps'] * factor} or more." + open_ended
+        )
+    state = f"its residual is {worst('residual'):.2g}, against a tolerance of {problem['tolerance']:g}"
+    if problem["update"] == "textbook":
+        cure = 'plain averaging can cycle for ever, so try update = "adaptive"'
+    elif problem["method"] != "shooting":
+        cure = 'try method = "shooting"'
+    else:
+        cure = "try fewer steps, another guess or a looser tolerance"
+    if outcome == Outcome.STALLED:
+        return (
+            f"did not converge: no step improves it, but {state}. Raise steps, smooth any corner "
+            f"in the costs, or {cure.rpartition('so ')[2]}.{open_ended}"
+        )
+    return (
+        f"did not converge in {problem['max_iterations']} iterations: {state}. Raise "
+        f"max_iterations; or else {cure}.{open_ended}"
+    )
