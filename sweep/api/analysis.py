@@ -5,19 +5,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from sweep.analysis.critical import Crossing
+from sweep.analysis.critical import critical
 from sweep.analysis.equilibria.checks import conserved, negative_flows, sum_text
 from sweep.analysis.equilibria.direction import Direction, direction, transmission_parameter
-from sweep.analysis.equilibria.dynamics import Dynamics
+from sweep.analysis.equilibria.dynamics import Dynamics, batched
 from sweep.analysis.equilibria.equilibrium import Equilibrium, described, frozen_note
 from sweep.analysis.equilibria.search import Search
+from sweep.analysis.reproduction.linear import reachable
 from sweep.analysis.threshold import Threshold
 from sweep.errors import SweepError, warn
 from sweep.formats import as_model
 from sweep.model import Flat, Inputs
-from sweep.status import explain
 
 
 @dataclass(frozen=True)
@@ -90,27 +91,44 @@ class Study:
         if np.isfinite(state).all():
             self.disease_free = state
         if self.r0.status:
-            self.refusal = f"{flat.model.name} has no R0. {explain(int(self.r0.status))}"
+            self.refusal = self.threshold.explain(self.dynamics.time)
 
     def equilibria(self) -> list[Equilibrium]:
         return described(Search(self.dynamics, self.disease_free), self.disease_free)
+
+    def matrices(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """F, V and K = F V^-1."""
+        size = self.flat.parameters.size
+
+        def both(values: jax.Array) -> jax.Array:
+            p, y0 = values[:size], values[size:]
+            return jnp.stack(self.threshold.matrices(self.dynamics.time, p, y0))
+
+        fixed = self.dynamics.inputs.fixed
+        new, transitions = batched(both, len(fixed))(fixed[None])[0]
+        return (
+            new,
+            transitions,
+            new @ np.where(reachable(transitions != 0), np.linalg.inv(transitions), 0),
+        )
 
     def analysis(self) -> Analysis:
         flat, found = self.flat, self.equilibria()
         states = [np.array(list(equilibrium.state.values())) for equilibrium in found]
         warnings = list(filter(None, [frozen_note(self.dynamics)]))
+        warnings += [] if self.refusal else self.threshold.cautions(self.dynamics.time)
         warnings += negative_flows(self.dynamics, states)
         for warning in warnings:
             warn(warning)
         totals = conserved(self.dynamics, np.ones(flat.states.size, dtype=bool))
-        by, critical, turn = self._bifurcation()
+        by, value, turn = self._bifurcation()
         return Analysis(
             None if self.refusal else float(self.r0.overall),
             {} if self.refusal else {k: float(self.r0.pathogens[k]) for k in flat.pathogens},
             found,
             turn.name,
             by,
-            critical,
+            value,
             turn.coefficients,
             turn.reason,
             {sum_text(row, flat.states.labels): float(row @ flat.y0) for row in totals},
@@ -124,9 +142,8 @@ class Study:
         if by is None:
             reason = "No parameter of the new infections raises R0. Name one to carry R0 to 1."
             return None, None, Direction(None, reason=reason)
-        crossing = Crossing(self.threshold, [], by, self.dynamics.time, ratio=1.1)
-        critical = float(jax.jit(crossing)(np.ones(1), crossing.inputs.fixed))
-        if np.isnan(critical):
+        value = critical(self.threshold, by)
+        if value is None:
             reason = f"No value of {by} gives R0 = 1, with the other values as they are."
             return by, None, Direction(None, reason=reason)
-        return by, critical, direction(self.threshold, Dynamics(self.flat, by).at(critical))
+        return by, value, direction(self.threshold, Dynamics(self.flat, by).at(value))

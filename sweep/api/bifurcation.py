@@ -3,13 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 
 from sweep.analysis.equilibria.branches import Branches
 from sweep.analysis.equilibria.continuation import Point, Range
-from sweep.analysis.equilibria.dynamics import Dynamics
+from sweep.analysis.equilibria.dynamics import Dynamics, batched
 from sweep.analysis.equilibria.equilibrium import frozen_note
 from sweep.analysis.equilibria.stability import resolution, verdict
 from sweep.analysis.threshold import Threshold
@@ -127,8 +126,8 @@ def _dataset(
         "bifurcation": [point.special for point in points],
     }
     if threshold and dynamics.parameter != "R0":
-        r0 = jax.vmap(lambda value: threshold(dynamics.time, *dynamics.values(value)).overall)
-        columns["R0"] = np.asarray(jax.jit(r0)(values))
+        r0 = batched(lambda value: threshold(dynamics.time, *dynamics.values(value)).overall, 1)
+        columns["R0"] = r0(values[:, None])
     dataset = xr.Dataset(
         {name: ("point", np.asarray(column)) for name, column in columns.items()},
         {dynamics.parameter: ("point", values)},

@@ -44,7 +44,7 @@ def analyze(model: "Model", by: str | None, as_json: bool) -> None:
 
 def _record(study: "Study", analysis: "Analysis") -> dict[str, Any]:
     record = {key: value for key, value in vars(analysis).items() if key != "equilibria"}
-    new, transitions, generation = _matrices(study)
+    new, transitions, generation = study.matrices()
     return record | {
         "equilibria": [vars(equilibrium) for equilibrium in analysis.equilibria],
         "new_infections": study.threshold.split(),
@@ -54,17 +54,6 @@ def _record(study: "Study", analysis: "Analysis") -> dict[str, Any]:
         "K": generation,
         "formulas": _r0_formulas(study.threshold),
     }
-
-
-def _matrices(study: "Study") -> tuple[Any, Any, Any]:
-    """F, V and K as numbers."""
-    import jax
-    import numpy as np
-
-    flat = study.flat
-    matrices = jax.jit(study.threshold.matrices)(study.dynamics.time, flat.p, flat.y0)
-    new, transitions = map(np.asarray, matrices)
-    return new, transitions, np.linalg.solve(transitions.T, new.T).T
 
 
 def _r0_formulas(threshold: Any, found: Any = None) -> dict[str, dict[str, str]]:
@@ -134,10 +123,11 @@ def _print_threshold(study: "Study", analysis: "Analysis") -> None:
         _section("LaTeX", [f"{name}: {forms['latex']}" for name, forms in formulas.items()])
     source = "declared" if study.flat.declares_new_infections else "inferred"
     split = [f"{state}: {inflow}" for state, inflow in study.threshold.split().items()]
+    split += _definitions(study)
     _section(f"New infections ({source}; all else is a transition)", split)
     names = ("F, new infections", "V, transitions", "K = F V^-1, the next-generation matrix")
     for name, numbers, symbols in zip(
-        names, _matrices(study), (found.F, found.V, found.K), strict=True
+        names, study.matrices(), (found.F, found.V, found.K), strict=True
     ):
         entries = list(zip(*numbers.nonzero(), strict=True))
         if len(entries) > _MOST_ENTRIES:
@@ -151,6 +141,21 @@ def _print_threshold(study: "Study", analysis: "Analysis") -> None:
         click.echo()
         header = ["row", "column", "value", *["formula"] * (symbols is not None)]
         print_table(header, rows, title=f"{name} (entries that are not 0)")
+
+
+def _definitions(study: "Study") -> list[str]:
+    """The model's definitions that its new infections use."""
+    from sweep.analysis import formula
+
+    pending = list(formula.new_infections(study.threshold).values())
+    known = formula.equations(study.flat).definitions if pending else {}
+    used: dict[str, Any] = {}
+    for expression in pending:
+        for name in sorted(symbol.name for symbol in expression.free_symbols):
+            if name in known and name not in used:
+                used[name] = known[name]
+                pending.append(known[name])
+    return [f"where {name} = {formula.text(x)}" for name, x in used.items()]
 
 
 def _section(title: str, lines: Iterable[str]) -> None:

@@ -5,6 +5,7 @@ inflow. So an infection in a deep trough is neither lost to underflow nor damped
 steps, and it comes back when it can.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweep.analysis.equilibria.linearised import fastest_rate
+from sweep.analysis.reproduction.linear import inverse
 from sweep.analysis.structure import Structure
+from sweep.compiler import Graph, Unsupported
+from sweep.engines.breaks import Switches, earliest, instant
+from sweep.engines.simd import rosenbrock as rodas
 from sweep.model import Flat
 from sweep.status import Status
 
@@ -20,47 +25,7 @@ DIED_OUT = 1e-11  # of a state's peak
 _INFLOW = 1e-24  # of a state's peak, at the model's fastest rate
 _FIRST_WINDOW = 256  # steps; ranges are compared between windows that double in length
 
-_A = [
-    [],
-    [1.544],
-    [0.9466785280815826, 0.2557011698983284],
-    [3.314825187068521, 2.896124015972201, 0.9986419139977817],
-    [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950],
-    [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950, 1.0],
-]
-_C = [
-    [],
-    [-5.6688],
-    [-2.430093356833875, -0.2063599157091915],
-    [-0.1073529058151375, -9.594562251023355, -20.47028614809616],
-    [7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160],
-    [
-        8.083246795921522,
-        -7.981132988064893,
-        -31.52159432874371,
-        16.31930543123136,
-        -6.058818238834054,
-    ],
-]
-_T = [0, 0.386, 0.21, 0.63, 1, 1]
-_D = [0.25, -0.1043, 0.1035, -0.0362, 0, 0]
-
-
-def _rosenbrock(field: Any, t: Any, y: Any, h: Any) -> Any:
-    ft, jacobian = jax.jacfwd(field, (0, 1))(t, y)
-    w = jnp.linalg.inv(jnp.eye(len(y)) / (0.25 * h) - jacobian)
-    ks: list[Any] = []
-    for a, c, s, d in zip(_A, _C, _T, _D, strict=True):
-        u = y + sum(x * k for x, k in zip(a, ks, strict=True))
-        ks.append(
-            w
-            @ (
-                field(t + s * h, u)
-                + h * d * ft
-                + sum(x * k for x, k in zip(c, ks, strict=True)) / h
-            )
-        )
-    return u + ks[-1], ks[-1]
+_MOST_SWITCHES = 100  # beyond these, conditions on the time are taken to switch for ever
 
 
 class Run(NamedTuple):
@@ -68,6 +33,8 @@ class Run(NamedTuple):
     y: jax.Array
     p: jax.Array
     due: jax.Array  # the time of each event; infinite once it has happened
+    switch: jax.Array  # when a condition on the time next switches
+    switches: jax.Array  # how many have been passed
     h: jax.Array
     rate: jax.Array
     peak: jax.Array
@@ -86,39 +53,42 @@ class Approach:
         start, end = flat.span()
         # Over its own horizon, a model that depends on time is not trusted to have stopped.
         self.horizon = end if structure.timed else -np.inf
-        self.longest = (end - start) / 200
+        self.length = end - start
+        self._switches = _switches(flat) if structure.timed else None
 
     def start(self, t0: Any, p: jax.Array, y0: jax.Array) -> Run:
         t, due = jnp.asarray(t0, dtype=float), self.flat.event_times(p, y0)
         zero = jnp.zeros(())
         due = jnp.where(due >= t, due, jnp.inf)
         ranges = jnp.zeros((4, len(y0)))
-        return self._restarted(Run(t, y0, p, due, zero, zero, y0, zero, zero, ranges, zero))
+        run = Run(t, y0, p, due, zero + jnp.inf, zero, zero, zero, y0, zero, zero, ranges, zero)
+        return self._with_switch(self._restarted(run))
 
     def next_event(self, run: Run) -> jax.Array:
         return jnp.min(run.due, initial=jnp.inf)
 
     def is_free(self, run: Run) -> jax.Array:
         """Whether nothing is known to lie ahead that could disturb the run."""
-        return (self.next_event(run) == jnp.inf) & (run.t >= self.horizon)
+        calm = (run.switch == jnp.inf) | (run.switches >= _MOST_SWITCHES)
+        return (self.next_event(run) == jnp.inf) & (run.t >= self.horizon) & calm
 
     def apply_events(self, run: Run, y0: jax.Array) -> Run:
         """`run` after the events that are due, in the model's order."""
         if not self.flat.events:
-            return run
+            return self._with_switch(run)
         now = run.due <= run.t
         y, p = run.y, run.p
         for i in range(len(now)):
             y, p = choose(now[i], self.flat.apply_event(i, run.t, y, p, y0), (y, p))
         after = run._replace(y=y, p=p, due=jnp.where(now, jnp.inf, run.due))
-        return choose(jnp.any(now), self._restarted(after), run)
+        return self._with_switch(choose(jnp.any(now), self._restarted(after), run))
 
     def advance(self, run: Run, end: Any, near: Any = -1.0, rest: Any = (0.0, 0.0)) -> Run:
         """Integrate to `end` or the next event, or until a step moves no state by more than `near`.
 
         It does not stop for that reason before the time or the step count in `rest`.
         """
-        end = jnp.minimum(end, self.next_event(run))
+        end = earliest(jnp.stack([end, self.next_event(run), run.switch]))
 
         def step(state: tuple[Run, jax.Array]) -> tuple[Run, jax.Array]:
             old = state[0]
@@ -135,43 +105,56 @@ class Approach:
             (run, jnp.zeros((), dtype=bool)),
         )[0]
 
+    def _with_switch(self, run: Run) -> Run:
+        if not self._switches:
+            return run
+        far = jax.lax.stop_gradient(run.t) + 100 * self.length
+        switch = earliest(self._switches.after(run.t, run.p, far - 16 * self.length, far))
+        return run._replace(switch=switch, switches=run.switches + (run.t >= run.switch))
+
     def _restarted(self, run: Run) -> Run:
         t, y, p = jax.lax.stop_gradient((run.t, run.y, run.p))
         rate = fastest_rate(jax.jacfwd(self.flat.field, 1)(t, y, p))
         return run._replace(h=1e-2 / rate, rate=rate, peak=jnp.abs(y), window=run.steps)
 
     def _step(self, run: Run, end: jax.Array) -> Run:
-        t, y, p = jax.lax.stop_gradient((run.t, run.y, run.p))
+        t, y = jax.lax.stop_gradient((run.t, run.y))
         # A step as short as the time can resolve is always taken: it crosses a jump in a rate.
         least = 1e-14 * jnp.abs(t) + 1e-30 / run.rate
         h = jnp.maximum(run.h, least)
-        h = jnp.where(t < self.horizon, jnp.minimum(h, self.longest), h)
+        h = jnp.where(t < self.horizon, jnp.minimum(h, self.length / 200), h)
         lands = t + h >= end
         length = jnp.where(lands, end - run.t, h)
         inflow = jnp.where(self.core & (y >= 0), _INFLOW * run.rate * run.peak, 0.0)
-        new, error = _rosenbrock(
-            lambda t, y: self.flat.field(t, y, run.p) + inflow, run.t, run.y, length
-        )
-        h, size, error = jax.lax.stop_gradient((length, jnp.abs(new), error))
-        ratio = jnp.max(jnp.abs(error) / self._tolerance(t, y, p, h, size, run.peak))
+
+        def field(now: jax.Array, y: jax.Array) -> jax.Array:
+            if self._switches:
+                # Stay on this side of a switch at either end of the step.
+                tiny = instant(t, t + h + 100 * self.length) / 2
+                now += jax.lax.stop_gradient(jnp.clip(now, t + tiny, end - tiny) - now)
+            return self.flat.field(now, y, run.p) + inflow
+
+        new, error, jacobian = _rodas(field, run.t, run.y, length)
+        h, size, error, jacobian = jax.lax.stop_gradient((length, jnp.abs(new), error, jacobian))
+        ratio = jnp.max(jnp.abs(error) / self._tolerance(jnp.abs(jacobian), y, h, size, run.peak))
         finite = jnp.all(size < jnp.inf) & jnp.all(jnp.abs(error) < jnp.inf)
         accepted = finite & ((ratio <= 1) | (h <= least))
-        factor = jnp.where(finite, jnp.clip(0.85 / jnp.sqrt(jnp.sqrt(ratio)), 0.2, 5.0), 0.2)
+        factor = jnp.where(finite, jnp.clip(0.85 / ratio**0.2, 0.2, 5.0), 0.2)
         endless = jnp.any(accepted & self.core & (size > 1e100)) | (h * run.rate > 1e18)
         status = jnp.where(endless | (run.steps >= self.max_steps), Status.NO_EQUILIBRIUM.value, 0)
         status = jnp.where(~finite & (h <= least), Status.NOT_FINITE.value, status)
         return run._replace(
             t=jnp.where(accepted, jnp.where(lands, end, run.t + length), run.t),
             y=jnp.where(accepted, new, run.y),
-            h=h * factor,
+            # A step cut short to land on an event says nothing about the next.
+            h=jnp.where(accepted & lands, run.h, h * factor),
             peak=jnp.where(accepted, jnp.maximum(run.peak, size), run.peak),
             steps=run.steps + 1,
             status=status.astype(float),
         )
 
-    def _tolerance(self, t: Any, y: Any, p: Any, h: Any, size: Any, peak: Any) -> jax.Array:
+    def _tolerance(self, jacobian: Any, y: Any, h: Any, size: Any, peak: Any) -> jax.Array:
         """Relative, but no finer than the rounding error in a state's rate allows."""
-        jacobian = jnp.abs(jax.jacfwd(self.flat.field, 1)(t, y, p))
         rounding = 1e-14 * (jacobian @ jnp.abs(y)) * h / (1 + h * jnp.diag(jacobian))
         floor = _INFLOW * jnp.where(peak > 0, peak, 1e6 * jnp.max(peak)) + 1e-300
         return self.rtol * (jnp.maximum(jnp.abs(y), size) + floor) + rounding
@@ -192,6 +175,42 @@ class Approach:
             window=jnp.where(ended, jnp.maximum(2 * run.steps, _FIRST_WINDOW), run.window),
             status=jnp.where(cycles, Status.NO_EQUILIBRIUM.value, run.status),
         )
+
+
+def _switches(flat: Flat) -> Switches | None:
+    graph = Graph()
+    t, y = graph.input("t"), graph.inputs("y", flat.states.size)
+    p = graph.inputs("p", flat.parameters.size)
+    try:
+        return Switches(graph.call(flat.field, t, y, p), t, y, p)
+    except Unsupported:
+        return None
+
+
+def _rodas(
+    field: Callable[..., jax.Array], t: jax.Array, y: jax.Array, h: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The state after a step of Rodas5P, its error, and the Jacobian.
+
+    No rows are exchanged, so a state that is absent stays exactly 0.
+    """
+    drift, jacobian = jax.jacfwd(field, (0, 1))(t, y)
+    jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0.0)
+    solver = inverse(jnp.eye(len(y)) / (rodas._GAMMA * h) - jacobian)[0]
+    count = len(rodas._TIMES)
+    weights, coupling = (
+        np.array([np.pad(row, (0, count - len(row))) for row in table])
+        for table in (rodas._STATES, rodas._COUPLING)
+    )
+
+    def stage(stages: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
+        place, weights, coupling, time, share = row
+        right = field(t + h * time, y + weights @ stages) + h * share * drift
+        return jnp.where(place[:, None], solver @ (right + coupling @ stages / h), stages), None
+
+    rows = (np.eye(count, dtype=bool), weights, coupling, *np.array([rodas._TIMES, rodas._DRIFT]))
+    stages = jax.lax.scan(stage, jnp.zeros((count, len(y))), rows)[0]
+    return y + weights[-1] @ stages + stages[-1], stages[-1], jacobian
 
 
 def is_near(y: jax.Array, other: jax.Array, peak: jax.Array, near: Any) -> jax.Array:

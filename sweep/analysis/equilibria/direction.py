@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweep.analysis.equilibria.checks import conserved, held
-from sweep.analysis.equilibria.dynamics import Dynamics, rate_of
+from sweep.analysis.equilibria.dynamics import Dynamics, batched, rate_of
 from sweep.analysis.threshold import Threshold
 
 
@@ -23,6 +23,8 @@ def transmission_parameter(threshold: Threshold, dynamics: Dynamics) -> str | No
     """The parameter of the new infections with the largest positive elasticity of R0."""
     inputs, time = dynamics.inputs, dynamics.time
     names = [address for address in inputs.elements() if not address.initial]
+    if not names:
+        return None
     values = inputs.fixed[[inputs.position(address) for address in names]]
     state = dynamics.scattered(dynamics.typical(), 1, (-1, 0))[0]
 
@@ -31,7 +33,7 @@ def transmission_parameter(threshold: Threshold, dynamics: Dynamics) -> str | No
         new = threshold.new_infections(time, state, p) @ state
         return jnp.stack([threshold(time, p, y0).overall, new])
 
-    slopes, in_new = np.asarray(jax.jit(jax.jacrev(both))(np.zeros(len(names))))
+    slopes, in_new = batched(jax.jacrev(both), len(names))(np.zeros((1, len(names))))[0]
     scores = np.nan_to_num(slopes * np.where(values == 0, 1e-100, values)) * (in_new != 0)
     if not (scores > 0).any():
         return None
@@ -46,8 +48,7 @@ def direction(threshold: Threshold, dynamics: Dynamics) -> Direction:
     infection s obeys s' = a s^2 / 2 + b s (parameter - critical value) to second order.
     """
 
-    @jax.jit
-    def derivatives(w: jax.Array) -> tuple[jax.Array, ...]:
+    def second_order(w: jax.Array) -> jax.Array:
         def slope(y: jax.Array, p: jax.Array) -> jax.Array:
             return jax.jvp(lambda y: dynamics.flat.field(dynamics.time, y, p), (y,), (w,))[1]
 
@@ -57,9 +58,10 @@ def direction(threshold: Threshold, dynamics: Dynamics) -> Direction:
 
         (y, p), (dy, dp) = jax.jvp(at, (jnp.array(dynamics.value),), (jnp.ones(()),))
         terms = jax.jacfwd(slope)(y, p) * w
-        return y, terms, jax.jvp(slope, (y, p), (dy, dp))[1]
+        return jnp.column_stack([y, jax.jvp(slope, (y, p), (dy, dp))[1], terms])
 
-    state = np.asarray(derivatives(np.zeros(dynamics.size))[0]) * dynamics.in_core
+    derivatives = batched(second_order, dynamics.size)
+    state = derivatives(np.zeros((1, dynamics.size)))[0, :, 0] * dynamics.in_core
     jacobian = dynamics(state).jacobian
     infected, others = dynamics.infected & dynamics.in_core, ~dynamics.infected & dynamics.in_core
     block = jacobian[np.ix_(infected, infected)]
@@ -74,7 +76,8 @@ def direction(threshold: Threshold, dynamics: Dynamics) -> Direction:
     v[infected], w[infected] = _null_vector(block.T), _null_vector(block)
     v /= v @ w
     w[others] = -np.linalg.solve(rows[:, others], rows @ w)
-    terms, shift = map(np.asarray, derivatives(w)[1:])
+    table = derivatives(w[None])[0]
+    shift, terms = table[:, 1], table[:, 2:]
     a, b = float(v @ terms.sum(axis=1)), float(v @ shift)
     if not (abs(a) > 1e-9 * np.abs(v) @ np.abs(terms).sum(axis=1) and abs(b) > 0):
         return Direction(None, (a, b), "A coefficient is 0, so terms of higher order decide.")

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +10,27 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweep.analysis.structure import Structure
+from sweep.compiler import Unsupported
+from sweep.engines.simd.mapping import CompiledMap
 from sweep.model import Flat, Inputs
 
 EPSILON = float(np.finfo(float).eps)
 _BATCH = 16
+
+
+def batched(function: Callable[..., jax.Array], size: int) -> Callable[[np.ndarray], np.ndarray]:
+    """`function` of a vector, for each row of a table. LLVM compiles it far sooner than XLA."""
+    with suppress(Unsupported):
+        kernel = CompiledMap(lambda row, _: function(row), size, 0)
+        return lambda rows: kernel(rows, np.zeros(0))
+    compiled = jax.jit(jax.vmap(function))
+
+    def by_xla(rows: np.ndarray) -> np.ndarray:
+        # One batch size means one compilation.
+        padded = np.resize(rows, (-(-len(rows) // _BATCH), _BATCH, size))
+        return np.concatenate([compiled(batch) for batch in padded])[: len(rows)]
+
+    return by_xla
 
 
 class Local(NamedTuple):
@@ -43,7 +61,9 @@ class Dynamics:
         if parameter:
             self.value = float(self.inputs.fixed[self.inputs.position(self.inputs.varied[0])])
 
-        def local(y: jax.Array, value: jax.Array) -> jax.Array:
+        def local(row: jax.Array) -> jax.Array:
+            y, value = row[:-1], row[-1]
+
             def both(value: jax.Array) -> tuple[jax.Array, jax.Array]:
                 p, y0 = self.values(value)
                 return flat.field(self.time, y, p), start(p, y0) if start else y0
@@ -52,7 +72,7 @@ class Dynamics:
             jacobian = jax.jacfwd(flat.field, 1)(self.time, y, self.values(value)[0])
             return jnp.column_stack([rates, slope, y0, y0_slope, jacobian])
 
-        self._local = jax.jit(jax.vmap(local, (0, None)))
+        self._local = batched(local, self.size + 1)
 
     def values(self, value: Any) -> tuple[jax.Array, jax.Array]:
         """`p` and `y0` at one value of the parameter."""
@@ -65,9 +85,7 @@ class Dynamics:
 
     def __call__(self, states: np.ndarray) -> Local:
         rows = np.reshape(states, (-1, self.size))
-        # One batch size means one compilation.
-        padded = np.resize(rows, (-(-len(rows) // _BATCH), _BATCH, self.size))
-        table = np.concatenate([self._local(batch, self.value) for batch in padded])[: len(rows)]
+        table = self._local(np.column_stack([rows, np.full(len(rows), self.value)]))
         table = table.reshape(*np.shape(states), -1)
         return Local(table[..., 0], table[..., 4:], table[..., 1], table[..., 2], table[..., 3])
 
