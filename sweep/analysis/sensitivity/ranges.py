@@ -1,0 +1,53 @@
+"""Ranges of plus or minus a percentage around a model's own values."""
+
+from collections.abc import Collection, Sequence
+from numbers import Real
+from typing import Any
+
+from sweep.errors import SweepError, located
+from sweep.formats.text import number
+from sweep.model import Address, Flat, Inputs
+
+
+def fraction(spread: Any) -> float:
+    """From `"20%"` or `0.2`."""
+    if isinstance(spread, str) and spread.strip().endswith("%"):
+        percent = number(spread.strip().removeprefix("±").removesuffix("%").strip(), "spread")
+        if 0 < percent <= 100:
+            return percent / 100
+    elif isinstance(spread, Real) and 0 < float(spread) < 1:
+        return float(spread)
+    raise SweepError(
+        f'spread is {spread!r}. Give a percentage up to 100, as in "20%", or a fraction under 1.'
+    )
+
+
+def around(
+    flat: Flat,
+    spread: float,
+    *,
+    parameters: Sequence[str] | None = None,
+    initial: bool = False,
+    skip: Collection[str] = (),
+) -> tuple[dict[str, dict[str, float]], list[str]]:
+    """A uniform range for each number, and the names of those that are 0 and so have none.
+
+    A value given as a formula follows the others, unless `parameters` names it.
+    """
+    inputs = Inputs(flat)
+    numbers = [key for key, start in flat.starts.items() if not callable(start)]
+    if parameters is None:
+        parameters = [key for key in numbers if not key.endswith("(0)")]
+    names = [*parameters, *(key for key in numbers if initial and key.endswith("(0)"))]
+    with located("parameters"):
+        addresses = dict.fromkeys(address for name in names for address in inputs.elements(name))
+    skipped = set(map(Address.parse, skip))
+    values = {
+        str(a): float(inputs.fixed[inputs.position(a)]) for a in addresses if a not in skipped
+    }
+    ranges = {
+        name: {"from": value - spread * abs(value), "to": value + spread * abs(value)}
+        for name, value in values.items()
+        if value
+    }
+    return ranges, [name for name in values if name not in ranges]
