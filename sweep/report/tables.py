@@ -4,7 +4,7 @@ import csv
 import io
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
 from numbers import Complex, Integral, Real
 from typing import Any
@@ -27,6 +27,16 @@ class Table:
     rows: Sequence[Sequence[Any]]
     caption: str = ""
     digits: int = 4
+
+    def trimmed(self) -> "Table":
+        """Without the columns that have nothing in them."""
+        kept = [
+            i
+            for i in range(len(self.columns))
+            if any(row[i] is not None and row[i] != "" for row in self.rows)
+        ]
+        columns, *rows = ([row[i] for i in kept] for row in (self.columns, *self.rows))
+        return replace(self, columns=columns, rows=rows)
 
     def csv(self) -> str:
         text = io.StringIO()

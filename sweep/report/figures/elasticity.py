@@ -6,29 +6,34 @@ from matplotlib.figure import Figure
 
 from sweep.report.figures.bars import bars
 from sweep.report.figures.labels import symbol
-from sweep.report.figures.reading import elements, left_out, read
+from sweep.report.figures.reading import read
 
 _MOST_BARS = 30
 # Below this share of the largest, an elasticity is the rounding error of a true 0.
 _ROUNDING = 1e-12
 
 
-def tornado(dataset: xr.Dataset, name: str = "elasticity") -> Figure:
-    """The largest first. Of a series, each parameter's largest over time."""
-    entries = elements(dataset, name, _MOST_BARS)
-    part = read(dataset, [name], {})[name]
-    values = np.array([_extreme(part.isel(index).values) for _, index in entries])
+def ranked(dataset: xr.Dataset, name: str = "elasticity") -> list[tuple[str, float]]:
+    """Each parameter that has an effect, the largest first. Of a series or array, its extreme."""
+    table = read(dataset, [name], {})[name].transpose("parameter", ...).values
+    values = np.array([_extreme(row) for row in table])
     sizes = np.nan_to_num(np.abs(values))
     zero = np.isfinite(values) & (sizes <= _ROUNDING * sizes.max())
-    order = [i for i in np.argsort(-sizes, kind="stable") if zero.all() or not zero[i]]
-    what = _subject(dataset, name)
-    caption = f"{what}{', where largest over time' * ('time' in part.dims)}."
-    caption += " Raising a parameter with a red bar raises the output; with a blue bar, lowers it."
-    if len(order) < len(entries):
+    # Rounded, so that equal elasticities keep the model's order.
+    order = np.argsort(-np.round(sizes / (sizes.max() or 1), 10), kind="stable")
+    return [(str(dataset["parameter"].values[i]), float(values[i])) for i in order if not zero[i]]
+
+
+def tornado(dataset: xr.Dataset, name: str = "elasticity") -> Figure:
+    found, what = ranked(dataset, name), _subject(dataset, name)
+    caption = f"{what}{', each where it is largest' * (dataset[name].ndim > 1)}."
+    caption += " Raising a value with a red bar raises the output; with a blue bar, lowers it."
+    if len(found) > _MOST_BARS:
+        caption += f" Only the largest {_MOST_BARS} of {len(found)} are drawn."
+    elif len(found) < dataset.sizes["parameter"]:
         caption += " Those that are 0 are left out."
-    else:
-        caption += left_out(dataset, name, len(entries))
-    return bars([entries[i][0] for i in order], values[order], symbol(what), caption, signed=True)
+    names, values = zip(*found[:_MOST_BARS] or [("all", 0.0)], strict=True)
+    return bars(list(map(symbol, names)), np.array(values), symbol(what), caption, signed=True)
 
 
 def figures(dataset: xr.Dataset) -> dict[str, Figure]:

@@ -137,6 +137,13 @@ def save(figure: Figure, path: str | os.PathLike[str], *, dpi: int = 200) -> Pat
     return write(Path(path), render(figure, format_of(path), dpi=dpi))
 
 
+def check_folder(folder: Path) -> None:
+    """Refuse, before any work is spent, a folder that cannot be made or written in."""
+    nearest = next(p for p in (folder, *folder.absolute().parents) if os.path.exists(p))
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+        raise SweepError(f"Cannot write in {folder}. Choose another place.")
+
+
 def write(path: Path, data: bytes) -> Path:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,0 +1,99 @@
+"""What a report is made of, whatever it is about. All text in it is plain text."""
+
+import shlex
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from sweep.errors import SweepError, SweepWarning
+from sweep.report.tables import Table
+
+
+class Text:
+    """A paragraph, from pieces that may each be what a table's cell may be."""
+
+    def __init__(self, *pieces: Any) -> None:
+        self.pieces = pieces
+
+
+class Notice(Text):
+    """A paragraph that must not be missed: a warning, or why a part is left out."""
+
+
+class Subheading(Text):
+    """The title of a part of a section."""
+
+
+@dataclass(frozen=True)
+class Equations:
+    """Left and right sides, as SymPy expressions."""
+
+    sides: Sequence[tuple[Any, Any]]
+
+    def latex(self) -> str:
+        """For the package amsmath."""
+        from sweep.analysis.formula import latex
+
+        lines = " \\\\\n".join(f"{latex(left)} &= {latex(right)}" for left, right in self.sides)
+        return f"\\begin{{align*}}\n{lines}\n\\end{{align*}}\n"
+
+
+@dataclass(frozen=True)
+class Listing:
+    """The text of a file, as it is."""
+
+    text: str
+
+
+Part = Equations | Table | Figure
+Block = Text | Listing | Part
+
+
+@dataclass
+class Section:
+    title: str
+    blocks: list[Block] = field(default_factory=list)
+    commands: list[str] = field(default_factory=list)
+    # The blocks that can be had as files, each with the stem of its file's name.
+    named: list[tuple[str, Part]] = field(default_factory=list)
+
+    def add(self, *blocks: Text | Listing, **named: Part) -> None:
+        self.blocks += blocks
+        self.add_named(named)
+
+    def add_named(self, parts: Mapping[str, Part]) -> None:
+        self.blocks += parts.values()
+        self.named += parts.items()
+
+    def reproduced_by(self, *words: str) -> None:
+        self.commands.append(shlex.join(["sweep", *words]))
+
+
+@dataclass(frozen=True)
+class Document:
+    title: str
+    opening: Sequence[Text]
+    sections: Sequence[Section]
+
+
+@contextmanager
+def attempt(section: Section, loss: str = "Left out") -> Iterator[None]:
+    """Put into `section` the reason for a refusal, and the warnings, of the work done inside."""
+    refusal = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SweepWarning)
+        try:
+            yield
+        except SweepError as error:
+            refusal.append(f"{loss}. {error}")
+    ours = (str(w.message) for w in caught if issubclass(w.category, SweepWarning))
+    section.add(*map(Notice, dict.fromkeys([*ours, *refusal])))
+
+
+def listed(items: Iterable[Any], separator: str = ", ") -> list[Any]:
+    """Pieces for a `Text`, with `separator` between them."""
+    return [piece for item in items for piece in (separator, item)][1:]

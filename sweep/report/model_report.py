@@ -1,0 +1,191 @@
+"""The analysis section of a modelling paper, for any model."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import sweep
+from sweep.api.analysis import Analysis, Study
+from sweep.errors import SweepError
+from sweep.model import Flat, Inputs, Model
+from sweep.report import analysis_tables, bifurcation_tables
+from sweep.report.document import Document, Section, Subheading, Text, attempt
+from sweep.report.figures import draw, style
+from sweep.report.figures.elasticity import ranked, tornado
+from sweep.report.model_sections import add_equations, add_r0, add_values
+from sweep.report.names import Symbol
+from sweep.report.tables import Table
+
+_POINTS, _MAP_SIDE, _WIDEST_JACOBIAN = 401, 120, 6
+
+
+def model_report(
+    model: Model, words: Sequence[str], *, time: Any = None, by: str | None = None
+) -> Document:
+    """`words` name the model on the command line, for the commands that the report gives."""
+    author, sections = _Author(model, words, time, by), []
+    for title, write in {
+        "Equations": author.equations,
+        "States and parameters": author.values,
+        "Basic reproduction number": author.r0,
+        "Equilibria and stability": author.equilibria,
+        "Trajectories": author.trajectories,
+        "Elasticities": author.elasticities,
+        "Bifurcation diagram": author.bifurcation,
+        "Map of R0": author.r0_map,
+    }.items():
+        sections.append(section := Section(title))
+        with attempt(section), style.settings():
+            write(section)
+    opening = [Text(text) for text in (model.description, model.citation) if text]
+    if preset := author.flat.record().get("preset"):
+        opening.append(Text(f'The values start from the preset "{preset}".'))
+    return Document(f"Analysis of {model.name}", opening, sections)
+
+
+class _Author:
+    """A method for each section. One that does not apply raises `SweepError` with the reason."""
+
+    def __init__(self, model: Model, words: Sequence[str], time: Any, by: str | None) -> None:
+        self.model, self.flat, self.words = model, Flat(model), words
+        self.span = self.flat.span(time)
+        self.by = ["--by", by] if by else []
+        self.study = Study(self.flat, by)
+
+    @functools.cached_property
+    def analysis(self) -> Analysis:
+        return self.study.analysis()
+
+    @functools.cached_property
+    def r0_elasticities(self) -> dict[str, xr.Dataset]:
+        """By the formula of R0, or of each pathogen's if there are several."""
+        self._need_r0()
+        if not self.flat.p.size:
+            raise SweepError("The model has no parameters.")
+        names = [f"R0({name})" for name in self.flat.pathogens]
+        names = names if len(names) > 1 else ["R0()" if "R0" in self.flat.names else "R0"]
+        return {name: sweep.elasticity(self.model, of=name) for name in names}
+
+    def equations(self, section: Section) -> None:
+        add_equations(section, self.flat)
+
+    def values(self, section: Section) -> None:
+        add_values(section, self.flat)
+
+    def r0(self, section: Section) -> None:
+        if self.study.refusal:
+            raise SweepError(self.study.refusal)
+        add_r0(section, self.study.threshold)
+        section.reproduced_by("analyze", *self.words)
+
+    def equilibria(self, section: Section) -> None:
+        analysis = self.analysis
+        # The model's warnings reach the section by themselves.
+        checks = [s for s in analysis_tables.checks(analysis) if s not in analysis.warnings]
+        section.add(Text(" ".join(checks)))
+        if not analysis.equilibria:
+            raise SweepError("No non-negative equilibrium was found.")
+        section.add(equilibria=analysis_tables.equilibria(analysis))
+        for title, found in zip(analysis_tables.titles(analysis), analysis.equilibria, strict=True):
+            sentences, tables = analysis_tables.stability(found)
+            section.add(Subheading(f"Equilibrium: {title}"), Text(" ".join(sentences)))
+            if len(found.state) <= _WIDEST_JACOBIAN:
+                tables.insert(0, analysis_tables.jacobian(found))
+            section.add_named({f"{title}-{t.caption.split()[0].lower()}": t for t in tables})
+        section.reproduced_by("analyze", *self.words)
+
+    def trajectories(self, section: Section) -> None:
+        run = sweep.simulate(self.model, time=self.span, points=_POINTS)
+        section.add_named(draw(run))
+        span = "--time={:.15g}:{:.15g}".format(*self.span)
+        section.reproduced_by("simulate", *self.words, span, f"--points={_POINTS}", "-o", "run.h5")
+        section.reproduced_by("plot", "run.h5", "-o", "trajectories.pdf")
+
+    def elasticities(self, section: Section) -> None:
+        found = self.r0_elasticities
+        section.add(
+            Text(
+                "An elasticity, or normalised sensitivity index, is the relative change in R0 for "
+                "a relative change in one value: at −0.5, raising the value by 1% lowers R0 by "
+                "about 0.5%."
+            )
+        )
+        for name, dataset in found.items():
+            rows = [
+                [Symbol(key), self._value(key), elasticity] for key, elasticity in ranked(dataset)
+            ]
+            caption = f"Elasticities of {name}, ranked. Those that are 0 are left out."
+            table = Table(["parameter", "value", "elasticity"], rows, caption)
+            section.add_named({f"elasticities-{name}": table, f"tornado-{name}": tornado(dataset)})
+            section.reproduced_by("elasticity", *self.words, "--of", name)
+
+    def bifurcation(self, section: Section) -> None:
+        analysis = self.analysis
+        by, critical = analysis.bifurcation_parameter, analysis.critical_value
+        if by is None:
+            self._need_r0(" Name a parameter with --by to follow the equilibria without it.")
+            raise SweepError(analysis.reason)
+        section.add(Text(" ".join(analysis_tables.bifurcation(analysis))))
+        section.reproduced_by("analyze", *self.words, *self.by)
+        own = self._value(by)
+        ends = [value for value in (own, critical) if value] or [0.5]
+        span = {"from": min(ends) / 10, "to": 1.5 * max(ends)}
+        if min(ends) < 0:
+            span = {"from": 1.5 * min(ends), "to": max(ends) / 10}
+        axis = self._axis(by, *span.values(), log=min(ends) > 0 and max(ends) > 30 * min(ends))
+        branches = sweep.bifurcate(self.model, {by: axis})
+        figures = draw(branches)
+        section.add(bifurcation=figures.get("R0", figures["bifurcation"]))
+        section.add_named(bifurcation_tables.tables(branches))
+        section.reproduced_by("bifurcate", *self.words, "--vary", _flag(by, axis))
+
+    def r0_map(self, section: Section) -> None:
+        for name, dataset in self.r0_elasticities.items():
+            usable = [(k, e) for k, e in ranked(dataset) if self._value(k) > 0 and np.isfinite(e)]
+            if len(usable) < 2:
+                raise SweepError(f"{name} depends on fewer than two positive values.")
+            r0, chosen = float(dataset["value"]), dict(usable[:2])
+            # Far enough, if the elasticities hold, for the map to reach past R0 = 1.
+            reach = 1.5 * abs(math.log(r0)) / sum(map(abs, chosen.values()))
+            far, vary = math.exp(min(max(reach, 1.1), 14)), {}
+            for key, elasticity in chosen.items():
+                down, up = (far, 2.0) if (elasticity > 0) == (r0 > 1) else (2.0, far)
+                own = self._value(key)
+                vary[key] = self._axis(key, own / down, own * up, log=True) | {"count": _MAP_SIDE}
+            output = "R0" if name == "R0" else "R0_" + name[3:-1]
+            (figure,) = draw(sweep.run(self.model, vary, {output: name}, progress=False)).values()
+            x, y = chosen
+            figure.axes[0].plot(self._value(x), self._value(y), "o", color=style.RED, mec="white")
+            figure.set_label(
+                f"{figure.get_label()} These two have the largest elasticities. "
+                "The dot is at the model's own values."
+            )
+            section.add_named({f"map-{name}": figure})
+            flags = [word for item in vary.items() for word in ("--vary", _flag(*item))]
+            measure = ["--measure", f"{output}={name}", "-o", f"map-{output}.h5"]
+            section.reproduced_by("run", *self.words, *flags, *measure)
+
+    def _need_r0(self, cure: str = "") -> None:
+        if self.study.refusal:
+            raise SweepError(f"This part needs R0, which the model does not have.{cure}")
+
+    def _value(self, name: str) -> float:
+        inputs = Inputs(self.flat, [name])
+        return float(inputs.fixed[inputs.position(inputs.varied[0])])
+
+    def _axis(self, name: str, low: float, high: float, *, log: bool) -> dict[str, Any]:
+        """Rounded, so that a command can give it exactly. A share does not go past 1."""
+        has_no_units = self.model.units and not self.model.units.get(name.partition("[")[0])
+        if has_no_units and 0 < self._value(name) <= 1:
+            high = min(high, 1.0)
+        scale = "log" if log else "linear"
+        return {"from": float(f"{low:.2g}"), "to": float(f"{high:.2g}"), "scale": scale}
+
+
+def _flag(name: str, axis: dict[str, Any]) -> str:
+    numbers = [f"{axis[key]:g}" for key in ("from", "to", "count") if key in axis]
+    return f"{name}={':'.join(numbers)}{':log' * (axis['scale'] == 'log')}"

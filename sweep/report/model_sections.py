@@ -1,0 +1,128 @@
+"""The parts of a report that state a model and its R0 in symbols."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import sympy
+
+from sweep.analysis import formula
+from sweep.analysis.threshold import Threshold
+from sweep.expression import text
+from sweep.model import Flat, Layout
+from sweep.report.document import Equations, Notice, Section, Text, listed
+from sweep.report.names import Symbol
+from sweep.report.tables import Table
+
+_MOST_EQUATIONS, _WIDEST_MATRIX = 200, 4
+
+
+def add_equations(section: Section, flat: Flat) -> None:
+    found = formula.equations(flat)
+    time = sympy.Symbol("time" if "t" in flat.names else "t")
+    rates = [(sympy.Derivative(sympy.Symbol(k), time), v) for k, v in found.rates.items()]
+    section.add(equations=_states_last(flat, Equations(rates[:_MOST_EQUATIONS])))
+    if len(rates) > _MOST_EQUATIONS:
+        section.add(
+            Notice(f"Only the first {_MOST_EQUATIONS} of {len(rates)} equations are shown.")
+        )
+    if found.definitions:
+        shown = dict(itertools.islice(found.definitions.items(), _MOST_EQUATIONS))
+        section.add(Text("The model defines"), definitions=_states_last(flat, _named(shown)))
+    if flat.events:
+        times = np.asarray(flat.event_times(flat.p, flat.y0)).tolist()
+        rows = [
+            [at, str(address), "a Python function" if callable(new) else text(new)]
+            for at, event in zip(times, flat.events, strict=True)
+            for address, new in event.changes.items()
+        ]
+        section.add(events=Table(["time", "name", "becomes"], rows, "Events.", 6))
+
+
+def add_values(section: Section, flat: Flat) -> None:
+    def rows(labels: list[str], values: np.ndarray) -> list[list[Any]]:
+        about = flat.model.units, flat.model.descriptions
+        return [
+            [Symbol(label), value, *(texts.get(label.partition("[")[0]) or "" for texts in about)]
+            for label, value in zip(labels, values.tolist(), strict=True)
+        ]
+
+    columns = ["state", "initial value", "units", "meaning"]
+    section.add(states=Table(columns, rows(flat.states.labels, flat.y0), "States.", 6).trimmed())
+    if flat.p.size:
+        columns, found = ["parameter", "value", *columns[2:]], rows(flat.parameters.labels, flat.p)
+        section.add(parameters=Table(columns, found, "Parameters.", 6).trimmed())
+
+
+def add_r0(section: Section, threshold: Threshold) -> None:
+    flat, found = threshold.flat, formula.formulas(threshold)
+    t = flat.span()[0]
+    values, _ = threshold.at(t)
+    section.add(Text("The basic reproduction number is R0 = ", float(values.overall), "."))
+    several = len(flat.pathogens) > 1
+    for name in flat.pathogens if several else ():
+        section.add(Text(f"For {name} alone it is ", float(values.pathogens[name]), "."))
+    section.add(*map(Notice, filter(None, [threshold.note(t), *threshold.cautions(t), found.note])))
+    own = {f"R0({name})": x for name, x in found.pathogens.items()} if several else {}
+    if found.r0 is not None:
+        is_largest = several and found.r0 == sympy.Max(*own.values(), evaluate=False)
+        overall = sympy.Max(*map(sympy.Symbol, own), evaluate=False) if is_largest else found.r0
+        own["R0"] = overall
+    if own:
+        section.add(R0=_named(own))
+    if found.where:
+        star = Text("A star marks a value at the disease-free state:")
+        section.add(star, disease_free=Equations(list(found.where.items())))
+    section.add(
+        Text(
+            "It is the spectral radius of the next-generation matrix (van den Driessche and "
+            "Watmough 2002). The infected states are, in order, ",
+            *listed(map(Symbol, found.infected)),
+            ". Their new infections were ",
+            "declared by the model" if flat.declares_new_infections else "inferred from its terms",
+            ", and all else is a transition:",
+        )
+    )
+    if inflows := formula.new_infections(threshold):
+        sides = {f"new({state})": inflow for state, inflow in inflows.items()}
+        section.add(new_infections=_states_last(flat, _named(sides)))
+    if found.F is not None:
+        _add_matrices(section, found)
+
+
+def _add_matrices(section: Section, found: formula.Formulas) -> None:
+    size = len(found.infected)
+    # As matrices they print in bold, apart from any state or parameter called F or V.
+    new, transitions = (sympy.MatrixSymbol(name, size + 1, size + 1) for name in "FV")
+    words = "At the disease-free state, F is the Jacobian of the new infections, V is minus that "
+    words += "of the transitions, and the next-generation matrix is F times the inverse of V."
+    sides = [(new, found.F), (transitions, found.V), (new * transitions.inverse(), found.K)]
+    if size > _WIDEST_MATRIX:
+        words += " These are their entries that are not 0:"
+        sides = [
+            (name[i + 1, j + 1], entry)
+            for name, matrix in sides[:2]
+            for (i, j), entry in sorted(matrix.todok().items())
+        ]
+    if len(sides) > _MOST_EQUATIONS:
+        section.add(Notice('F and V are too large to show. "sweep analyze --json" gives them.'))
+    else:
+        known = [(name, value) for name, value in sides if value is not None]
+        section.add(Text(words), next_generation=Equations(known))
+
+
+def _named(values: dict[str, Any]) -> Equations:
+    return Equations([(sympy.Symbol(name), value) for name, value in values.items()])
+
+
+def _states_last(flat: Flat, equations: Equations) -> Equations:
+    """SymPy would print `I S beta`; papers put the rates first, then the states in their order."""
+    labels = [*Layout(flat.definition_shapes).labels, *flat.states.labels]
+    places = {label: f"{i:06}" for i, label in enumerate(labels)}
+
+    class Last(sympy.Symbol):
+        def sort_key(self, order: Any = None) -> Any:
+            return (9, 0, ""), (1, (places[self.name],)), sympy.S.One.sort_key(), sympy.S.One
+
+    swaps = {sympy.Symbol(label): Last(label) for label in labels}
+    return Equations([(left, right.xreplace(swaps)) for left, right in equations.sides])

@@ -1,0 +1,130 @@
+"""A report as one HTML file that needs no network, and its parts as files for a paper."""
+
+import base64
+import dataclasses
+import functools
+import re
+from collections import Counter
+from html import escape
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from sweep._version import __version__
+from sweep.report import mathml, tables
+from sweep.report.document import Block, Document, Equations, Listing, Notice, Subheading, Text
+from sweep.report.figures import file_names, style
+from sweep.report.tables import Table
+
+# A second line of defence: even text that got past the escaping could run and fetch nothing.
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_PIXELS_PER_INCH = 104
+
+
+class Page:
+    def __init__(self, document: Document) -> None:
+        self._document = document
+        named = [item for section in document.sections for item in section.named]
+        stems = file_names(name for name, _ in named)
+        self._parts = {stem: block for stem, (_, block) in zip(stems, named, strict=True)}
+        self._stems = {id(block): stem for stem, block in self._parts.items()}
+        self._pdf = functools.cache(lambda figure: style.render(figure, "pdf"))
+
+    def html(self, command: str) -> str:
+        """`command` is the one that writes this page."""
+        document, counts = self._document, Counter[str]()
+        contents, body = [], []
+        for i, section in enumerate(document.sections, 1):
+            title = _subscripts(escape(section.title))
+            contents.append(f'<li><a href="#section-{i}">{title}</a></li>')
+            body += [f'<section id="section-{i}">', f"<h2>{i}. {title}</h2>"]
+            body += [self._block(block, counts) for block in section.blocks]
+            body += [_commands(section.commands), "</section>"]
+        css = resources.files(__package__).joinpath("page.css").read_text(encoding="utf-8")
+        lines = [
+            '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
+            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+            '<meta name="viewport" content="width=device-width, initial-scale=1">',
+            f"<title>{escape(document.title)}</title>\n<style>\n{css}</style>\n</head>\n<body>",
+            f"<h1>{escape(document.title)}</h1>",
+            *map(_paragraph, document.opening),
+            f"<nav><ol>{''.join(contents)}</ol></nav>",
+            *body,
+            f"<footer><p>Written by sweep {__version__}, with this command:</p>",
+            f"{_commands([command])}</footer>\n</body>\n</html>\n",
+        ]
+        return "\n".join(lines)
+
+    def write_parts(self, folder: Path) -> list[Path]:
+        """Each figure as PDF, and each table and set of equations as LaTeX."""
+        return [
+            style.write(folder / f"{stem}.pdf", self._pdf(block))
+            if isinstance(block, Figure)
+            else style.write(folder / f"{stem}.tex", block.latex().encode(errors="replace"))
+            for stem, block in self._parts.items()
+        ]
+
+    def _block(self, block: Block, counts: Counter[str]) -> str:
+        if isinstance(block, Text):
+            return _paragraph(block)
+        if isinstance(block, Listing):
+            return f"<pre>{escape(block.text.strip())}</pre>"
+        if isinstance(block, Figure):
+            counts["figure"] += 1
+            return self._figure(block, counts["figure"])
+        if isinstance(block, Table):
+            counts["table"] += 1
+            caption = f"Table {counts['table']}. {block.caption}"
+            shown = _subscripts(dataclasses.replace(block, caption=caption).html())
+            shown = f'<div class="wide">{shown}</div>'
+        else:
+            shown = _equations(block)
+        source = f"<details><summary>LaTeX</summary><pre>{escape(block.latex())}</pre></details>"
+        return f"{shown}\n{source}"
+
+    def _figure(self, figure: Figure, number: int) -> str:
+        # As an image, an SVG shares no ids with another and can run nothing.
+        picture = _data("image/svg+xml", style.render(figure, "svg", dpi=150))
+        caption, width = escape(str(figure.get_label())), figure.get_figwidth() * _PIXELS_PER_INCH
+        name, pdf = escape(self._stems[id(figure)]), _data("application/pdf", self._pdf(figure))
+        return (
+            f'<figure><img src="{picture}" width="{width:.0f}" alt="{caption}">\n'
+            f"<figcaption><b>Figure {number}.</b> {_subscripts(caption)} "
+            f'<a download="{name}.pdf" href="{pdf}">PDF</a></figcaption></figure>'
+        )
+
+
+def _data(kind: str, data: bytes) -> str:
+    return f"data:{kind};base64,{base64.b64encode(data).decode()}"
+
+
+def _paragraph(text: Text) -> str:
+    kind = ' class="notice"' if isinstance(text, Notice) else ""
+    tag = "h3" if isinstance(text, Subheading) else "p"
+    words = "".join(tables.html(piece, 6) for piece in text.pieces)
+    return f"<{tag}{kind}>{_subscripts(words)}</{tag}>"
+
+
+def _subscripts(markup: str) -> str:
+    return re.sub(r"\bR0\b", "<i>R</i><sub>0</sub>", markup)
+
+
+def _commands(commands: list[str]) -> str:
+    return f'<pre class="commands">{escape(chr(10).join(commands))}</pre>' if commands else ""
+
+
+def _equations(equations: Equations) -> str:
+    def math(markup: Any) -> str:
+        return f'<math displaystyle="true">{markup}</math>'
+
+    rows = []
+    for left, right in equations.sides:
+        first, *rest = mathml.terms(right)
+        # The empty element before a sign keeps the spacing that it has inside a sum.
+        terms = "<wbr>".join([math(first), *(math(f"<mrow></mrow>{term}") for term in rest)])
+        rows.append(
+            f"<div>{math(mathml.markup(left) + '<mo>=</mo><mrow></mrow>')}</div><div>{terms}</div>"
+        )
+    return f'<div class="equations wide">{chr(10).join(rows)}</div>'

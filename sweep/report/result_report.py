@@ -1,0 +1,191 @@
+"""The report of a result file: what was asked, what came out, and how to get it again."""
+
+import importlib
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sweep.report.document import Document, Listing, Notice, Section, Text, attempt
+from sweep.report.figures import draw
+from sweep.report.figures.elasticity import ranked
+from sweep.report.figures.labels import recorded, title, units
+from sweep.report.figures.reading import outputs, read, run_count, tally, text_columns, varied
+from sweep.report.names import Symbol
+from sweep.report.tables import Table
+from sweep.status import Status, explain
+from sweep.store.result import Variable
+from sweep.store.statistics import spread
+
+_TITLES = {
+    "sweep": "Parameter sweep",
+    "sensitivity": "Global sensitivity",
+    "control": "Optimal control",
+    "bifurcation": "Bifurcation diagram",
+}
+_MOST_ROWS, _MOST_LISTED = 40, 20_000
+
+
+def result_report(dataset: xr.Dataset, path: str) -> Document:
+    """`path` names the file in the commands that the report gives."""
+    name, kind = recorded(dataset, "model").get("name", "a model"), dataset.attrs["kind"]
+    results = _results(dataset, path)
+    opening = []
+    if not dataset.attrs["complete"]:
+        done, runs = dataset.attrs["runs_done"], dataset.attrs["runs"]
+        text = (
+            f"UNFINISHED: {done:,} of {runs:,} runs are done, and all below is about those alone."
+        )
+        opening.append(Notice(text, " Run the same command again to resume."))
+    sections = [_model(dataset), _experiment(dataset), results, _provenance(dataset, path)]
+    return Document(f"{_TITLES[kind]} of {name}", opening, sections)
+
+
+def _model(dataset: xr.Dataset) -> Section:
+    section, record = Section("Model"), recorded(dataset, "model")
+    with attempt(section, "The equations are not typeset"):
+        _equations(section, record)
+    about = record.get("descriptions", {})
+    rows = [
+        [Symbol(name), value, units(dataset, name), about.get(name.partition("[")[0], "")]
+        for name, value in _numbers(recorded(dataset, "fixed"))
+        if name not in varied(dataset)
+    ]
+    if rows:
+        columns = ["name", "value", "units", "meaning"]
+        section.add(fixed=Table(columns, rows, "The values that were not varied.", 6).trimmed())
+    return section
+
+
+def _equations(section: Section, record: Mapping[str, Any]) -> None:
+    from sweep.formats import from_record
+    from sweep.model import Flat
+    from sweep.report.model_sections import add_equations
+
+    source, model = str(record.get("source", "")), from_record(record)
+    if model is not None and Flat(model).record()["source"] == source:
+        add_equations(section, Flat(model))
+    elif source:
+        section.add(Text("The model as it was stored. Stored code is shown, and never run."))
+        section.add(Listing(source[:_MOST_LISTED] + "\n…" * (len(source) > _MOST_LISTED)))
+
+
+def _numbers(values: Mapping[str, Any]) -> list[tuple[str, Any]]:
+    """Each single number under its address."""
+    found = []
+    for key, value in values.items():
+        name, array = key.removesuffix("(0)"), np.asarray(value)
+        for index in np.ndindex(array.shape):
+            place = str(list(index)).replace(" ", "") if index else ""
+            found.append((name + place + key[len(name) :], array[index].item()))
+    return found
+
+
+def _experiment(dataset: xr.Dataset) -> Section:
+    section, design = Section("Experiment"), recorded(dataset, "design")
+    if rows := [
+        [Symbol(name), *_range(dataset[name], "min", "max"), units(dataset, name), _how(given)]
+        for name, given in design.get("vary", {}).items()
+        if name in dataset.variables
+    ]:
+        columns = ["name", "least", "greatest", "units", "chosen as"]
+        how = _how({key: design.get(key) for key in ("kind", "seed", "by")})
+        caption = f"The varied values, in {run_count(dataset):,} runs ({how})."
+        section.add(varied=Table(columns, rows, caption).trimmed())
+    settings = [
+        [f"{group}: {key}", _how(value)]
+        for group in (dataset.attrs["kind"], "time", "solver")
+        for key, value in recorded(dataset, group).items()
+        if value not in (None, [], {})
+    ]
+    if not recorded(dataset, "time") and dataset.attrs.get("time", "null") != "null":
+        settings.insert(0, ["time", str(dataset.attrs["time"])[:200]])
+    if settings:
+        section.add(settings=Table(["setting", "value"], settings, "The settings."))
+    return section
+
+
+def _how(given: Any) -> str:
+    if isinstance(given, Mapping):
+        return ", ".join(f"{k} {_how(v)}" for k, v in given.items() if v is not None) or "listed"
+    text = given if isinstance(given, str) else json.dumps(given, ensure_ascii=False)
+    return text if len(text) <= 300 else text[:300] + "…"
+
+
+def _range(values: xr.DataArray, *keys: str) -> list[Any]:
+    found = spread(Variable(tuple(map(str, values.dims)), values.variable))
+    return [found.get(key) for key in keys]
+
+
+def _results(dataset: xr.Dataset, path: str) -> Section:
+    section, kind = Section("Results"), dataset.attrs["kind"]
+    failures = tally(dataset)
+    del failures.counts[Status.NOT_COMPUTED]
+    if rows := [[count, flag.value, explain(flag)] for flag, count in failures.causes()]:
+        section.add(Notice(f"{failures.failed:,} of {run_count(dataset):,} runs failed."))
+        columns = ["runs", "status", "cause, and what to try"]
+        section.add(failures=Table(columns, rows, "The failed runs."))
+    if kind != "sweep" and dataset.attrs["complete"]:
+        own = importlib.import_module(f"sweep.report.{kind}_tables")
+        section.add(*map(Notice, own.notes(dataset) if kind != "bifurcation" else ()))
+        section.add_named(own.tables(dataset))
+    if kind in ("sweep", "sensitivity"):
+        section.add_named(_summaries(dataset))
+    figures = draw(dataset)
+    section.add_named(figures)
+    if figures:
+        section.reproduced_by("plot", path, "-o", "figure.pdf")
+    else:
+        section.add(Notice("There is no figure: each output is a single number."))
+    section.reproduced_by("export", path, "-o", "result.csv")
+    return section
+
+
+def _summaries(dataset: xr.Dataset) -> dict[str, Table]:
+    """Each output's range, and for a few runs each run's own numbers."""
+    names, count = outputs(dataset), run_count(dataset)
+    status = dataset["status"]
+    single = [name for name in names if dataset[name].dims == status.dims]
+    found = {}
+    if single and 1 < count <= _MOST_ROWS:
+        keys = [*text_columns(dataset), *varied(dataset), *single, "status"]
+        part = read(dataset, keys, {})
+        values = [part[key].broadcast_like(status).values.reshape(-1).tolist() for key in keys]
+        rows = list(zip(*values, strict=True))
+        found["runs"] = Table(list(map(Symbol, keys)), rows, "Each run. Status 0 is good.", 6)
+    summary = []
+    for name in names:
+        low, mean, high, missing = _range(dataset[name], "min", "mean", "max", "missing")
+        numbers = [None, low, mean, high] if dataset[name].ndim else [mean, None, None, None]
+        formula = dataset[name].attrs.get("formula")
+        summary.append([Symbol(name), formula, units(dataset, name), *numbers, missing or None])
+    columns = ["output", "formula", "units", "value", "least", "mean", "greatest", "missing"]
+    caption = "The outputs. A range is over all runs, times and elements that have a value."
+    found["outputs"] = Table(columns, summary, caption, 6).trimmed()
+    for name in names if count == 1 else ():
+        if dataset[name].dims == ("parameter",):
+            ranking = [[Symbol(key), value] for key, value in ranked(dataset, name)]
+            caption = f"{title(dataset, name)}, ranked. Those that are 0 are left out."
+            found[f"{name}-ranked"] = Table(["parameter", name], ranking, caption)
+    return found
+
+
+def _provenance(dataset: xr.Dataset, path: str) -> Section:
+    section, attrs = Section("Reproducing this result"), dataset.attrs
+    experiment = str(attrs.get("experiment", ""))
+    if experiment.startswith("sweep "):
+        section.add(Text("It came from this command:"), Listing(experiment))
+    elif experiment:
+        section.add(Text("Save this as experiment.toml, beside any file that it names:"))
+        section.add(Listing(experiment))
+        section.reproduced_by("run", "experiment.toml", "-o", "again.h5")
+    else:
+        section.add(Text("It was computed from Python, with the values and settings above."))
+    keys = ("created", "engine", "device", "seed", "model_hash")
+    rows = [[key, str(attrs[key])] for key in keys if key in attrs]
+    rows.append(["versions", _how(recorded(dataset, "versions"))])
+    section.add(provenance=Table(["record", "value"], rows, "What computed it."))
+    section.reproduced_by("show", path)
+    return section
