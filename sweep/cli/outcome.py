@@ -42,8 +42,7 @@ def tell(result: Any, path: Path) -> Path:
     if result.path != Path(os.path.realpath(path)):
         path = result.path
     if result.computed:
-        runs = f"{result.computed:,} run{'s' * (result.computed != 1)}"
-        click.echo(f"Wrote {path}: {runs} in {result.seconds:.2f} s on {attrs['engine']}", err=True)
+        click.echo(f"Wrote {path} ({attrs['engine']} engine)", err=True)
     return path
 
 

@@ -7,12 +7,16 @@ from typing import Any
 
 from sweep.errors import SweepError, one_of
 
+_SCALES = ("linear", "log")
 _RANGE = "Write FROM:TO:COUNT, FROM:TO:COUNT:log, or a list such as 0.3,0.6,0.9."
 
 
 def parse_set(texts: Sequence[str]) -> dict[str, Any]:
     """From `beta=0.3`, `I(0)=N/100` or `C=[[1,2],[3,4]]`."""
+    from sweep.expression.numerals import check_points
+
     pairs = _pairs(texts, "--set", "beta=0.3")
+    check_points({f"--set {name}": text for name, text in pairs.items()})
     return {name: _setting(text, f"--set {name}") for name, text in pairs.items()}
 
 
@@ -25,19 +29,24 @@ def parse_vary(texts: Sequence[str]) -> dict[str, Any]:
 def parse_at(texts: Sequence[str]) -> dict[str, float]:
     """From `gamma=0.3`."""
     pairs = _pairs(texts, "--at", "gamma=0.3")
-    return {name: _number(text, f"--at {name}") for name, text in pairs.items()}
+    return {name: _numbers([text], f"--at {name}")[0] for name, text in pairs.items()}
 
 
 def parse_measures(texts: Sequence[str]) -> dict[str, str]:
     """From `peak(I)` or `cases=integral(beta*S*I)`."""
     from sweep.outputs import named
 
+    has_name = re.compile(r"\s*\w+\s*=(?!=)").match
+    taken = _pairs(list(filter(has_name, texts)), "--measure", "cases=integral(beta*S*I)")
     outputs: dict[str, str] = {}
-    for text in texts:
-        given = re.fullmatch(r"\s*(\w+)\s*=(?!=)(.*)", text, re.DOTALL)
-        for name, formula in named({given[1]: given[2].strip()} if given else text).items():
-            if outputs.setdefault(name, formula) != formula:
-                raise SweepError(f'--measure gives two outputs the name "{name}". Rename one.')
+    for text in dict.fromkeys(texts):
+        if has_name(text):
+            name = text.partition("=")[0].strip()
+        else:
+            (name,) = named(text)
+            while name in taken:
+                name += "_"
+        outputs[name] = taken.setdefault(name, text)
     return outputs
 
 
@@ -56,7 +65,7 @@ def parse_infected(texts: Sequence[str]) -> list[str] | dict[str, list[str]]:
 
 def parse_time(text: str) -> float | list[float]:
     """From `100` or `10:100`."""
-    span = [_number(part, "--time") for part in text.split(":")]
+    span = _numbers(text.split(":"), "--time")
     if len(span) > 2:
         raise SweepError(f'--time is "{text}". Write END or START:END.')
     return span if len(span) == 2 else span[0]
@@ -78,10 +87,12 @@ def _pairs(texts: Sequence[str], flag: str, example: str) -> dict[str, str]:
     return pairs
 
 
-def _number(text: str, place: str) -> float:
+def _numbers(texts: Sequence[str], place: str) -> list[float]:
+    from sweep.expression.numerals import check_points
     from sweep.formats.text import number
 
-    return number(text.strip(), place)
+    check_points([(place, text.strip()) for text in texts])
+    return [number(text.strip(), place) for text in texts]
 
 
 def _setting(text: str, place: str) -> Any:
@@ -91,19 +102,23 @@ def _setting(text: str, place: str) -> Any:
         except (ValueError, RecursionError):
             raise SweepError(f'{place} is "{text}". Write an array as [[1, 2], [3, 4]].') from None
     # A name makes it a formula in the other values, which the model checks.
-    return text if re.search(r"(?<![\w.])[^\W\d]", text) else _number(text, place)
+    is_formula = re.search(r"(?<![\w.])(?!(nan|inf|infinity)\b)[^\W\d]", text, re.IGNORECASE)
+    return text if is_formula else _numbers([text], place)[0]
 
 
 def _list(text: str, place: str) -> list[float]:
     inner = text.removeprefix("[").removesuffix("]")
     if ";" in inner:
-        return [_number(item, place) for item in inner.split(";")]
-    if re.search(r"\d,0\d", inner) or (", " in inner and re.search(r"\d,\d", inner)):
+        return _numbers(inner.split(";"), place)
+    items = inner.split(",")
+    # 0,02 and 0,3,0,6 are no lists that anyone means; nor is 1,5, 2,5.
+    odd = re.search(r"\d,0\d", inner) or items[::2].count("0") > 1
+    if odd or (", " in inner and re.search(r"\d,\d", inner)):
         raise SweepError(
             f'{place} is "{text}", in which a comma could be a decimal mark. '
             "Write decimal points, or put semicolons between the values."
         )
-    return [_number(item, place) for item in inner.split(",")]
+    return _numbers(items, place)
 
 
 def _axis(text: str, place: str) -> Any:
@@ -111,11 +126,11 @@ def _axis(text: str, place: str) -> Any:
         return _list(text, place)
     parts = [part.strip() for part in text.split(":")]
     axis: dict[str, Any] = {}
-    if len(parts) > 2 and parts[-1].isalpha():
-        axis["scale"] = one_of(f"{place}: the scale", parts.pop(), ("linear", "log"))
-    if len(parts) > 3 or not all(parts):
+    if parts[-1] in _SCALES or (len(parts) == 4 and parts[-1].isalpha()):
+        axis["scale"] = one_of(f"{place}: the scale", parts.pop(), _SCALES)
+    if len(parts) not in (2, 3) or not all(parts):
         raise SweepError(f'{place} is "{text}". {_RANGE}')
-    axis |= {"from": _number(parts[0], place), "to": _number(parts[1], place)}
+    axis["from"], axis["to"] = _numbers(parts[:2], place)
     if len(parts) == 3:
         # 1.000 is a thousand to some and one to others.
         if not re.fullmatch(r"[0-9]{1,18}|[0-9]{1,3}e[0-9]{1,2}", parts[2]):

@@ -28,8 +28,6 @@ class Experiment:
     A plain sweep gives a `Result`, so that it need not wait for xarray; the others give a Dataset.
     """
 
-    kind: str
-    model: Model
     run: Callable[..., "Result | xarray.Dataset"]
 
     @classmethod
@@ -46,8 +44,11 @@ class Experiment:
             )
         model = _model(settings)
         options = _options(settings)
+        if kind != "sweep" and "method" in options:
+            # The study has a `method` of its own.
+            options["solver_method"] = options.pop("method")
         prepare = {"sweep": _sweep, "sensitivity": _sensitivity, "control": _control}[kind]
-        return cls(kind, model, prepare(model, settings, options))
+        return cls(prepare(model, settings, options))
 
 
 def _sweep(model: Model, settings: Settings, options: dict[str, Any]) -> Callable[..., Any]:
@@ -69,12 +70,6 @@ def _control(model: Model, settings: Settings, options: dict[str, Any]) -> Calla
 
     problem = settings["control"]
     check_keys(problem, "control", KEYS)
-    # The control problem has a method of its own, and integrates on its own grid.
-    if options.pop("method", "auto") != "auto":
-        raise SweepError(
-            "solver.method does not apply to a control problem. Leave it out, and use "
-            "control.steps for accuracy."
-        )
     weights = problem.get("weights")
     design = _design(model, settings, *(weights if isinstance(weights, dict) else ()))
     return functools.partial(
@@ -92,8 +87,9 @@ def _model(settings: Settings) -> Model:
             is_formula = table == "outputs" and isinstance(value, str) and key != "preset"
             if value is not None and not is_formula and key not in model.parameters:
                 raise SweepError(f'"{key}" is under [{table}]. {home(key)}')
+    values = reading.entries(settings.get("set", {}), "set")
     with located("set"):
-        return model.with_values(reading.entries(settings.get("set", {}), "[set]"))
+        return model.with_values(values)
 
 
 def _design(model: Model, settings: Settings, *more_names: str) -> Any:
@@ -101,7 +97,7 @@ def _design(model: Model, settings: Settings, *more_names: str) -> Any:
     names = [*map(str, Inputs(Flat(model)).elements()), *more_names] if "file" in keys else []
     design = design_of(settings.get("vary", {}), keys, names)
     for name in settings.get("set", {}):
-        if str(Address.parse(name)) in design.names:
+        if str(Address.parse(name)) in (*design.names, design.by):
             raise SweepError(f'"{name}" is both set and varied. Keep one of the two.')
     return design
 

@@ -6,11 +6,13 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+from sweep.design.reading import entries
 from sweep.engines.options import Solver
 from sweep.errors import SweepError, located, suggest
 from sweep.formats.lenient_toml import parse_toml
 from sweep.formats.text import read_text
 from sweep.models import NAMES
+from sweep.outputs import named
 
 Settings = Mapping[str, Any]
 
@@ -79,24 +81,26 @@ def home(key: str) -> str:
 
 def overridden(settings: Settings, flags: Settings) -> dict[str, Any]:
     """`settings` with `flags` in their place. Tables are joined, and the flags win."""
-    joined = dict(settings)
-    # Each of these takes the place of the other.
+    joined, flags = _spelled(settings), _spelled(flags)
     for one, other in (("points", "times"), ("times", "points")):
         if one in flags:
             joined.pop(other, None)
     for one, other in (("set", "vary"), ("vary", "set")):
-        if one in flags and other in joined and not (other == "set" and "sensitivity" in joined):
+        if one in flags and other in joined:
             joined[other] = {k: v for k, v in joined[other].items() if k not in flags[one]}
+    design = flags.get("design", {})
+    # The size and the seed of a sample carry over only to another sample.
+    if "file" in design or design.get("kind") == "grid":
+        joined.pop("design", None)
+    if "outputs" in flags and isinstance(joined.get("outputs"), list):
+        joined["outputs"] = named(joined["outputs"])
     for key, value in flags.items():
-        old = joined.get(key)
-        if key == "outputs" and isinstance(old, list):
-            from sweep.outputs import named
-
-            old = named(old)
-        if key == "design" and {"kind", "file"} & value.keys():
-            old = None
-        joined[key] = old | value if key in TABLES and old else value
+        joined[key] = joined.get(key, {}) | value if key in TABLES else value
     return joined
+
+
+def _spelled(settings: Settings) -> dict[str, Any]:
+    return {k: entries(v, k) if k in ("set", "vary") else v for k, v in settings.items()}
 
 
 def _beside(path: Path, name: str) -> Path:
