@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 State = TypeVar("State")
-_SQUARINGS = 56
+_TERMS, _SQUARINGS = 8, 56
 
 
 def repeat(count: Any, body: Callable[[jax.Array, State], State], state: State) -> State:
@@ -28,17 +28,18 @@ def abscissa(matrix: jax.Array, wanted: Any = True) -> tuple[jax.Array, jax.Arra
     identity = jnp.eye(len(matrix))
     step = 1 / (16 * _radius_bound(matrix))
 
-    def horner(i: jax.Array, series: jax.Array) -> jax.Array:
-        return identity + (matrix * step) @ series / (8 - i)
-
-    def square(_: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def multiply(i: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        """A term of the series by Horner's rule, or later a squaring: one product to compile."""
         power, time, alpha = state
-        power = power @ power
-        norm = jnp.max(jnp.abs(power))
-        return power * (1 / norm), 2 * time, alpha + jnp.log(norm) / (2 * time)
+        series = i < _TERMS
+        factor = jnp.where(series, matrix * (step / jnp.maximum(_TERMS - i, 1)), power)
+        power = factor @ power + jnp.where(series, identity, 0.0)
+        norm = jnp.where(series, 1.0, jnp.max(jnp.abs(power)))
+        time = jnp.where(series, time, 2 * time)
+        return power * (1 / norm), time, alpha + jnp.log(norm) / time
 
-    start = (repeat(jnp.where(wanted, 8, 0), horner, identity), step, jnp.zeros(()))
-    power, _, alpha = repeat(jnp.where(wanted, _SQUARINGS, 0), square, start)
+    count = jnp.where(wanted, _TERMS + _SQUARINGS, 0)
+    power, _, alpha = repeat(count, multiply, (identity, step, jnp.zeros(())))
     return alpha, _projector(power)
 
 

@@ -36,7 +36,7 @@ class _Elimination(NamedTuple):
     pivots: jax.Array  # 1 at (column, row)
 
 
-def _eliminate(matrix: jax.Array, gross: jax.Array, cancelled: float) -> _Elimination:
+def _eliminate(matrix: jax.Array, gross: jax.Array, cancelled: jax.Array) -> _Elimination:
     """Gauss-Jordan elimination with complete pivoting, until only rounding error is left."""
     n = len(matrix)
 
@@ -81,16 +81,29 @@ class Linearised:
         self.jacobian = jnp.where(kept, jacobian, -self.rate * jnp.eye(n))
         change = jnp.where(jnp.isfinite(change), change, 0.0)
         self.gross = jnp.abs(self.jacobian) + jnp.abs(change) + self.rate * jnp.eye(n)
-        first = _eliminate(self.jacobian, self.gross, _CANCELLED)
-        spare = first.pivots.sum(axis=0) == 0
+        shift = (n + 1) * self.rate
+
+        def factorise(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            done, spare, left = state[:3]
+            cancelled = jnp.where(done > 0, 0.0, _CANCELLED)
+            _, _, operations, pivots = _eliminate(
+                self.jacobian - shift * left, self.gross, cancelled
+            )
+            spare = jnp.where(done > 0, spare, pivots.sum(axis=0) == 0)
+            left = jnp.where(done > 0, left, jnp.where(spare[:, None], operations, 0.0))
+            return done + 1, spare, left, operations, pivots
+
+        # J first, and then U if J is singular. As a loop, the elimination is compiled only once.
+        start = (jnp.zeros(()), jnp.ones(n, dtype=bool), *jnp.zeros((3, n, n)))
+        _, spare, self.left, self._operations, self._pivots = jax.lax.while_loop(
+            lambda state: (state[0] < 2) & jnp.any(state[1]), factorise, start
+        )
         self.singular, self.null = jnp.any(spare), jnp.all(spare)
-        self.left = jnp.where(spare[:, None], first.operations, 0.0)
-        self.regular = self.jacobian - (n + 1) * self.rate * self.left
-        self._second = _eliminate(self.regular, self.gross, 0.0)
+        self.regular = self.jacobian - shift * self.left
 
     def solve(self, b: jax.Array) -> jax.Array:
         """U^-1 b: Newton's step, with nothing added to a conserved total."""
-        return self._second.pivots @ (self._second.operations @ b)
+        return self._pivots @ (self._operations @ b)
 
     def decaying(self, x: jax.Array) -> jax.Array:
         """The part of the displacement `x` that dies away, or grows."""
