@@ -135,7 +135,8 @@ class _Parser:
                 self.at += 3
                 node = Initial(node.name)
             if isinstance(node, Index):
-                node, index = node.base, node.index + index
+                index = node.index + index
+                node = node.base
             node = Index(node, index)
         if self.token.kind == "raised":
             power = self.finite(self.token.text)

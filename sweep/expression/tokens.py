@@ -14,6 +14,7 @@ _SIGNS[""] = "\u200b\u200c\u200d\u200e\u200f\u2060\u2061\ufeff"
 _PLAIN = {ord(sign): plain for plain, signs in _SIGNS.items() for sign in signs}
 _PLAIN |= {ord("０") + digit: str(digit) for digit in range(10)}
 
+_BRACED = re.compile(r"_\{(\w+)\}")
 _NUMBER = re.compile(WITH_POINT)
 _RAISED = re.compile(f"[⁻⁺]?[{SUPERSCRIPTS}]+")
 _SIGN = re.compile(r"\*\*|[<>=!]=|&&|\|\||.")
@@ -28,7 +29,7 @@ class Token(NamedTuple):
 
 def plain(text: str) -> str:
     """`text` on one line, with each typographic sign replaced by the one on the keyboard."""
-    return " ".join(text.translate(_PLAIN).split())
+    return _BRACED.sub(r"_\1", " ".join(text.translate(_PLAIN).split()))
 
 
 def tokenize(formula: str) -> list[Token]:

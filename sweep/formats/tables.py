@@ -43,7 +43,11 @@ def read_table(
         if text is None and sum(other.over_numbers for other in headers) > 1:
             header = next(other for other in headers if other.over_numbers)
             warn(f'{path} has several tables. The first, on "{header.sheet.title}", is used.')
-        return _columns(header, names)
+        values, labels = _columns(header, names)
+    for label in {column[-1] for column in labels.values()}:
+        if label.lower().rstrip(":") in ("total", "grand total", "sum"):
+            warn(f'{path} ends with the row "{label}", which is run like any other.')
+    return values, labels
 
 
 def _decoded(data: bytes, path: object, names: Collection[str]) -> str:
@@ -51,7 +55,7 @@ def _decoded(data: bytes, path: object, names: Collection[str]) -> str:
     start = data[:20_000]
     if "\ufffd" in start.decode(errors="replace")[:-3] and b"\0" not in start:
         western, greek = (
-            max(h.matches for h in _headers(text_sheets(decode(start, path, page)), names))
+            max([0, *(h.matches for h in _headers(text_sheets(decode(start, path, page)), names))])
             for page in ("cp1252", "cp1253")
         )
         if greek > western:
@@ -67,7 +71,7 @@ def _headers(sheets: list[Sheet], names: Collection[str]) -> list[_Header]:
         # A wrong separator may find quotes that never close; the right one reports it later.
         with contextlib.suppress(SweepError):
             rows.extend(itertools.islice(sheet.rows(), _ROWS_ABOVE_HEADER))
-        found = []
+        found: list[_Header] = []
         for i, (row, cells) in enumerate(rows):
             if i and found and any(map(is_numeric, cells)):
                 continue
@@ -185,8 +189,6 @@ def _roles(
                     f"{place} matches no parameter or initial value. Rename it, or remove it. "
                     + (state or suggest(title, names))
                 )
-            if not cells:
-                raise SweepError(f"{place} has no values. Fill it in, or remove it.")
         key = name or ("label" if _UNNAMED.fullmatch(title) else title)
         if key in varied or key in labelled:
             raise SweepError(f'{place} repeats the name "{key}". Keep one of the two.')

@@ -60,13 +60,22 @@ def decode(data: bytes, place: object, legacy: str | None = None) -> str:
             except LookupError:
                 raise SweepError(f"{place} is in an unknown encoding. Save it as UTF-8.") from None
         else:
-            text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+            text = _western(data.removeprefix(codecs.BOM_UTF8))
             if b"\0" not in data:
                 warn(f"{place} is not UTF-8, so it was read as Windows-1252. Check its accents.")
     text = text.lstrip("\ufeff").removesuffix("\x1a")
     if re.search("[\0-\x08]", text):
         raise SweepError(f"{place} is not a text file, or is damaged. Save it as UTF-8 text.")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _western(data: bytes) -> str:
+    """As Windows-1252; or, where most of it is UTF-8, only the bytes that are not."""
+    text = data.decode(errors="surrogateescape")
+    strays = re.compile("[\udc80-\udcff]")
+    if 2 * len(strays.findall(text)) >= len(re.findall("[^\0-\x7f]", text)):
+        return data.decode("cp1252", errors="replace")
+    return strays.sub(lambda stray: _western(stray[0].encode(errors="surrogateescape")), text)
 
 
 def read_text(path: str | os.PathLike[str]) -> str:

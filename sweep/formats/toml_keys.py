@@ -2,12 +2,12 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
 
-from sweep.errors import SweepError
+from sweep.errors import SweepError, suggest
 from sweep.expression import Apply, Expr, Number, canonical, parse
 from sweep.model.values import numbers
 
@@ -86,3 +86,46 @@ def tree_of(value: Value) -> Expr:
     if not value.shape:
         return Number(float(value))
     return Apply("stack", tuple(tree_of(np.asarray(row)) for row in value))
+
+
+def check_names(
+    document: Mapping[str, Any], places: Mapping[str, Mapping[str, str]], names: Collection[str]
+) -> None:
+    """Each name has one role, and each state an equation and a starting value."""
+    states = places["initial"]
+    for key in ("parameters", "initial", "definitions", "equations"):
+        for name in ("infected", "time_unit"):
+            value = document.get(key, {}).get(name)
+            if _is_misplaced(value, names, name):
+                raise SweepError(f"{key}.{name} belongs at the top, above the first [table].")
+    if not places["equations"]:
+        raise SweepError('it has no equations. Add [equations], with lines like S = "-b*S*I".')
+    owners: dict[str, str] = {}
+    for key in ("parameters", "initial", "definitions"):
+        for name, place in places[key].items():
+            if owners.setdefault(name, place) != place:
+                raise SweepError(f'{owners[name]} and {place} are both "{name}". Rename one.')
+    lacking = [name for name in states if name not in places["equations"]]
+    for name, place in places["equations"].items():
+        if name not in states:
+            near = suggest(name, lacking)
+            raise SweepError(
+                f"{place} is for a state with no starting value. Add {name} = 0, or another "
+                f"value, under [initial]. {near if near.endswith('?') else ''}".strip()
+            )
+    for name in lacking:
+        raise SweepError(
+            f'{places["initial"][name]} is for a state with no equation. Add {name} = "..." '
+            "under [equations], or move it to [parameters] if it is constant."
+        )
+    for key in ("new_infections", "disease_free"):
+        for name, place in places[key].items():
+            if name not in states:
+                raise SweepError(f"{place} is not for a state. {suggest(name, states)}")
+
+
+def _is_misplaced(value: Any, names: Collection[str], key: str) -> bool:
+    """Whether this is a top-level key that TOML took for part of the table above it."""
+    if key == "time_unit":
+        return isinstance(value, str) and value.isalpha() and value not in names
+    return isinstance(value, list) and all(isinstance(v, str) and v in names for v in value)

@@ -1,12 +1,12 @@
 """A model from a TOML file of equations."""
 
 import functools
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from sweep.errors import SweepError, one_of, suggest
+from sweep.errors import SweepError, one_of, suggest, warn
 from sweep.expression import Expr, Name, check
 from sweep.formats import formulas
 from sweep.formats.formulas import Definitions, Formulas, names_in, starting, within
@@ -14,6 +14,7 @@ from sweep.formats.lenient_toml import parse_toml
 from sweep.formats.text import number
 from sweep.formats.toml_keys import (
     Value,
+    check_names,
     entries,
     state_of_equation,
     state_of_start,
@@ -22,7 +23,7 @@ from sweep.formats.toml_keys import (
     tree_of,
     value_of,
 )
-from sweep.model import Model
+from sweep.model import Address, Model
 
 _TEXTS = ("name", "description", "citation", "time_unit")
 _TOP = (*_TEXTS, "time", "infected")
@@ -81,16 +82,18 @@ class _File:
         self.names |= dict.fromkeys(f"{state}(0)" for state in self.states)
         within(len(self.states), formulas.MAX_STATES, "states")
         within(len(self.names), 4 * formulas.MAX_STATES, "names")
-        self._check_names(document)
+        check_names(document, self.places, self.names)
         self.values: dict[str, dict[str, Value]] = {key: {} for key in found}
         formulas.check_size(
             (place, self._read(key, name, value, place))
             for key in found
             for name, (value, place) in found[key].items()
         )
+        self._check_horizon()
         self.definitions = Definitions(self._trees("definitions"), self.places["definitions"])
         self.parameters, self.initial = self._starts("parameters"), self._starts("initial")
         self._check_starts()
+        self.changed: set[str] = set()
         # The model's function sees no initial values, so each that it uses becomes a parameter.
         self.aliases: dict[str, str] = {}
         for key in ("definitions", "equations", "new_infections"):
@@ -126,7 +129,9 @@ class _File:
         if not isinstance(events, list):
             raise SweepError("events must be a list. Write [[events]] above each one.")
         within(len(events), formulas.MAX_EVENTS, "events")
-        return [self._event(event, f"events[{i}]") for i, event in enumerate(events)]
+        read = [self._event(event, f"events[{i}]") for i, event in enumerate(events)]
+        self._warn_of_stale()
+        return read
 
     def preset(self, values: Any, place: str) -> dict[str, Any]:
         return {
@@ -140,6 +145,7 @@ class _File:
         changes = {}
         for key, value in event["set"].items():
             new = value_of(value, where := f"{place}.set.{key}")
+            self.changed.add(Address.parse(key).name)
             changes[key] = (
                 value if isinstance(value, str | int | float) else self._change(new, where)
             )
@@ -147,6 +153,17 @@ class _File:
             raise SweepError(f"{place}.at must be one time. Write an event for each time.")
         at = self._start(value_of(event["at"], f"{place}.at"), f"{place}.at")
         return event | {"at": at, "set": changes}
+
+    def _warn_of_stale(self) -> None:
+        """An event on `R0` does not reach `beta = "R0*gamma"`, which is easy to overlook."""
+        used = self.definitions.reached(self._trees("equations").values())
+        for name, value in self.values["parameters"].items():
+            if name in used and name not in self.changed and not isinstance(value, np.ndarray):
+                for source in sorted(self.definitions.reached([value]) & self.changed):
+                    warn(
+                        f"An event changes {source}, but {self.places['parameters'][name]} keeps "
+                        "its starting value. To make it follow, move it to [definitions]."
+                    )
 
     def _change(self, value: Value, place: str) -> Any:
         if isinstance(value, np.ndarray):
@@ -186,6 +203,13 @@ class _File:
             )
         return starting(value, place, self.definitions, self.states)
 
+    def _check_horizon(self) -> None:
+        for key in ("parameters", "definitions"):
+            values = (value for table in self.values.values() for value in table.values())
+            trees = (value for value in values if not isinstance(value, np.ndarray))
+            if "time" in self.values[key] and not any("time" in names_in(tree) for tree in trees):
+                warn(f"{key}.time is not used. The horizon belongs above the first [table].")
+
     def _check_timeless(self, tree: Expr, place: str) -> None:
         if self.definitions.reached([tree]) & {"t", "time()"} - self.names.keys():
             raise SweepError(
@@ -203,49 +227,10 @@ class _File:
             trees[f"{state}(0)"], places[f"{state}(0)"] = Name(state), places[state]
         Definitions(trees, places).check_chains(self.parameters.keys() | self.states.keys())
 
-    def _check_names(self, document: Mapping[str, Any]) -> None:
-        places, states = self.places, self.states
-        for key in ("parameters", "initial", "definitions", "equations"):
-            for name in ("infected", "time_unit"):
-                value = document.get(key, {}).get(name)
-                if _is_misplaced(value, self.names, name):
-                    raise SweepError(f"{key}.{name} belongs at the top, above the first [table].")
-        if not places["equations"]:
-            raise SweepError('it has no equations. Add [equations], with lines like S = "-b*S*I".')
-        owners: dict[str, str] = {}
-        for key in ("parameters", "initial", "definitions"):
-            for name, place in places[key].items():
-                if owners.setdefault(name, place) != place:
-                    raise SweepError(f'{owners[name]} and {place} are both "{name}". Rename one.')
-        lacking = [name for name in states if name not in places["equations"]]
-        for name, place in places["equations"].items():
-            if name not in states:
-                near = suggest(name, lacking)
-                raise SweepError(
-                    f"{place} is for a state with no starting value. Add {name} = 0, or another "
-                    f"value, under [initial]. {near if near.endswith('?') else ''}".strip()
-                )
-        for name in lacking:
-            raise SweepError(
-                f'{places["initial"][name]} is for a state with no equation. Add {name} = "..." '
-                "under [equations], or move it to [parameters] if it is constant."
-            )
-        for key in ("new_infections", "disease_free"):
-            for name, place in places[key].items():
-                if name not in states:
-                    raise SweepError(f"{place} is not for a state. {suggest(name, states)}")
-
     def _unused(self, name: str) -> str:
         while name in self.names:
             name += "_"
         return name
-
-
-def _is_misplaced(value: Any, names: Collection[str], key: str) -> bool:
-    """Whether this is a top-level key that TOML took for part of the table above it."""
-    if key == "time_unit":
-        return isinstance(value, str) and value.isalpha() and value not in names
-    return isinstance(value, list) and all(isinstance(v, str) and v in names for v in value)
 
 
 def _time(time: Any) -> Any:

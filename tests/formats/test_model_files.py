@@ -136,6 +136,13 @@ def test_constant_formulas_are_plain_numbers(load):
     assert not any(map(callable, Flat(load(SIR, set={"beta": "0,02"})).starts.values()))
 
 
+def test_what_would_have_no_effect_gets_a_warning(load):
+    with pytest.warns(UserWarning, match="changes R0, but parameters.beta keeps"):
+        load(SIR.replace("0.5", '"R0*gamma"\nR0 = 2') + "[[events]]\nat = 9\nset = { R0 = 1 }")
+    with pytest.warns(UserWarning, match="horizon belongs above"):
+        load(SIR.replace("0.5", "0.5\ntime = 30"))
+
+
 def test_long_chains_of_definitions(load):
     chain = "\n".join(f'd{i} = "d{i + 1} + 1"' for i in range(1200))
     model = load(f'[initial]\nx = "d0"\n[equations]\nx = "d0"\n[definitions]\n{chain}\nd1200 = 0')

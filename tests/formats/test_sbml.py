@@ -277,6 +277,9 @@ REFUSED = {
     'uses "z", which is not defined': with_x(Rules=rule("rate", "x", "z")),
     "is circular": with_x(Rules=[rule("assignment", "x", "y"), rule("assignment", "y", "x")]),
     '"x" has no value': with_x(Rules=DRIFT).replace('value="1"', ""),
+    '"max" 0 arguments': with_x(Rules=DRIFT).replace(
+        '<cn type="integer"> 1 </cn>', "<apply><max/></apply>"
+    ),
     "not its only one": with_x(Rules=[DRIFT, DRIFT]),
     "calls itself": with_x(
         FunctionDefinitions=element("functionDefinition", maths("lambda(x, f(x))"), id="f"),

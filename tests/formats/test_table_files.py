@@ -62,6 +62,16 @@ def test_accents_in_the_western_code_page(read):
         assert read("région;beta\nété;0,5", "cp1252") == ({"beta": [0.5]}, {"région": ["été"]})
 
 
+def test_a_stray_byte_spoils_nothing_else(read):
+    with pytest.warns(UserWarning, match="not UTF-8"):
+        assert read("name,β\nété,1\n".encode() + b"\xe0,2")[1] == {"name": ["été", "à"]}
+
+
+def test_a_row_of_totals_gets_a_warning(read):
+    with pytest.warns(UserWarning, match='ends with the row "Total"'):
+        read(CLEAN + "Total,1.25004,1203")
+
+
 def test_one_column_with_decimal_commas_is_not_an_index(read):
     assert read("beta\n1,5\n2,5\n") == ({"beta": [1.5, 2.5]}, {})
 

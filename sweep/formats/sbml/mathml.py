@@ -158,7 +158,8 @@ class Mathematics:
         what = f'"{node.getName() or node.getOperatorName()}"'
         if kind not in _BUILDERS:
             raise unsupported(place, f"the MathML {what}", "Write it with other functions.")
-        if not node.hasCorrectNumberArguments():
+        extreme = kind in (libsbml.AST_FUNCTION_MIN, libsbml.AST_FUNCTION_MAX)
+        if not node.hasCorrectNumberArguments() or (extreme and not args):
             raise SweepError(f"{place} gives {what} {len(args)} arguments. Correct its MathML.")
         return _BUILDERS[kind](*args)
 
