@@ -13,6 +13,8 @@ from sweep.model import Model
 
 # Below this size, a state's error counts as absolute.
 FLOOR = 1e-3
+# How many runs the error is taken over.
+CHECKED_RUNS = 128
 
 
 @dataclass(frozen=True)
@@ -116,7 +118,7 @@ def lorenz() -> Model:
 
 _UNEVEN = Workload(
     "uneven",
-    lambda: models.built_in("malaria-typhoid"),
+    functools.partial(models.built_in, "malaria-typhoid"),
     {"beta": Range(5e-8, 2e-5, log=True), "mu_m": Range(0.033, 0.9), "b_m": Range(1, 12)},
     100,
 )
@@ -126,7 +128,7 @@ WORKLOADS = {
     for workload in (
         Workload(
             "small",
-            lambda: models.built_in("diarrhoea"),
+            functools.partial(models.built_in, "diarrhoea"),
             {"beta": Range(0.002, 0.06), "gamma": Range(0.3, 1.5)},
             100,
         ),

@@ -1,0 +1,1 @@
+"""The workloads, through `sweep.run` and through other tools, at equal error."""

@@ -1,0 +1,115 @@
+"""Run the workloads through `sweep.run` and through the peers, at equal error. Linux only."""
+
+import functools
+import os
+import sys
+import tempfile
+from typing import Any
+
+from benchmarks import records
+from sweep.bench.timing import timed
+
+CORES = 2
+
+
+def main() -> None:
+    parser = records.options(__doc__)
+    parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help="by default, all five")
+    parser.add_argument("--slow", action="store_true", help="also run diffrax on stiff")
+    arguments = parser.parse_args()
+    cores = sorted(os.sched_getaffinity(0))[:CORES]
+    if len(cores) < CORES:
+        parser.error(f"This needs {CORES} cores.")
+    # Before JAX starts, which is when it sizes its thread pool.
+    os.sched_setaffinity(0, cores)
+    from sweep.models.workloads import WORKLOADS
+
+    if unknown := set(arguments.workloads) - set(WORKLOADS):
+        parser.error(f"Choose from {', '.join(WORKLOADS)}, not {', '.join(unknown)}.")
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["SWEEP_CACHE"] = cache
+        record = compare(arguments.workloads or list(WORKLOADS), arguments.quick, arguments.slow)
+    # Some workloads alone must not replace the record of all.
+    name = "-".join(["peers", *arguments.workloads])
+    print(f"Wrote {records.save(name, record)} and {draw(record, name)}", file=sys.stderr)
+
+
+def compare(names: list[str], quick: bool, slow: bool) -> dict[str, Any]:
+    from benchmarks.peers import extras, peak
+    from benchmarks.peers.equations import Equations
+    from benchmarks.peers.measure import measure, on_cores
+    from benchmarks.peers.targets import targets
+    from benchmarks.peers.tools import SLOW, TOOLS, Lsoda, Simd, Vmap
+    from sweep.models.workloads import CHECKED_RUNS, WORKLOADS
+
+    record: dict[str, Any] = {"workloads": {}, "arithmetic": {}}
+    with on_cores(1):
+        record["peak_gigaflops"] = peak.gigaflops()
+    for name in names:
+        workload, equations = WORKLOADS[name], Equations(WORKLOADS[name])
+        reference = Lsoda(workload, equations).trial(1e-12)(workload.rows(CHECKED_RUNS))
+        found = record["workloads"][name] = {}
+        for kind in [kind for kind in TOOLS if slow or kind not in SLOW.get(name, ())]:
+            call = functools.partial(measure, kind(workload, equations), reference, CORES, quick)
+            seconds, found[kind.name] = timed(call)
+            print(f"{name}, {kind.name}: measured in {seconds:.0f} s", file=sys.stderr)
+        print(f"\n{name}, with the error under {workload.target:g}:\n")
+        print_tools(found)
+        if ours := found[Simd.name]:
+            with on_cores(1):
+                share = peak.share(workload, equations, ours["rtol"], record["peak_gigaflops"])
+            record["arithmetic"][name] = share
+        if ours and name == "small":
+            tool, rtol, runs = Simd(workload, equations), ours["rtol"], 1000 if quick else 10**6
+            with on_cores(1):
+                record["methods"] = extras.methods(tool, runs // 2, rtol)
+            record["series"] = extras.series(tool, runs // 10, rtol)
+            record["cold_start"] = extras.cold_start(workload, runs, rtol, found[Vmap.name]["rtol"])
+
+    print(f"The kernel on one core, whose peak is {record['peak_gigaflops']:.0f} GFLOP/s:\n")
+    records.print_table(
+        ["workload", "method", "steps a run", "operations a step", "GFLOP/s", "% of peak"],
+        ([name, *share.values()] for name, share in record["arithmetic"].items()),
+    )
+    record["targets"] = list(targets(record))
+    records.print_targets(record["targets"])
+    if quick:
+        print("At this size the times are mostly the cost of a call, and the ratios mean nothing.")
+    return record
+
+
+def print_tools(found: dict[str, dict[str, Any]]) -> None:
+    columns = {
+        "microseconds": "µs a run, one core",
+        "microseconds_parallel": "two cores",
+        "compile_seconds": "compile s",
+        "rtol": "rtol",
+        "error": "error",
+        "failed": "failed runs",
+    }
+    rows = []
+    for tool, best in found.items():
+        settings = ", ".join(f"{key} {value}" for key, value in best.get("settings", {}).items())
+        rows.append([tool, *map(best.get, columns), settings if best else "error never reached"])
+    records.print_table(["tool", *columns.values(), "settings"], rows)
+
+
+def draw(record: dict[str, Any], name: str) -> object:
+    from sweep.models.workloads import WORKLOADS
+    from sweep.report.figures import style
+
+    found = record["workloads"]
+    figure, panels = style.new_figure("Work against precision, on one core.", len(found))
+    for axes, (workload, tools) in zip(panels, found.items(), strict=True):
+        for i, (tool, best) in enumerate(tools.items()):
+            points = sorted((p["error"], p["microseconds"]) for p in best.get("curve", []))
+            look = {"label": tool, "marker": style.MARKERS[i], "markersize": 4}
+            axes.loglog(*zip(*points, strict=True), **look, **style.line_style(i))
+        axes.axvline(WORKLOADS[workload].target, color=style.LIGHT_GREY, zorder=0)
+        axes.set(title=workload, xlabel="error", ylabel="µs a run")
+    style.legend(figure)
+    return style.save(figure, records.place(f"{name}.png"), dpi=130)
+
+
+if __name__ == "__main__":
+    main()
