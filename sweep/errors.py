@@ -1,6 +1,8 @@
 """The one error and the one warning that users see."""
 
 import difflib
+import inspect
+import os
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -15,7 +17,11 @@ class SweepWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, SweepWarning, stacklevel=3)
+    """Warn at the first line outside this package, which is the user's own."""
+    package, level, frame = os.path.dirname(__file__) + os.sep, 1, inspect.currentframe()
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, SweepWarning, stacklevel=level)
 
 
 def suggest(name: str, valid: Iterable[str]) -> str:

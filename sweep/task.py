@@ -53,6 +53,10 @@ class Worker(Protocol):
     def threads(self) -> int:
         """How many calls at a time keep the hardware busy."""
 
+    @property
+    def divisible(self) -> bool:
+        """Whether rows may be split among calls in any way, at no cost and with the same bits."""
+
     def __call__(self, rows: np.ndarray, stop: Stop) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """Each field as `(runs, *shape)`, and the status, for `rows` of `(runs, len(varied))`."""
 

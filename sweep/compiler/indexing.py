@@ -56,7 +56,9 @@ def _write(graph: Graph, a: np.ndarray, start: Sequence[Node], block: np.ndarray
     start = [graph.op("min", graph.op("max", s, 0.0), n) for s, n in zip(start, room, strict=True)]
     spans = [1 if s.op == "const" else n + 1 for s, n in zip(start, room, strict=True)]
     for offsets in np.ndindex(*spans):
-        corner = [int(s.value) if s.op == "const" else i for s, i in zip(start, offsets, strict=True)]
+        corner = [
+            int(s.value) if s.op == "const" else i for s, i in zip(start, offsets, strict=True)
+        ]
         here = graph.const(True)
         for s, i in zip(start, corner, strict=True):
             here &= graph.op("eq", s, float(i))

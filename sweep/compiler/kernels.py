@@ -64,7 +64,9 @@ class Kernel:
 
 
 def _operations(nodes: Sequence[Node]) -> int:
-    return sum(node.op in ("add", "sub", "mul", "div", "sqrt") or 2 * (node.op == "fma") for node in nodes)
+    return sum(
+        node.op in ("add", "sub", "mul", "div", "sqrt") or 2 * (node.op == "fma") for node in nodes
+    )
 
 
 def _lanes(nodes: Sequence[Node]) -> int:
@@ -139,7 +141,12 @@ def loop_kernel(
     nodes, f = order(needed), Function()
     e = Emitter(f, _lanes(nodes), needed)
     own = [sampling.cursor, sampling.upcoming] if sampling else []
-    slots = {n: i for i, n in enumerate(dict.fromkeys([wanted, *own, *new, *filter(columns.__contains__, nodes)]))}
+    slots = {
+        n: i
+        for i, n in enumerate(
+            dict.fromkeys([wanted, *own, *new, *filter(columns.__contains__, nodes)])
+        )
+    }
     f.do(f"%lanes = alloca [{len(slots)} x {e.vector}], align 128")
     f.do(f"%kept = alloca [{len(kept) + 1} x {e.vector}], align 128")
     f.do(f"%rows = alloca [{e.width} x i64]")
@@ -243,7 +250,7 @@ def _sample(
     cursor = f.at(lanes.addresses[sampling.cursor], lane)
     row = f.let(f"load i64, ptr {f.at('%rows', lane, 'i64')}")
     first = f.let(f"mul i64 {row}, {len(values)}")
-    f.jump("times")
+    f.jump("vector")
     index = f.let(f"fptosi double {f.let(f'load double, ptr {cursor}')} to i64")
     e.values[sampling.time] = e.load(f.at("%times", index))
     e.emit(order([before, *values], set(kept).__contains__))
@@ -259,5 +266,5 @@ def _sample(
     f.do(f"store double {f.let(f'sitofp i64 {index} to double')}, ptr {cursor}")
     upcoming = f.let(f"load double, ptr {f.at('%times', index)}")
     f.do(f"store double {upcoming}, ptr {f.at(lanes.addresses[sampling.upcoming], lane)}")
-    f.branch(f.let(f"icmp eq i64 {count}, {e.width}"), "times", "sample")
+    f.branch(f.let(f"icmp eq i64 {count}, {e.width}"), "vector", "sample")
     f.start("sampled")

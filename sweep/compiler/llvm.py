@@ -236,7 +236,9 @@ class Emitter:
         f.start(body)
         self.emit(loop.body)
         test = self.value(loop.condition)
-        new = {i: self._select(pairs[i][0], test, self.value(pairs[i][1]), current[i]) for i in moving}
+        new = {
+            i: self._select(pairs[i][0], test, self.value(pairs[i][1]), current[i]) for i in moving
+        }
         last = f.block
         f.do(f"br label %{after if once else head}")
         f.start(after)

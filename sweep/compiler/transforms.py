@@ -49,7 +49,9 @@ def frontier(outputs: Any, sources: Any) -> list[Node]:
     return [node for node in dict.fromkeys(used) if node not in varying and node.op != "const"]
 
 
-def substitute(outputs: Any, new: Mapping[Node, Node], rewrite: Rewrite | None = None) -> np.ndarray:
+def substitute(
+    outputs: Any, new: Mapping[Node, Node], rewrite: Rewrite | None = None
+) -> np.ndarray:
     """`outputs` with nodes replaced by `new`, and by `rewrite(node, args)` where it gives one."""
     known: dict[Node, Any] = dict(new)
     _replay(order(outputs, known.__contains__), known, rewrite)
@@ -162,7 +164,9 @@ def _evaluate_loop(loop: Loop, outside: dict[Node, Any], args: list[Any]) -> Any
         _evaluate(loop.body, known)
         return [jnp.asarray(known[node], bool if node.truth else float) for node in nodes]
 
-    start = [jnp.asarray(a, bool if c.truth else float) for c, a in zip(loop.carries, args, strict=False)]
+    start = [
+        jnp.asarray(a, bool if c.truth else float) for c, a in zip(loop.carries, args, strict=False)
+    ]
     return jax.lax.while_loop(
         lambda carries: values([loop.condition], carries)[0],
         lambda carries: values(loop.updates, carries),

@@ -110,7 +110,9 @@ class Switches:
             x, longest = state
             margin, slope = with_slope(margins, x)
             newton = jnp.where(slope < 0, -margin / slope, jnp.inf).min()
-            step = jnp.minimum(longest, jnp.where(newton > reach * 1e-6, newton, reach * 1e-6 + tiny))
+            step = jnp.minimum(
+                longest, jnp.where(newton > reach * 1e-6, newton, reach * 1e-6 + tiny)
+            )
             crossed = (margins(jnp.minimum(x + step, limit)) < 0).any()
             return jnp.where(crossed, x, x + step), jnp.where(crossed, step / 2, longest)
 

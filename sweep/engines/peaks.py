@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from sweep.engines.system import System
+
 Curve = Callable[[Any], Any]
 # A later peak must beat an earlier one by this many tolerances, or else they count as equal.
 _MARGIN = 10.0
@@ -15,11 +17,26 @@ def with_slope(curve: Curve, x: Any) -> tuple[Any, Any]:
     return jax.jvp(curve, (x,), (jnp.ones_like(x),))
 
 
-def over_step(peaks: Any, curves: Curve, t0: Any, t1: Any, rtol: Any, atol: Any) -> jax.Array:
-    """`peaks` after a step, in which `curves(0..1)` gives the watched quantities."""
+def over_step(
+    system: System, peaks: Any, path: Curve, span: Any, m: Any, tolerances: Any, explicit: bool
+) -> jax.Array:
+    """`peaks` after a step over `span`, in which `path(0..1)` gives the state."""
+    (t0, t1), (rtol, atol) = span, tolerances
+
+    def heights(x: Any) -> jax.Array:
+        return system.watched(t0 + x * (t1 - t0), path(x), m)
+
+    def slopes(x: Any) -> jax.Array:
+        # The field is an order more accurate than the interpolant's slope, unless it is stiff.
+        if not (explicit and system.times_peaks):
+            return with_slope(heights, x)[1]
+        t, y = t0 + x * (t1 - t0), path(x)
+        motion = (t1 - t0, (t1 - t0) * system.field(t, y, m))
+        return jax.jvp(lambda t, y: system.watched(t, y, m), (t, y), motion)[1]
+
     rows = []
     for i, (top, mark, when) in enumerate(peaks):
-        value, where = _highest(lambda x, i=i: curves(x)[i], mark)  # type: ignore[misc]
+        value, where = _highest(_entry(heights, i), _entry(slopes, i), mark, rtol)
         time = jnp.where(where == 1, t1, t0 + where * (t1 - t0))
         climbing = (when == t0) | (mark == -jnp.inf)
         better = value > jnp.where(climbing, mark, mark + _MARGIN * (rtol * abs(mark) + atol))
@@ -28,7 +45,11 @@ def over_step(peaks: Any, curves: Curve, t0: Any, t1: Any, rtol: Any, atol: Any)
     return jnp.stack(rows) if rows else peaks
 
 
-def _highest(curve: Curve, to_beat: Any) -> tuple[Any, Any]:
+def _entry(curves: Curve, i: int) -> Curve:
+    return lambda x: curves(x)[i]
+
+
+def _highest(curve: Curve, slope_of: Curve, to_beat: Any, rtol: Any) -> tuple[Any, Any]:
     """The highest point of `curve` on [0, 1], if it can exceed `to_beat`."""
     zero, one = jnp.zeros_like(to_beat), jnp.ones_like(to_beat)
     (first, rise), (last, fall) = with_slope(curve, zero), with_slope(curve, one)
@@ -42,14 +63,17 @@ def _highest(curve: Curve, to_beat: Any) -> tuple[Any, Any]:
 
     def refine(state: Any) -> Any:
         tries, low, high, x, best, where = state
-        (value, slope), (_, bend) = with_slope(lambda x: with_slope(curve, x), x)
+        value, (slope, bend) = curve(x), with_slope(slope_of, x)
         low, high = jnp.where(slope > 0, x, low), jnp.where(slope > 0, high, x)
         newton = x - slope / bend
         new = jnp.where((bend < 0) & (newton >= low) & (newton <= high), newton, (low + high) / 2)
         settled = abs(new - x) < 1e-7
-        better = value > best
+        level = settled & (bend < 0) & (new == newton)
+        better = value > best - jnp.where(level, 0.1 * rtol * abs(best), 0.0)
         best, where = jnp.where(better, value, best), jnp.where(better, x, where)
         return jnp.where(settled, 0, tries - 1), low, high, new, best, where
 
     tries = jnp.where((hull > best) & (hull > to_beat), 40 * one, zero)
-    return jax.lax.while_loop(lambda s: s[0] > 0, refine, (tries, zero, one, guess, best, where))[4:]
+    return jax.lax.while_loop(lambda s: s[0] > 0, refine, (tries, zero, one, guess, best, where))[
+        4:
+    ]

@@ -56,7 +56,9 @@ def model_hash(flat: Flat) -> str:
     return Traced(flat).hash
 
 
-def describe(flat: Flat, varied: Sequence[str] = (), traced: Traced | None = None) -> dict[str, Any]:
+def describe(
+    flat: Flat, varied: Sequence[str] = (), traced: Traced | None = None
+) -> dict[str, Any]:
     """The model's part of `Task.describe`. Values that follow from others are in the hash."""
     values = Inputs(flat).layout.unpack(np.concatenate([flat.p, flat.y0]))
     fixed = {

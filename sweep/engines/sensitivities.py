@@ -19,6 +19,8 @@ class Sensitivities:
     move, so that the states' tolerances suit the sensitivities too.
     """
 
+    times_peaks = False
+
     def __init__(self, base: Any, seeds: Seeds, count: int) -> None:
         self._base: System = base
         self._begin, self._seeds, self._count = base.begin, seeds, count

@@ -26,6 +26,10 @@ class System(Protocol):
     def copies(self) -> int:
         """`y` is this many blocks of like units; the first sets the least scale of errors."""
 
+    @property
+    def times_peaks(self) -> bool:
+        """Whether the times of peaks are wanted, which takes more care than their heights."""
+
     def begin(self, row: Any, shared: Any) -> tuple[jax.Array, jax.Array]: ...
 
     def field(self, t: Any, y: Any, m: Any) -> jax.Array: ...
@@ -55,6 +59,7 @@ class Solution(NamedTuple):
 class Call(NamedTuple):
     """What may change from one call to the next with nothing compiled again."""
 
+    # The start and end times, then whatever else all runs share.
     shared: Any
     times: Any
     # rtol, atol, the most steps, and the longest step.
@@ -62,22 +67,24 @@ class Call(NamedTuple):
     stop: Stop
 
 
+# The lengths of a row and of the shared vector.
+Sizes = tuple[int, int]
 RowFunction = Callable[[Any, Any], Any]
 Mapped = Callable[[Any, Call], Any]
 Solve = Callable[[Any, Call], Solution]
 
 
 class Backend(Protocol):
-    """Runs per-run functions on rows of `(runs, row_size)`, with `shared` of `shared_size`."""
+    """Runs per-run functions on a matrix of rows."""
 
     @property
     def xp(self) -> Any:
         """The array library of its results."""
 
-    def map(self, function: RowFunction, row_size: int, shared_size: int) -> Mapped:
-        """`function(row, shared)` gives a pytree, whose leaves come back as float64."""
+    def map(self, function: RowFunction, sizes: Sizes, unroll: bool = True) -> Mapped:
+        """`function(row, shared)` gives a pytree of floats. Long arrays are not worth unrolling."""
 
-    def solve(self, system: System, row_size: int, shared_size: int) -> Solve: ...
+    def solve(self, system: System, sizes: Sizes) -> Solve: ...
 
 
 def no_peaks(count: int) -> np.ndarray:

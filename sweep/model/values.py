@@ -17,7 +17,7 @@ Start = np.ndarray | Callable[[Values], Any]
 def numbers(value: Any, place: str) -> np.ndarray:
     """`value` as a read-only array of finite floats."""
     try:
-        if value is None or np.asarray(value).dtype.kind in "USc":
+        if value is None or np.asarray(value).dtype.kind in "USbc":
             raise ValueError
         array = np.array(value, dtype=np.float64)
     except (TypeError, ValueError, OverflowError):

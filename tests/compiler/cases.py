@@ -35,15 +35,22 @@ CASES = {
     "out of range": lambda x: x.at[index(x) + 3].get(mode="fill", fill_value=7.0),
     "interp": lambda x: jnp.interp(x, jnp.array([-1.0, 0.0, 0.5, 2.0]), x[:4]),
     "logic": lambda x: jnp.where((x > 0) ^ (x < 0.5) | ~(x != 1), x, -1.0) * (x >= 0).any(),
-    "rounding": lambda x: jnp.round(4 * x) + lax.round(3 * x) + jnp.ceil(x) + (9 * x).astype(int) // 2,
+    "rounding": lambda x: (
+        jnp.round(4 * x) + lax.round(3 * x) + jnp.ceil(x) + (9 * x).astype(int) // 2
+    ),
     "remainder": lambda x: x % 0.3 + x // 0.4 + jnp.sign(x) + jnp.clip(x, -0.2, 0.3),
     "powers": lambda x: x**3 + x**-2 + jnp.abs(x) ** 0.7 + 2.0**x + lax.rsqrt(x * x),
     "library": lambda x: jax.nn.softplus(x) + jax.nn.sigmoid(x) + jax.nn.softmax(x) + jnp.tanh(x),
     "angles": lambda x: jnp.tan(x) + jnp.arctan(x) + jnp.cosh(x) + jnp.arctan2(x, x[0]),
-    "cond": lambda x: lax.cond(x[0] > 0, jnp.sin, jnp.cos, x) + lax.switch(index(x) % 3, [jnp.sum, jnp.max, jnp.min], x),
+    "cond": lambda x: (
+        lax.cond(x[0] > 0, jnp.sin, jnp.cos, x)
+        + lax.switch(index(x) % 3, [jnp.sum, jnp.max, jnp.min], x)
+    ),
     "scan": lambda x: lax.scan(lambda c, v: (c * v + x[0], c), 1.0, x, reverse=True)[1],
     "while": newton,
-    "batched while": jax.vmap(lambda v: lax.while_loop(lambda u: u < 9, lambda u: 2 * u, v * v + 0.1)),
+    "batched while": jax.vmap(
+        lambda v: lax.while_loop(lambda u: u < 9, lambda u: 2 * u, v * v + 0.1)
+    ),
     "jacobian": jax.jacfwd(lambda x: jnp.tanh(x) * x.sum() / (1 + x**2)),
     "gradient": jax.grad(lambda x: (x[np.array([1, 2])] ** 2).sum() * jnp.maximum(x[0], x[5])),
     "constant solve": lambda x: jnp.linalg.inv(M + 9 * np.eye(6)) @ x,

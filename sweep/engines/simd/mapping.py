@@ -39,6 +39,3 @@ class CompiledMap:
             results.append(block.T.reshape(count, *leaf.shape))
             first += leaf.size
         return jax.tree.unflatten(self._tree, results)
-
-
-compile_map = CompiledMap

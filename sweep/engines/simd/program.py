@@ -10,6 +10,7 @@ import numpy as np
 from sweep.compiler import Graph, Node, downstream, nodes_of, order, substitute
 from sweep.compiler.kernels import Kernel, map_kernel
 from sweep.engines import peaks
+from sweep.engines.simd.step import horner
 from sweep.engines.system import DONE, START, STOP, System, no_peaks
 
 
@@ -53,15 +54,14 @@ class Program:
     def samples(self, t: Node, y: np.ndarray) -> np.ndarray:
         return substitute(self.sampled, {self.t: t} | dict(zip(self.y, y, strict=True)))
 
-    def peaks_after(self, polynomial: list[np.ndarray], t1: Node, counts: Node) -> np.ndarray:
+    def peaks_after(
+        self, polynomial: list[np.ndarray], t1: Node, counts: Node, explicit: bool
+    ) -> np.ndarray:
         """The peaks after a step from `t`, where it `counts`."""
 
         def track(old: Any, terms: Any, t0: Any, t1: Any, m: Any, rtol: Any, atol: Any) -> Any:
-            def curves(x: Any) -> Any:
-                y = functools.reduce(lambda total, term: total * x + term, list(terms)[::-1])
-                return self.system.watched(t0 + x * (t1 - t0), y, m)
-
-            return peaks.over_step(old, curves, t0, t1, rtol, atol)
+            path = functools.partial(horner, list(terms))
+            return peaks.over_step(self.system, old, path, (t0, t1), m, (rtol, atol), explicit)
 
         if not self.peaks.size:
             return self.peaks

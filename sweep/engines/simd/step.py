@@ -28,3 +28,10 @@ def combine(weights: Sequence[float], vectors: Sequence[Any], start: Any = 0.0) 
     for weight, vector in zip(weights, vectors, strict=False):
         start = start + vector * float(weight)
     return start
+
+
+def horner(polynomial: Sequence[Any], x: Any) -> Any:
+    total = polynomial[-1]
+    for term in polynomial[-2::-1]:
+        total = total * x + term
+    return total

@@ -12,7 +12,7 @@ from sweep.engines import tsit5, tuning
 from sweep.engines.simd import explicit, rosenbrock
 from sweep.engines.simd.mapping import MAX_OPERATIONS
 from sweep.engines.simd.program import Program
-from sweep.engines.simd.step import Step, combine
+from sweep.engines.simd.step import Step, combine, horner
 from sweep.status import Status
 
 
@@ -51,7 +51,9 @@ class Stepper:
         new |= self._control(error, h, history, last, tuning.STIFF if stiff else tuning.EXPLICIT)
         after = nodes_of(step.y, step.stages[-1:])
         new |= {a: g.select(good, b, a) for a, b in zip([*p.y, *slopes], after, strict=True)}
-        new |= zip(p.peaks.flat, p.peaks_after(step.polynomial, t, good).flat, strict=True)
+        new |= zip(
+            p.peaks.flat, p.peaks_after(step.polynomial, t, good, not stiff).flat, strict=True
+        )
         new[p.status] = self._status(good & last, error, new)
         done = (good & last) | (new[p.status] > 0.0)
         if role == "easy":
@@ -62,7 +64,7 @@ class Stepper:
             done |= new[p.stiff] >= 1.0
         time = g.input("time")
         x = (time - p.t) * (1.0 / h)
-        values = p.samples(time, _horner(step.polynomial, x))
+        values = p.samples(time, horner(step.polynomial, x))
         g.guard = g.const(True)
 
         outputs = nodes_of(list(new.values()), [done], values)
@@ -116,7 +118,9 @@ class Stepper:
         trial = _smaller(trial, span * 0.01)
         change = (p.field(p.t + trial, p.y + slope * trial) - slope) * weights
         # The fastest rate seen, and the fifth derivative that it implies.
-        rate = _larger(_squares(change) / (speed + 1e-300) / (trial * trial), 1e-4 / (trial * trial))
+        rate = _larger(
+            _squares(change) / (speed + 1e-300) / (trial * trial), 1e-4 / (trial * trial)
+        )
         log = g.op("rough_log2", _smaller(speed + 1.0 / (span * span), 1e300))
         log = log + g.op("rough_log2", _smaller(rate, 1e200)) * 4.0
         guess = _smaller(g.op("rough_exp2", log * -0.1 + 0.5), _smaller(trial * 100.0, span))
@@ -163,13 +167,6 @@ class Stepper:
 
 def _squares(vector: np.ndarray) -> Node:
     return sum(x * x for x in vector)  # type: ignore[return-value]
-
-
-def _horner(polynomial: list[np.ndarray], x: Node) -> np.ndarray:
-    total = polynomial[-1]
-    for term in polynomial[-2::-1]:
-        total = total * x + term
-    return total
 
 
 def _larger(a: Node, b: Node | float) -> Node:

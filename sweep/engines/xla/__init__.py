@@ -1,0 +1,1 @@
+"""The diffrax engine: diffrax's solvers under `jax.vmap`, for any model on any device."""

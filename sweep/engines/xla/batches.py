@@ -1,0 +1,95 @@
+"""The diffrax engine's back end: batches of a fixed size, on threads and devices."""
+
+import functools
+import itertools
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from sweep.engines.system import STOP, Call, Mapped, RowFunction, Sizes, Solution, Solve, System
+
+# Runs are regrouped after this many steps, while there are several batches of them.
+_SHORT, _LONG = 32, 256
+_TURNS = itertools.count()
+_local = threading.local()
+
+
+class BatchBackend:
+    xp = np
+
+    def __init__(self, method: str, batch: int, devices: list[Any], float64: bool = True) -> None:
+        self._method, self._batch, self._devices, self._float64 = method, batch, devices, float64
+
+    def map(self, function: RowFunction, sizes: Sizes, unroll: bool = True) -> Mapped:
+        mapped = self._batched(jax.vmap(function, (0, None)))
+        return lambda rows, call: mapped(rows, call, call.shared)
+
+    def solve(self, system: System, sizes: Sizes) -> Solve:
+        from sweep.engines.xla import stepping
+
+        def advancing(method: str) -> Callable[..., Any]:
+            return self._batched(
+                lambda state, *rest: stepping.advance(system, method, *state, *rest)
+            )
+
+        begin = self._batched(functools.partial(stepping.begin, system))
+        finish = self._batched(lambda state, *rest: stepping.finish(system, *state, *rest))
+        advances = [advancing(self._method), advancing("stiff")]
+
+        def solve(rows: np.ndarray, call: Call) -> Solution:
+            state = runs, _ = begin(rows, call, call.shared, call.times)
+            for stiff, advance in enumerate(advances):
+                while (
+                    going := stepping.is_going(system, runs) & ((runs.stiff >= 1) == stiff)
+                ).any():
+                    # A batch waits for its slowest run, so put runs with as far to go together.
+                    chosen = np.flatnonzero(going)
+                    ahead = (runs.m[chosen, STOP] - runs.t[chosen]) / (runs.h[chosen] + 1e-30)
+                    chosen = chosen[np.argsort(ahead, kind="stable")]
+                    budget = _SHORT if len(chosen) > self._batch else _LONG
+                    part = jax.tree.map(lambda leaf, chosen=chosen: leaf[chosen], state)
+                    part = advance(part, call, call.times, call.limits, budget)
+                    for leaf, new in zip(
+                        jax.tree.leaves(state), jax.tree.leaves(part), strict=True
+                    ):
+                        leaf[chosen] = new
+            return finish(state, call, call.shared, call.times)
+
+        return solve
+
+    def _batched(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """`function(batch, *common)` on any number of runs, padded to whole batches."""
+        jitted, lock, ready = jax.jit(function), threading.Lock(), set()
+
+        def launch(batch: Any, common: Any) -> Any:
+            device = self._device()
+            with jax.enable_x64(self._float64), jax.default_device(device):
+                if device not in ready:
+                    # One thread compiles, and the others wait rather than repeat it.
+                    with lock:
+                        result = jitted(batch, *common)
+                        ready.add(device)
+                        return result
+                return jitted(batch, *common)
+
+        def run(runs: Any, call: Call, *common: Any) -> Any:
+            count, size = len(jax.tree.leaves(runs)[0]), self._batch
+            padding = np.minimum(np.arange(-(-count // size) * size), count - 1)
+            runs = jax.tree.map(lambda leaf: leaf[padding], runs) if count % size else runs
+            parts: list[Any] = []
+            for first in range(0, count, size):
+                call.stop.check()
+                batch = jax.tree.map(lambda leaf, first=first: leaf[first : first + size], runs)
+                parts.append(jax.block_until_ready(launch(batch, common)))
+            return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+
+        return run
+
+    def _device(self) -> Any:
+        """Each thread keeps to one device."""
+        if not hasattr(_local, "turn"):
+            _local.turn = next(_TURNS)
+        return self._devices[_local.turn % len(self._devices)]

@@ -1,0 +1,204 @@
+"""Reading output formulas: what each one needs computed, and the shape of its result."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from sweep.compiler import Graph, Unsupported, depends
+from sweep.errors import SweepError, located, suggest
+from sweep.expression import FUNCTIONS, Call, Expr, Name, Number, check, evaluate, parse, text, walk
+from sweep.expression.tree import children
+from sweep.model import Address, Flat, Inputs
+
+R0 = Call("R0", ())
+ALONG_RUN = ("final", "peak", "peak_time", "integral", "series", "at")
+AT_EQUILIBRIUM = ("equilibrium", "dominant_eigenvalue")
+SLOPES = ("elasticity", "derivative")
+_EXAMPLES = {name: f"{name}(I)" for name in (*ALONG_RUN, "equilibrium")} | {
+    "at": "at(I, 30)",
+    "dominant_eigenvalue": "dominant_eigenvalue()",
+    "R0": "R0 or R0(malaria)",
+    "elasticity": "elasticity(R0, beta)",
+    "derivative": "derivative(R0, beta)",
+}
+_ARGUMENTS = {"at": (2,), "dominant_eigenvalue": (0,), "R0": (0, 1)} | dict.fromkeys(SLOPES, (1, 2))
+
+
+def named(outputs: Mapping[str, str] | Sequence[str] | str) -> dict[str, str]:
+    """Formulas by name. One without a name gets a plain one, such as `peak_I`."""
+    outputs = [outputs] if isinstance(outputs, str) else outputs
+    formulas = list(outputs.values() if isinstance(outputs, Mapping) else outputs or ())
+    if not formulas or not all(isinstance(formula, str) for formula in formulas):
+        raise SweepError('Give outputs as formulas in quotes, such as {"peak": "peak(I)"}.')
+    if isinstance(outputs, Mapping):
+        return dict(outputs)
+    result: dict[str, str] = {}
+    for formula in dict.fromkeys(formulas):
+        words = re.findall(r"\w+", text(parse(formula, f'The output "{formula}"')))
+        name = stem = "_".join(words if words[0][0].isalpha() else ["output", *words])[:60]
+        while name in result:
+            name = f"{stem}_{int(name[len(stem) + 1 :] or 1) + 1}"
+        result[name] = formula
+    return result
+
+
+@dataclass(frozen=True)
+class Slope:
+    """`elasticity(of, ...)` or `derivative(of, ...)`, by `addresses` arranged in `shape`."""
+
+    of: Expr
+    items: Mapping[Expr, Call]
+    addresses: tuple[Address, ...]
+    shape: tuple[int, ...]
+
+
+class Output:
+    """One checked formula. `items` maps its parts to what must be computed, such as `peak(I)`."""
+
+    def __init__(self, flat: Flat, name: str, formula: str, everything: Sequence[Address]) -> None:
+        self._everything = tuple(everything)
+        self.flat, self.name, self.formula = flat, name, formula
+        self._place = f"outputs.{name}"
+        self.tree = parse(formula, self._place)
+        self.slopes: dict[Expr, Slope] = {}
+        self.shapes: dict[Call, tuple[int, ...]] = {}
+        self.items = self._items(self.tree, within_slope=False)
+        self.is_series = any(item.name == "series" for item in self.shapes)
+        self._shapes = {node: self.shapes[item] for node, item in self.items.items()}
+        for node, slope in self.slopes.items():
+            parts = {part: self.shapes[item] for part, item in slope.items.items()}
+            self._shapes |= parts | {node: self._shape(slope.of, parts) + slope.shape}
+        self.shape = self._shape(self.tree, self._shapes)
+        self.dims = _distinct(self._axes(self.tree, self.shape), name)
+
+    def _items(self, tree: Expr, within_slope: bool) -> dict[Expr, Call]:
+        items, stack = {}, [tree]
+        while stack:
+            node = stack.pop()
+            call = R0 if node == Name("R0") and "R0" not in self.flat.names else node
+            if not (isinstance(call, Call) and call.name in _EXAMPLES):
+                self._check_fixed(node)
+                stack += reversed(children(node))
+            elif len(call.args) not in _ARGUMENTS.get(call.name, (1,)):
+                raise self._error(f'has "{text(call)}". Write it as {_EXAMPLES[call.name]}.')
+            elif call.name not in SLOPES:
+                items[node], self.shapes[call] = call, self._item_shape(call)
+            elif within_slope:
+                raise self._error("has a derivative of a derivative, which is not offered.")
+            else:
+                self.slopes[node] = self._slope(call)
+        return items
+
+    def _check_fixed(self, node: Expr) -> None:
+        """Outside an item, a formula may use only what does not change during a run."""
+        flat, label = self.flat, text(node) if not children(node) else ""
+        if isinstance(node, Call) and children(node):
+            if node.name not in FUNCTIONS and text(node) not in flat.names:
+                raise self._error(
+                    f'calls "{node.name}", which is not an output or a function. '
+                    + suggest(node.name, [*_EXAMPLES, *FUNCTIONS])
+                )
+        elif label and not isinstance(node, Number) and label not in flat.shapes:
+            check(node, [*flat.names, "R0"], self._place)
+            if self._varies(node):
+                raise self._error(
+                    f'uses "{label}", which changes during a run. Say which value you want: '
+                    f"final({label}), peak({label}), series({label}) or at({label}, 30)."
+                )
+
+    def _varies(self, formula: Expr) -> bool:
+        flat, graph = self.flat, Graph()
+        t, y = graph.input("t"), graph.inputs("y", flat.y0.size)
+        p, y0 = graph.inputs("p", flat.p.size), graph.inputs("y0", flat.y0.size)
+        try:
+            value = graph.call(lambda *args: flat.value(formula, *args), t, y, p, y0)
+        except Unsupported:
+            return True
+        return bool(depends(value, [t, *y]).any())
+
+    def _item_shape(self, call: Call) -> tuple[int, ...]:
+        flat = self.flat
+        if call.name == "R0":
+            for pathogen in map(text, call.args):
+                if pathogen not in flat.pathogens:
+                    hint = suggest(pathogen, flat.pathogens)
+                    raise self._error(f'asks for R0 of "{pathogen}", which is no pathogen. {hint}')
+            return ()
+        for node in (node for arg in call.args for node in walk(arg)):
+            if isinstance(node, Call) and node.name in _EXAMPLES:
+                raise self._error(
+                    f"has {node.name}() inside {call.name}(). Combine outputs by arithmetic "
+                    "instead, as in peak(I) / final(N)."
+                )
+        for arg in call.args:
+            check(arg, flat.names, self._place)
+        shapes = [self._shape(arg, {}) for arg in call.args] or [()]
+        if call.name.startswith("peak") and shapes[0]:
+            inner = text(call.args[0])
+            raise self._error(f"asks for the peak of an array. Write {call.name}(sum({inner})).")
+        if call.name == "at" and (shapes[1] or self._varies(call.args[1])):
+            raise self._error("needs one time for at(): a number, or a formula in the parameters.")
+        return shapes[0]
+
+    def _slope(self, call: Call) -> Slope:
+        inputs, items = Inputs(self.flat), self._items(call.args[0], within_slope=True)
+        if len(call.args) == 1:
+            return Slope(call.args[0], items, self._everything, (len(self._everything),))
+        with located(self._place):
+            name = text(call.args[1])
+            shape = Address.parse(name).shape_in(self.flat.shapes)
+        return Slope(call.args[0], items, tuple(inputs.elements(name)), shape)
+
+    def _shape(self, tree: Expr, parts: Mapping[Expr, tuple[int, ...]]) -> tuple[int, ...]:
+        if tree in parts:
+            return parts[tree]
+        if isinstance(tree, Name) and tree.name in self.flat.names:
+            return self.flat.names[tree.name]
+
+        def value(t: Any, y: Any, p: Any, *given: Any) -> Any:
+            return evaluate(
+                tree, self.flat.scope(t, y, p, y), t, dict(zip(parts, given, strict=True))
+            )
+
+        with located(self._place):
+            given = map(np.zeros, parts.values())
+            return jax.eval_shape(value, 0.0, self.flat.y0, self.flat.p, *given).shape
+
+    def _axes(self, tree: Expr, shape: tuple[int, ...]) -> tuple[str, ...]:
+        """The names that the arrays in `tree` agree on for axes of `shape`; "" where none."""
+        if slope := self.slopes.get(tree):
+            whole = children(tree)[1:]
+            last = self._axes(whole[0], slope.shape) if whole else ("parameter",)
+            return self._axes(slope.of, shape[: len(shape) - len(slope.shape)]) + last
+        found = set(self._candidates(tree, shape)) if shape else set()
+        return found.pop() if len(found) == 1 else ("",) * len(shape)
+
+    def _candidates(self, tree: Expr, shape: tuple[int, ...]) -> Iterator[tuple[str, ...]]:
+        stack = [tree]
+        while stack:
+            node = stack.pop()
+            name = getattr(node, "name", "") if not children(node) else ""
+            if node in self.slopes:
+                yield from [self._axes(node, shape)] if self._shapes[node] == shape else []
+            elif name in self.flat.dims and self.flat.names[name] == shape:
+                yield self.flat.dims[name]
+            else:
+                stack += children(node)
+
+    def _error(self, message: str) -> SweepError:
+        return SweepError(f"{self._place} {message}")
+
+
+def _distinct(axes: tuple[str, ...], name: str) -> tuple[str, ...]:
+    return tuple(
+        f"{name}_axis{i}"
+        if not axis
+        else f"{axis}_{axes[: i + 1].count(axis)}"
+        if axis in axes[:i]
+        else axis
+        for i, axis in enumerate(axes)
+    )

@@ -1,0 +1,92 @@
+"""All the outputs of a plan as one function of rows, on one back end."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sweep.engines.system import Backend
+from sweep.engines.system import Call as Batch
+from sweep.outputs.combination import Need, combiner, needs
+from sweep.outputs.formulas import ALONG_RUN, Output
+from sweep.outputs.sources import Request, Source
+from sweep.status import Status
+
+# A kind of source, and whether it gives derivatives.
+Key = tuple[str, bool]
+
+
+def _key(need: Need) -> Key:
+    name = need[0].name
+    return "run" if name in ALONG_RUN else "R0" if name == "R0" else "equilibrium", need[1]
+
+
+def requests_of(outputs: Sequence[Output], base: Request) -> dict[Key, Request]:
+    requests: dict[Key, Request] = {}
+    for output in outputs:
+        wanted = [(item, ()) for item in output.items.values()]
+        wanted += [(i, s.addresses) for s in output.slopes.values() for i in s.items.values()]  # type: ignore[misc]
+        for item, addresses in wanted:
+            key = _key((item, bool(addresses)))
+            old = requests.get(key, base)
+            requests[key] = replace(
+                old,
+                shapes={**old.shapes, item: output.shapes[item]},
+                addresses=tuple(dict.fromkeys((*old.addresses, *addresses))),
+            )
+    return requests
+
+
+class Pipeline:
+    def __init__(
+        self,
+        outputs: Sequence[Output],
+        base: Request,
+        make_source: Callable[[str, Request], Source],
+        backend: Backend,
+        points: int,
+    ) -> None:
+        self._outputs, self._xp = outputs, backend.xp
+        requests = requests_of(outputs, base)
+        self._sources = {key: make_source(key[0], request) for key, request in requests.items()}
+        by_need = {need: requests[_key(need)] for output in outputs for need in needs(output)}
+        # An output that is just an item is passed on as it is.
+        groups = [
+            [o for o in outputs if o.tree not in o.items and o.is_series == series]
+            for series in (False, True)
+        ]
+        self._combiners = [combiner(g, by_need, base, backend, points) for g in groups if g]
+
+    def __call__(self, rows: Any, batch: Batch) -> tuple[dict[str, Any], Any]:
+        xp, found, statuses = self._xp, {}, {}
+        for key, source in self._sources.items():
+            items, statuses[key] = source(rows, batch)
+            found |= {(item, key[1]): value for item, value in items.items()}
+        values = {o.name: found[o.items[o.tree], False] for o in self._outputs if o.tree in o.items}
+        for combine in self._combiners:
+            values |= combine(rows, found, batch)
+        good = xp.zeros(len(rows), "int32")
+        status, results = _union(good, statuses), {}
+        for output in self._outputs:
+            failed = _union(good, {_key(need): statuses[_key(need)] for need in needs(output)}) != 0
+            results[output.name], undefined = _marked(xp, values[output.name], failed)
+            status = status | undefined * np.int32(Status.UNDEFINED_OUTPUT)
+        return results, status
+
+
+def _union(good: Any, statuses: Mapping[Key, Any]) -> Any:
+    return functools.reduce(lambda a, b: a | b, statuses.values(), good)
+
+
+def _marked(xp: Any, value: Any, failed: Any) -> tuple[Any, Any]:
+    """`value` with NaN where it failed or is infinite, and which other runs have any NaN."""
+    finite = xp.isfinite(value)
+    if xp is np and finite.all() and not failed.any():
+        return value, failed
+    undefined = ~finite.reshape(len(value), -1).all(axis=1) & ~failed
+    bad = ~finite | failed.reshape(-1, *(1,) * (value.ndim - 1))
+    # A factor, unlike `where`, makes the derivatives NaN too.
+    with np.errstate(invalid="ignore"):
+        return value * xp.where(bad, np.nan, 1.0), undefined

@@ -1,0 +1,154 @@
+"""A sweep's computation: a model, what varies in it, and the outputs wanted."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from sweep.engines import provenance
+from sweep.engines.options import Solver
+from sweep.engines.system import Backend
+from sweep.engines.system import Call as Batch
+from sweep.engines.xla.pure import PureBackend
+from sweep.errors import SweepError
+from sweep.expression import Number, text
+from sweep.model import Address, Flat, Inputs, Model
+from sweep.outputs import integration, pointwise
+from sweep.outputs.formulas import Output, named
+from sweep.outputs.pipeline import Pipeline, requests_of
+from sweep.outputs.sources import Request, Source
+from sweep.outputs.times import sample_times
+from sweep.outputs.workers import Started, start
+from sweep.task import Field, Stop
+
+
+class Plan:
+    """A `Task`. Making one checks everything, and compiles nothing."""
+
+    def __init__(
+        self,
+        model: Model,
+        varied: Sequence[str],
+        outputs: Mapping[str, str] | Sequence[str] | str,
+        *,
+        time: Any = None,
+        points: int | None = None,
+        times: Any = None,
+        solver: Solver | None = None,
+        by: Sequence[Address] | None = None,
+    ) -> None:
+        """`by` is what `elasticity(out)` is taken by, if not all parameters and initial values."""
+        self.model, self.varied, self.formulas = model, tuple(varied), named(outputs)
+        self.solver = solver or Solver()
+        self._options: dict[str, Any] = {
+            "time": time,
+            "points": points,
+            "times": times,
+            "solver": solver,
+        }
+        self._options["by"] = by
+        self.flat = Flat(model)
+        self.base = Request(Inputs(self.flat, varied), {})
+        self._by = tuple(self.base.inputs.elements() if by is None else by)
+        self.outputs = [Output(self.flat, *pair, self._by) for pair in self.formulas.items()]
+        self.requests = requests_of(self.outputs, self.base)
+        self.span, self.times = sample_times(self.flat, time, points, times)
+        if not any(output.is_series for output in self.outputs):
+            self.times = np.zeros(0)
+        self.coords = self._coords()
+        self.traced = provenance.Traced(self.flat)
+        self.fields = {output.name: self._field(output) for output in self.outputs}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return functools.partial(Plan, **self._options), (self.model, self.varied, self.formulas)
+
+    def differentiated(self) -> "Plan":
+        """A plan of each output's derivatives by the varied values."""
+        formulas = {name: f"derivative({formula})" for name, formula in self.formulas.items()}
+        options = self._options | {"by": self.base.inputs.varied}
+        return Plan(self.model, self.varied, formulas, **options)
+
+    def describe(self) -> dict[str, Any]:
+        varied = [str(address) for address in self.base.inputs.varied]
+        return (
+            provenance.describe(self.flat, varied, self.traced)
+            | {
+                "outputs": self.formulas,
+                "time": list(self.span),
+                "solver": self.solver.describe(),
+            }
+            | ({"times": self.times.tolist()} if self.times.size else {})
+        )
+
+    def start(self, runs: int, engine: str | None = None) -> Started:
+        return start(self, runs, engine)
+
+    def batch(self, stop: Stop, fixed: Any = None) -> Batch:
+        xp, solver = np if fixed is None else jnp, self.solver
+        shared = xp.append(np.array(self.span), self.base.inputs.fixed if fixed is None else fixed)
+        limits = [solver.rtol, solver.atol, solver.max_steps, solver.max_step or math.inf]
+        return Batch(shared, self.times, np.array(limits, dtype=float), stop)
+
+    def pipeline(self, backend: Backend, reverse: bool = False) -> Pipeline:
+        """With `reverse`, a pipeline on the pure back end can be differentiated in reverse mode."""
+
+        def make_source(kind: str, request: Request) -> Source:
+            if kind == "R0":
+                function = pointwise.reproduction(request, self._threshold)
+                return pointwise.source(request, function, backend, len(request.addresses) > 2)
+            if kind == "equilibrium":
+                function = pointwise.equilibrium(request, self.solver, reverse)
+                return pointwise.source(request, function, backend)
+            if reverse:
+                return integration.reversible(request, backend, self.solver)
+            return integration.source(request, backend)
+
+        return Pipeline(self.outputs, self.base, make_source, backend, len(self.times))
+
+    def evaluate(
+        self, row: Any, fixed: Any = None, reverse: bool = False
+    ) -> tuple[dict[str, Any], Any]:
+        """The outputs and status of one row, as a pure JAX function. `fixed` is as in `Inputs`."""
+        values, status = self._pure(reverse)(
+            jnp.asarray(row, float)[None], self.batch(Stop(), fixed)
+        )
+        return {name: value[0] for name, value in values.items()}, status[0]
+
+    @functools.cached_property
+    def _pure(self) -> Callable[[bool], Pipeline]:
+        backend = PureBackend(self.solver.method)
+        return functools.cache(lambda reverse: self.pipeline(backend, reverse))
+
+    @functools.cached_property
+    def _threshold(self) -> Any:
+        from sweep.analysis.threshold import Threshold
+
+        return Threshold(self.flat)
+
+    def _coords(self) -> dict[str, np.ndarray]:
+        coords = {"time": self.times} if self.times.size else {}
+        if any("parameter" in output.dims for output in self.outputs):
+            coords["parameter"] = np.array([str(a) for a in self._by])
+        return coords
+
+    def _field(self, output: Output) -> Field:
+        attrs, item = {"formula": output.formula}, output.items.get(output.tree)
+        if item and item.name == "peak_time":
+            attrs["units"] = self.model.time_unit
+        elif item and item.args and item.name not in ("integral", "R0"):
+            attrs["units"] = self.model.units.get(text(item.args[0]), "")
+        for item in output.shapes:
+            if item.name == "R0":
+                attrs["note"] = self._threshold.note(self.span[0])
+            time = item.args[-1] if item.name == "at" else None
+            if isinstance(time, Number) and not self.span[0] <= time.value <= self.span[1]:
+                raise SweepError(
+                    f"outputs.{output.name} is at time {time.value:g}, but the run is from "
+                    f"{self.span[0]:g} to {self.span[1]:g}. Change one of them."
+                )
+        shape = output.shape + self.times.shape * output.is_series
+        dims = output.dims + ("time",) * output.is_series
+        return Field(shape, dims, attrs={key: value for key, value in attrs.items() if value})

@@ -1,0 +1,143 @@
+"""Making a plan ready on this machine: the engine, the size of chunks, and compiled code."""
+
+import math
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sweep.compiler import Unsupported
+from sweep.engines import devices
+from sweep.engines.xla.batches import BatchBackend
+from sweep.errors import warn
+from sweep.outputs.pipeline import Pipeline
+from sweep.task import Stop
+
+if TYPE_CHECKING:
+    from sweep.outputs.plan import Plan
+
+# Past this many operations in the field, XLA's loops beat unrolled code: see the docs on speed.
+UNROLL_LIMIT = 12_000
+_FLOAT32_TOLERANCE = 1e-5
+_CHUNK, _CHUNK_BYTES, _CACHE_BYTES = 16_384, 2**25, 2**18
+_KEPT = 32
+_built: OrderedDict[Any, Any] = OrderedDict()
+_lock = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Started:
+    """A `Worker`."""
+
+    plan: "Plan"
+    pipeline: Pipeline
+    backend: Any
+    engine: str
+    device: str
+    chunk: int
+    threads: int
+    divisible: bool
+
+    def __call__(self, rows: np.ndarray, stop: Stop) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        return self.pipeline(rows, self.plan.batch(stop))
+
+
+def start(plan: "Plan", runs: int, engine: str | None) -> Started:
+    solver = plan.solver
+    engine = engine or solver.engine
+    plain = solver.precision == "float64"
+    if not plain and solver.rtol < _FLOAT32_TOLERANCE:
+        warn(f"float32 cannot reach rtol = {solver.rtol:g}. Use {_FLOAT32_TOLERANCE:g} or float64.")
+    found = devices.choose(solver) if engine != "simd" else None
+    on_cpu = found is None or found[0].platform == "cpu"
+    if engine != "diffrax" and on_cpu and plain:
+        try:
+            return _on_simd(plan, runs, forced=engine == "simd")
+        except Unsupported as reason:
+            warn(f"Running on the diffrax engine, because the model {reason}.")
+    found = found or devices.choose(solver)
+    batch = _batch(plan, runs, found[0])
+    key = ("diffrax", batch, *found)
+    pipeline, backend = _kept(plan, key, lambda: BatchBackend(solver.method, batch, found, plain))
+    # On a GPU, a second thread moves one chunk while the other's is computed.
+    threads = max(solver.cores, len(found)) if on_cpu else 2 * len(found)
+    chunk = max(_chunk(plan, 32 * batch if on_cpu else batch), batch)
+    chunk = min(chunk, max(math.ceil(runs / threads / batch), 1) * batch)
+    return Started(plan, pipeline, backend, "diffrax", found[0].device_kind, chunk, threads, False)
+
+
+def _on_simd(plan: "Plan", runs: int, forced: bool) -> Started:
+    from sweep.engines.simd.backend import SimdBackend
+
+    if plan.traced.obstacle:
+        raise Unsupported(plan.traced.obstacle)
+    if plan.traced.size > UNROLL_LIMIT and not forced:
+        raise Unsupported("is too large to gain from unrolling")
+    method = plan.solver.method
+    batch = min(_batch(plan, runs, None), 64)
+    pipeline, backend = _kept(
+        plan, ("simd", batch), lambda: SimdBackend(method, BatchBackend(method, batch, [None]))
+    )
+    chunk = _chunk(plan, 1024 if backend.uses_spare else _CHUNK)
+    threads = plan.solver.cores
+    return Started(plan, pipeline, backend, "simd", "cpu", chunk, threads, not backend.uses_spare)
+
+
+def _bytes(plan: "Plan") -> tuple[int, int]:
+    """Roughly, the memory for one run's state, and for its results."""
+    copies = 1 + max((len(request.addresses) for request in plan.requests.values()), default=0)
+    state = 8 * (plan.flat.y0.size + 4) * copies
+    items = sum(
+        math.prod(shape)
+        * (1 + len(request.addresses))
+        * (len(plan.times) if item.name == "series" else 1)
+        for request in plan.requests.values()
+        for item, shape in request.shapes.items()
+    )
+    return state, 8 * (items + sum(math.prod(field.shape) for field in plan.fields.values()))
+
+
+def _power_of_two(limit: float) -> int:
+    return 1 << max(int(limit).bit_length() - 1, 0)
+
+
+def _chunk(plan: "Plan", most: int) -> int:
+    state, results = _bytes(plan)
+    return min(most, _power_of_two(_CHUNK_BYTES / (3 * state + results)))
+
+
+def _batch(plan: "Plan", runs: int, device: Any) -> int:
+    """Runs under one vmap: what fits a CPU's cache, or a share of a GPU's memory."""
+    state, results = _bytes(plan)
+    memory = (device.memory_stats() or {}).get("bytes_limit") if device else None
+    if memory and device.platform != "cpu":
+        most = min(_power_of_two(memory / 8 / (30 * state + 3 * results)), 2**20)
+    else:
+        most = _chunk(plan, max(_power_of_two(_CACHE_BYTES / 8 / state), 32))
+    # Few sizes, so that a design of another length seldom compiles again.
+    return min(most, 32 ** math.ceil(math.log(max(runs, 1), 32) - 1e-9))
+
+
+def _kept(plan: "Plan", key: tuple[Any, ...], make: Callable[[], Any]) -> tuple[Pipeline, Any]:
+    """A pipeline and its back end, from an earlier plan that computes the same, if there was one."""
+    solver, kinds = plan.solver, {kind for kind, _ in plan.requests}
+    key += (plan.traced.hash, plan.varied, *plan.formulas.items(), solver.method, solver.precision)
+    key += tuple(slope.addresses for output in plan.outputs for slope in output.slopes.values())
+    if any(o.is_series and o.tree not in o.items for o in plan.outputs):
+        key += (len(plan.times),)
+    if plan.traced.opaque:
+        # The hash cannot see into a callback.
+        key += (plan.model._equations,)
+    if kinds - {"run"}:
+        key += (plan.base.inputs.fixed.tobytes(), solver.rtol, solver.max_steps, plan.flat.span())
+    with _lock:
+        if key not in _built:
+            backend = make()
+            _built[key] = plan.pipeline(backend), backend
+        _built.move_to_end(key)
+        if len(_built) > _KEPT:
+            _built.popitem(last=False)
+        return _built[key]
