@@ -21,7 +21,7 @@ def flatten(graph: Graph, function: Callable[..., Any], args: Sequence[Any]) -> 
     arrays = [graph.array(arg) for arg in args]
     shapes = [jax.ShapeDtypeStruct(array.shape, np.float64) for array in arrays]
     # A new function each time: JAX would otherwise reuse a trace whose globals have changed.
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), np.errstate(all="ignore"):
         traced = jax.jit(lambda *a: function(*a)).trace(*shapes)
         outputs = _interpret(graph, traced.lojax.jaxpr, arrays)
     return jax.tree.unflatten(traced.out_tree, outputs)

@@ -39,8 +39,6 @@ def read_event(
         else:
             changes[address] = value if callable(value) else _constant(numbers(value, where))
     at = start(event["at"], shapes, f"{place}.at")
-    if not callable(at) and at.shape:
-        raise SweepError(f"{place}.at must be one time. Write an event for each time.")
     return Event(at, changes)
 
 

@@ -96,6 +96,8 @@ class Flat:
         """When each event happens, from the values at the start of the run."""
         values = self._start_values(p, y0)
         times = [event.at(values) if callable(event.at) else event.at for event in self.events]
+        for i in (i for i, time in enumerate(times) if np.shape(time)):
+            raise SweepError(f"events[{i}].at must be one time. Write an event for each time.")
         return jnp.array(times, dtype=float).reshape(len(times))
 
     def apply_event(self, i: int, t: Any, y: Any, p: Any, y0: Any) -> tuple[jax.Array, jax.Array]:
@@ -108,7 +110,12 @@ class Flat:
                 new = self.value(change, t, y, p, y0)
             is_parameter = address.name in self.parameters.shapes
             layout = self.parameters if is_parameter else self.states
-            new = jnp.broadcast_to(jnp.asarray(new, dtype=float), address.shape_in(layout.shapes))
+            shape = address.shape_in(layout.shapes)
+            if np.shape(new) not in ((), shape):
+                raise SweepError(
+                    f"events[{i}].set.{address} has the shape {np.shape(new)}, but needs {shape}."
+                )
+            new = jnp.broadcast_to(jnp.asarray(new, dtype=float), shape)
             first = int(layout.positions(address.name, address.index)[0])
             old = after[is_parameter]
             after[is_parameter] = jnp.concatenate(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweep.errors import SweepError
-from sweep.expression import canonical, check, evaluate, parse
+from sweep.expression import Call, Initial, Name, canonical, check, evaluate, parse, text, walk
 from sweep.model.layout import Values
 
 # A starting value: numbers, or a function of the other starting values.
@@ -58,6 +58,10 @@ def start(value: Any, names: Collection[str], place: str) -> Start:
     if isinstance(value, str):
         tree = parse(value, place)
         check(tree, names, place, timed=False)
+        if not any(
+            text(node) in names for node in walk(tree) if isinstance(node, Name | Initial | Call)
+        ):
+            return numbers(evaluate(tree, {}), f'{place} = "{value}"')
         return lambda values: evaluate(tree, values)
     return value if callable(value) else numbers(value, place)
 

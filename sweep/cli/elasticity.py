@@ -1,0 +1,91 @@
+"""`sweep elasticity`: which parameters matter most to an output."""
+
+import json
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from sweep.cli import options
+from sweep.cli.tables import print_table
+from sweep.errors import SweepError, warn
+
+if TYPE_CHECKING:
+    from sweep.model import Model
+
+
+@click.command()
+@options.model_options
+@click.option("--of", default="R0", metavar="OUTPUT", help="Any output formula.  [default: R0]")
+@click.option("--by", multiple=True, metavar="NAME", help="Only this parameter. Repeatable.")
+@click.option("--json", "form", flag_value="json", help="Print JSON.")
+@click.option("--csv", "form", flag_value="csv", help="Print CSV.")
+@click.option("--latex", "form", flag_value="latex", help="Print a LaTeX table.")
+@click.option("--plot", metavar="FILE", help="Draw a tornado chart: .png, .svg or .pdf.")
+@options.time_option
+@options.solver_options
+def elasticity(
+    model: "Model",
+    of: str,
+    by: Sequence[str],
+    form: str | None,
+    plot: str | None,
+    time: Any,
+    solver: dict[str, Any],
+) -> None:
+    """Rank the parameters and initial values of MODEL by their effect on an output.
+
+    The tolerances default to 1e-8 and 1e-11 here.
+    """
+    import sweep
+    from sweep.model import Flat, Inputs
+    from sweep.outputs import Plan
+
+    if plot:
+        from sweep.report.figures import style
+
+        style.format_of(plot)
+    if Plan(model, (), {"of": of}, time=time).fields["of"].shape:
+        raise SweepError(
+            f'--of is "{of}", which is more than one number. Use at(), sum() or an index; or use '
+            f"sweep run with --measure 'elasticity({of})'."
+        )
+    result = sweep.elasticity(model, of, parameters=by, time=time, **solver)
+    value = float(result["value"])
+    if not math.isfinite(value) or result["derivative"].isnull().all():
+        raise click.exceptions.Exit(1)
+    if note := result["value"].attrs.get("note"):
+        warn(note)
+    inputs = Inputs(Flat(model))
+    sizes = dict(zip(map(str, inputs.elements()), inputs.fixed.tolist(), strict=True))
+    names, *columns = (
+        result[key].values.tolist() for key in ("parameter", "elasticity", "derivative")
+    )
+    rows = [
+        [name, sizes[name], *(x + 0.0 if math.isfinite(x) else None for x in numbers)]
+        for name, *numbers in zip(names, *columns, strict=True)
+    ]
+    rows.sort(key=lambda row: -round(abs(row[2] or 0), 10))
+    _print(form, of, value, rows)
+    if plot:
+        from sweep.report.figures.elasticity import tornado
+
+        click.echo(f"Wrote {style.save(tornado(result), plot)}", err=True)
+
+
+def _print(form: str | None, of: str, value: float, rows: list[list[Any]]) -> None:
+    header = ["parameter", "value", "elasticity", "derivative"]
+    if form == "json":
+        columns = {"elasticities": 2, "derivatives": 3}
+        record = {key: {row[0]: row[i] for row in rows} for key, i in columns.items()}
+        click.echo(json.dumps({"value": value} | record, indent=1))
+    elif form:
+        from sweep.report.names import Symbol
+        from sweep.report.tables import Table
+
+        cells = [[Symbol(name), *numbers] for name, *numbers in rows]
+        table = Table(header, cells, f"Elasticities of {of} = {value:.6g}")
+        click.echo(table.csv() if form == "csv" else table.latex(), nl=False)
+    else:
+        print_table(header, rows, title=f"{of} = {value:.10g}")
