@@ -1,5 +1,7 @@
 """The `sweep` command. Its modules import only click at the top, so that `--help` is instant."""
 
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -31,6 +33,7 @@ COMMANDS = {
 }
 ARGUMENTS = "sweep.arguments"
 INTERRUPTED = 130
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 class Refusal(click.ClickException):
@@ -42,6 +45,10 @@ class Refusal(click.ClickException):
 class _Commands(click.Group):
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         """Run as the program itself."""
+        # Importing JAX makes many lasting objects, and the collector would go through them
+        # again and again, and once more at exit.
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)
         try:
             return super().__call__(*args, **kwargs)
         except SystemExit as exit:
