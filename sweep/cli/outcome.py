@@ -86,8 +86,9 @@ def _print_rows(result: "Result") -> bool:
     }
     if all(variable.is_coord for variable in shown.values()):
         return False
-    if not status.dims:
-        results.summary(result)
+    single = [(name, v.data[()]) for name, v in result.variables.items() if not v.dims]
+    if single := [(name, value) for name, value in single if name != "status"]:
+        print_table(["output", "value"], single)
         click.echo()
     columns = []
     for variable in shown.values():
