@@ -70,7 +70,7 @@ def measure_client(runs: int) -> dict[str, float]:
         distributed.Client(cluster) as client,
     ):
         path = Path(folder, "scale.h5")
-        sweep_once(1000, path=path, scheduler=client)
+        sweep_once(runs // 4, path=path, scheduler=client)  # both workers compile
         return sweep_once(runs, path=path, scheduler=client)
 
 

@@ -119,7 +119,8 @@ class _Job:
             flying: deque[Any] = deque()
             while True:
                 pace.threads = crew.threads
-                room = max(AHEAD * pace.threads - len(flying), 0)
+                ahead = AHEAD if pace.rate else 1  # the first pieces are small, to learn the pace
+                room = max(ahead * pace.threads - len(flying), 0)
                 flying.extend(crew.submit(span) for span in islice(spans, room))
                 if not flying:
                     break

@@ -12,7 +12,7 @@ from sweep.task import Stop, Worker
 
 # Short enough that a crash loses little, long enough to hide the cost of handing a piece over.
 SECONDS = 0.25
-_FEWEST = 32
+_FEWEST = 64
 
 
 @dataclass
@@ -36,8 +36,7 @@ class Settled:
 
     @classmethod
     def of(cls, worker: Worker, chunk: int | None) -> "Settled":
-        divisible = getattr(worker, "divisible", False)
-        return cls(worker.engine, worker.device, chunk or worker.chunk, divisible)
+        return cls(worker.engine, worker.device, chunk or worker.chunk, worker.divisible)
 
 
 class Rows(Protocol):

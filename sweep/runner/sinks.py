@@ -2,8 +2,8 @@
 
 import json
 from collections.abc import Callable, Mapping
-from contextlib import suppress
-from dataclasses import replace
+from contextlib import closing, suppress
+from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
@@ -79,6 +79,7 @@ class Disk:
         self.layout, self.files, self.identity = layout, files, identity
         self.writer: writer.Writer | None = None
         self.earlier: Result | None = None
+        self.resumed: dict[str, str] = {}
         with files.explained():
             writer.recover(files)
             if files.finished.exists() and not force:
@@ -98,7 +99,8 @@ class Disk:
 
         if self.earlier:
             self.earlier.close()
-            self.layout.attrs = self.earlier.attrs | _resumed_with(self.earlier.attrs, attrs)
+            self.layout.attrs = self.earlier.attrs
+            self.resumed = _resumed_with(self.earlier.attrs, attrs)
         else:
             self.layout.attrs.update(attrs, **provenance.dated())
         with self.files.explained():
@@ -121,16 +123,13 @@ class Disk:
 
     def finish(self, attrs: Mapping[str, Any], finish: Finish | None) -> Result:
         assert self.writer
-        additions = Result({}, self.layout.attrs | dict(attrs))
-        with self.files.explained():
-            if finish:
-                self.writer.checkpoint()
+        additions = Result({}, {**attrs, **self.resumed})
         if finish:
-            whole = read_file(self.files.partial, self.files.given)
-            try:
-                additions = _with_additions(replace(whole, attrs=additions.attrs), finish)
-            finally:
-                whole.close()
+            with self.files.explained():
+                self.writer.checkpoint()
+            with closing(read_file(self.files.partial, self.files.given)) as whole:
+                whole.attrs |= additions.attrs
+                additions = _with_additions(whole, finish)
         with self.files.explained():
             target = self._target(attrs)
             self.writer.finish(additions, target)
@@ -147,7 +146,7 @@ class Disk:
         finally:
             self.writer.close()
 
-    def _same(self, path: Any, problem: str, force: bool) -> Result | None:
+    def _same(self, path: Path, problem: str, force: bool) -> Result | None:
         try:
             old = provenance.existing(path, self.files)
             if path == self.files.finished and not old.attrs["complete"]:
@@ -165,7 +164,7 @@ class Disk:
             raise
         return old
 
-    def _target(self, attrs: Mapping[str, Any]) -> Any:
+    def _target(self, attrs: Mapping[str, Any]) -> Path:
         """Where the finished file goes: a result with no good run never replaces another."""
         finished = self.files.finished
         if attrs["runs_failed"] < self.layout.attrs["runs"] or not finished.exists():

@@ -81,8 +81,7 @@ def _set(owner: h5py.HLObject, attrs: Mapping[str, Any]) -> None:
             value = _text(value)
         elif not isinstance(value, int | float | np.number | np.ndarray):
             value = json.dumps(value)
-        if not (key in owner.attrs and np.array_equal(owner.attrs[key], value)):
-            owner.attrs[key] = value
+        owner.attrs[key] = value
 
 
 def _text(value: Any) -> str:

@@ -82,7 +82,7 @@ def test_a_worker_killed_midway(client, tmp_path, monkeypatch):
     xr.testing.assert_equal(result, execute(Toy(), design))
     starts = log.read_text().split()
     assert (tmp_path / "log.died").exists() and len(starts) == len(set(starts)) >= 2
-    assert len(flying) > 20 and max(flying) <= 2 * execution.AHEAD
+    assert max(flying) <= 2 * execution.AHEAD < len(flying) / 2
 
 
 def test_a_client_killed_midway_resumes(client, tmp_path):
@@ -125,3 +125,49 @@ def test_waiting_for_workers_and_losing_the_scheduler(capsys, monkeypatch):
         with pytest.raises(SweepError, match="scheduler at .* was lost"):
             execute(Toy(), square(5), scheduler=local.scheduler_address)
     assert "Waiting for workers" in capsys.readouterr().err
+
+
+SIR = """
+infected = ["I"]
+parameters = { beta = 0.5, gamma = 0.25 }
+initial = { S = 0.99, I = "0.02*beta" }
+equations = { S = "-beta*S*I", I = "beta*S*I - gamma*I" }
+"""
+SBML = """<?xml version="1.0" encoding="UTF-8"?>
+<sbml xmlns="http://www.sbml.org/sbml/level3/version2/core" level="3" version="2"><model id="m">
+<listOfParameters>
+  <parameter id="I" value="1" constant="false"/><parameter id="beta" value="1" constant="true"/>
+</listOfParameters>
+<listOfRules><rateRule variable="I"><math xmlns="http://www.w3.org/1998/Math/MathML">
+  <apply><times/><cn>-0.1</cn><ci>beta</ci><ci>I</ci></apply>
+</math></rateRule></listOfRules>
+</model></sbml>"""
+CLOSURE = """
+import sweep
+from my_rates import decay
+
+def build(factor):
+    rates = lambda t, y, p: {"I": factor * decay(p.beta, y.I)}
+    return sweep.Model(rates, initial={"I": 1.0}, parameters={"beta": 1.0})
+
+model = build(0.1)
+"""
+
+
+@pytest.mark.parametrize("name", ["sir.toml", "decay.xml", "closure.py"])
+def test_models_travel_without_their_files(client, tmp_path, monkeypatch, name):
+    if name.endswith(".xml"):
+        pytest.importorskip("libsbml")
+    files = {name: {"toml": SIR, "xml": SBML, "py": CLOSURE}[name.rpartition(".")[2]]}
+    files["my_rates.py"] = "def decay(rate, x):\n    return -rate * x\n"
+    for file, text in files.items():
+        (tmp_path / file).write_text(text)
+    monkeypatch.syspath_prepend(tmp_path)
+    model = sweep.load(tmp_path / name)
+    for file in files:
+        (tmp_path / file).unlink()
+    design = sweep.sample({"beta": {"from": 0.3, "to": 1}}, 3000)
+    outputs = ["final(I)", "elasticity(final(I), beta)"]
+    there = sweep.run(model, design, outputs, time=20, scheduler=client)
+    xr.testing.assert_identical(there, sweep.run(model, design, outputs, time=20))
+    assert not there.status.any()

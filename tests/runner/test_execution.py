@@ -139,13 +139,13 @@ def test_memory_does_not_grow_with_the_design(tmp_path, kind):
 def test_a_slow_chunk_holds_back_only_a_few_others():
     class Stalling(Toy):
         def __call__(self, rows, stop):
-            if rows[0, 0] == 0:
+            if rows[0, 0] == 640:
                 time.sleep(0.2)
-                self.ahead = len(self.calls)
+                self.ahead = len(self.calls) - 10
             return super().__call__(rows, stop)
 
     task = Stalling(chunk=64)
-    execute(task, sweep.grid({"a": {**UNIT, "count": 6400}, "b": [0]}))
+    execute(task, sweep.grid({"a": range(6400), "b": [0]}))
     assert task.ahead < execution.AHEAD * task.threads
 
 
