@@ -17,23 +17,25 @@ _compiled: dict[Any, Any] = {}
 _lock = threading.Lock()
 
 
-def batched(solution: Solution, together: bool) -> Callable[..., Any]:
-    """A function of `(rows, switches, strategies, shared)`, with results by row and strategy.
+def each(function: Callable[..., Any], together: bool, *arrays: Any) -> Any:
+    """`function` over the first two axes of `arrays`, which are row and strategy.
 
     A GPU wants all the problems `together`. A CPU is faster with one after another, each in one
     tight loop that ends when that problem does.
     """
+    shape = arrays[0].shape[:2]
+    cases = [array.reshape(shape[0] * shape[1], *array.shape[2:]) for array in arrays]
+    results = jax.vmap(function)(*cases) if together else jax.lax.map(lambda c: function(*c), cases)
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
+
+
+def batched(solution: Solution, together: bool) -> Callable[..., Any]:
+    """A function of `(rows, switches, strategies, shared)`, with results by row and strategy."""
 
     def solve(rows: Any, switches: Any, strategies: Any, shared: Shared) -> Any:
-        shape = len(rows), len(strategies)
-        row, strategy = np.indices(shape).reshape(2, -1)
-
-        def one(case: Any) -> Any:
-            return solution(*case, shared)
-
+        row, strategy = np.indices((len(rows), len(strategies)))
         cases = rows[row], switches[row], strategies[strategy]
-        results = jax.vmap(one)(cases) if together else jax.lax.map(one, cases)
-        return {name: x.reshape(shape + x.shape[1:]) for name, x in results.items()}
+        return each(lambda *case: solution(*case, shared), together, *cases)
 
     return solve
 
@@ -44,10 +46,11 @@ class Batches:
     def __init__(self, problem: Problem, shared: Shared, device: Any) -> None:
         self.problem, self.shared, self.device = problem, shared, device
         self.strategies = np.array(list(problem.strategies.values()))
+        self.together = device.platform != "cpu"
         self.timed = bool(problem.structure and problem.structure.switches())
         settings = problem.settings
         self.form = (
-            problem.key or object(),
+            problem.key,
             problem.sign,
             problem.flat.states.size,
             tuple((c.equality, c.lesser.is_limit, c.greater.is_limit) for c in problem.constraints),
@@ -61,7 +64,7 @@ class Batches:
 
     def __call__(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         def solver() -> Callable[..., Any]:
-            return batched(self.solution, self.device.platform != "cpu")
+            return batched(self.solution, self.together)
 
         return self.run("solve", solver, rows, self._switches(rows), self.strategies, self.shared)
 

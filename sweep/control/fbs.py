@@ -9,7 +9,15 @@ from jax import lax
 
 from sweep.control.hamiltonian import eliminate, general_minimum, separable_minimum
 from sweep.control.integration import Run, backward, forward
-from sweep.control.progress import Found, Outcome, choose, first_true, onto_bounds, runs_away, size_of
+from sweep.control.progress import (
+    Found,
+    Outcome,
+    choose,
+    first_true,
+    onto_bounds,
+    runs_away,
+    size_of,
+)
 from sweep.control.system import System
 
 _MEMORY = 5
@@ -103,7 +111,9 @@ class Sweep:
             otherwise=Outcome.STALLED,
         )
         u = onto_bounds(run, point.u)
-        return Found(u, point.z[-1], point.costate, residual, state.iterations, state.history, outcome)
+        return Found(
+            u, point.z[-1], point.costate, residual, state.iterations, state.history, outcome
+        )
 
     def _textbook(self, state: _State, tolerance: Any) -> _State:
         point = self._sweep(state.trial)

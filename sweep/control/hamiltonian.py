@@ -60,7 +60,9 @@ def general_minimum(
 
     first = u
     if 1 < count <= _MOST_FOR_CORNERS:
-        corners = jnp.where(np.array([*itertools.product([False, True], repeat=count)]), upper, lower)
+        corners = jnp.where(
+            np.array([*itertools.product([False, True], repeat=count)]), upper, lower
+        )
         points = jnp.concatenate([u[None], corners])
         first = points[_least(jax.vmap(function)(points))]
     most = 20 if count > 1 else 1

@@ -61,7 +61,9 @@ def rk4(slope: Callable[[int, Any], Any], z: Any, h: Any) -> tuple[jax.Array, ja
 def flow(system: System, run: Run, step: Step, z: jax.Array) -> tuple[jax.Array, jax.Array]:
     """`rk4` for the state, without the step's event."""
     at = step.moments(run.mesh.inset)
-    return rk4(lambda i, z: system.rates(at[i][0], z, at[i][1], run.constants), z, step.t1 - step.t0)
+    return rk4(
+        lambda i, z: system.rates(at[i][0], z, at[i][1], run.constants), z, step.t1 - step.t0
+    )
 
 
 def forward(system: System, run: Run, u: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -67,7 +67,7 @@ class BoxedLBFGS(Boxed):
     """L-BFGS on the free variables, backtracking along the projection of its direction."""
 
     def __init__(self, lower: jax.Array, upper: jax.Array) -> None:
-        super().__init__(optax.scale_by_lbfgs(memory_size=10), lower, upper)
+        super().__init__(optax.scale_by_lbfgs(memory_size=20), lower, upper)
 
     def init(self, x: jax.Array) -> _Search:
         return _Search(self.optimizer.init(x), jnp.zeros_like(x), jnp.ones(()))

@@ -58,8 +58,9 @@ class Problem:
         self.optimized = [self.objective, *sides]
         self.goals = [*self.optimized, *self.measures.values()]
         structure = self.structure
-        # Equal keys mean equal compiled code; None, that nothing is known.
-        self.key = structure and structure.key()
+        self.hash, complete = structure.hash() if structure else ("", False)
+        # Problems with equal keys can share compiled code.
+        self.key = self.hash if complete else object()
         if structure:
             structure.check(self.controls.addresses)
             if structure.switches_on_state():
@@ -102,7 +103,7 @@ class Problem:
             **vars(settings),
             "optimizer": settings.optimizer and "the user's",
             # Costs that are Python functions are known only by what they compute.
-            "hash": self.key,
+            "hash": self.hash,
         }
 
     def __getstate__(self) -> dict[str, Any]:

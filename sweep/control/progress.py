@@ -56,7 +56,9 @@ def runs_away(run: Run, u: jax.Array, objective: Any) -> jax.Array:
 def onto_bounds(run: Run, u: jax.Array) -> jax.Array:
     """`u`, with what only rounding keeps off a bound put on it."""
     near = 1e-9 * jnp.minimum(run.unit, jnp.max(jnp.abs(u), axis=0))
-    return jnp.where(u - run.lower <= near, run.lower, jnp.where(run.upper - u <= near, run.upper, u))
+    return jnp.where(
+        u - run.lower <= near, run.lower, jnp.where(run.upper - u <= near, run.upper, u)
+    )
 
 
 def first_true(*cases: tuple[Any, Outcome], otherwise: int) -> jax.Array:

@@ -16,6 +16,9 @@ from sweep.control.system import System
 
 _FIRST_PENALTY, _LAST_PENALTY = 1.0, 1e9
 _PATIENCE = 25
+# The residual is an integral, which hardly feels a ripple at a few nodes; these iterations, once
+# the tolerance is met, take the ripple out.
+_POLISH = 15
 _GOING = -1
 
 
@@ -53,6 +56,7 @@ class _State(NamedTuple):
     # The function has changed, so `trial` is `best` again, to be accepted as it comes.
     fresh: jax.Array
     rejections: jax.Array
+    polished: jax.Array
     iterations: jax.Array
     history: jax.Array
     outcome: jax.Array
@@ -87,6 +91,7 @@ class Shooting:
             violation=zero + jnp.inf,
             fresh=jnp.ones((), bool),
             rejections=jnp.zeros((), int),
+            polished=jnp.zeros((), int),
             iterations=jnp.zeros((), int),
             history=jnp.full((limit, 2), jnp.nan),
             outcome=jnp.asarray(_GOING),
@@ -114,7 +119,9 @@ class Shooting:
 
         def merit(x: jax.Array) -> Any:
             objective, excess = self.goals(self._last_state(x * self.scale))
-            size = lax.stop_gradient(jnp.where(opening & (objective != 0), abs(objective), old.size))
+            size = lax.stop_gradient(
+                jnp.where(opening & (objective != 0), abs(objective), old.size)
+            )
             stiffness = old.penalty * size
             felt = self._felt(excess, old.multipliers, stiffness)
             value = objective + jnp.sum(felt * (old.multipliers + stiffness / 2 * felt))
@@ -148,25 +155,29 @@ class Shooting:
         violation = jnp.max(jnp.abs(felt), initial=0.0)
         residual = jnp.maximum(gap, violation)
         stuck = state.rejections >= _PATIENCE
+        polished = old.polished + (residual <= tolerance)
+        smooth = stuck | (polished > _POLISH) | (gap <= 1e-3 * tolerance)
         renew = (violation > tolerance) & (stuck | (gap <= jnp.minimum(0.1 * violation, 1e-3)))
         outcome = first_true(
             (runs_away(self.run, self._control(best.x), objective), Outcome.UNBOUNDED),
             (~jnp.isfinite(best.value + residual), Outcome.NOT_FINITE),
-            (residual <= tolerance, Outcome.CONVERGED),
+            ((residual <= tolerance) & smooth, Outcome.CONVERGED),
             (renew & (old.penalty >= _LAST_PENALTY), Outcome.INFEASIBLE),
             (stuck & ~renew, Outcome.STALLED),
             otherwise=_GOING,
         )
         history = old.history.at[old.iterations].set(jnp.stack([objective, residual]))
-        state = state._replace(history=history, outcome=outcome)
+        state = state._replace(history=history, polished=polished, outcome=outcome)
         if not len(self.equalities):
             return state
+        stiffness = old.penalty * size * jnp.where(violation > 0.25 * old.violation, 10.0, 1.0)
+        size = jnp.where(objective == 0, size, jnp.maximum(abs(objective), 1e-3 * abs(first)))
         renewed = state._replace(
             trial=best.x,
             optimizer=machine.init(best.x),
             multipliers=self._prices(state, excess),
-            penalty=old.penalty * jnp.where(violation > 0.25 * old.violation, 10.0, 1.0),
-            size=jnp.where(objective == 0, size, jnp.maximum(abs(objective), 1e-3 * abs(first))),
+            penalty=jnp.maximum(stiffness / size, _FIRST_PENALTY),
+            size=size,
             violation=violation,
             fresh=jnp.ones((), bool),
             rejections=jnp.zeros((), int),

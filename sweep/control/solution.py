@@ -97,7 +97,7 @@ class Solution:
             "states": z[shown, :states],
             "costates": problem.sign * found.costate[shown, :states],
             "mesh": mesh.t,
-            "profile": found.u,
+            "profile": found.u[timed],
             "constants": run.constants,
         }
         if method == "both":
@@ -132,7 +132,9 @@ class Solution:
         margin = 0.0 if textbook else 0.01 * jnp.minimum(run.unit, 1.0)
         idle = run.constants[-len(run.unit) :]
         guess = jnp.clip(idle, run.lower + margin, run.upper - margin)
-        guess = jnp.clip(jnp.where(jnp.isnan(shared.guess), guess, shared.guess), run.lower, run.upper)
+        guess = jnp.clip(
+            jnp.where(jnp.isnan(shared.guess), guess, shared.guess), run.lower, run.upper
+        )
         guess = jnp.tile(guess, (len(run.mesh.t), 1))
 
         def goals(z: jax.Array) -> tuple[jax.Array, jax.Array]:

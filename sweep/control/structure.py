@@ -54,12 +54,12 @@ class Structure:
         self.rates = self.parts["rates"]
         self.nodes = order(self.rates)
 
-    def key(self) -> str | None:
-        """A hash of all that is computed, or None where the graph does not show it all."""
+    def hash(self) -> tuple[str, bool]:
+        """A hash of what is computed, and whether the graph shows all of that."""
         parts = self.parts
         events = [array for event in parts["events"] for array in event]
         outputs = nodes_of(self.rates, parts["values"], *events, *parts["prepared"])
-        return None if any(n.op == "opaque" for n in order(outputs)) else fingerprint(outputs)
+        return fingerprint(outputs), all(node.op != "opaque" for node in order(outputs))
 
     def check(self, controls: Sequence[Address]) -> None:
         """Refuse a control that does nothing, or that is read where it has no meaning."""

@@ -77,7 +77,9 @@ class System:
         """`z` after event number `event - 1`; 0 leaves it as it is."""
         if not self.flat.events:
             return z
-        events = [lambda z, i=i: self.after(i, t, z, constants) for i in range(len(self.flat.events))]
+        events = [
+            lambda z, i=i: self.after(i, t, z, constants) for i in range(len(self.flat.events))
+        ]
         return lax.switch(event, [lambda z: z, *events], z)
 
     def after(self, i: int, t: Any, z: Any, constants: Any) -> jax.Array:
@@ -97,7 +99,7 @@ class System:
             given |= {n: term_value(x, self.flat, t, y, p, y0) for n, x in goal.terminal.items()}
             return jnp.asarray(evaluate(goal.tree, scope, t, given), dtype=float)
 
-        return jnp.stack([value(goal) for goal in self.goals])
+        return jnp.concatenate([value(goal)[None] for goal in self.goals] + [np.zeros(0)])
 
 
 def changed_by_events(flat: Flat) -> list[int]:

@@ -13,7 +13,10 @@ from sweep.control.solution import Shared
 from sweep.engines import devices, provenance
 from sweep.engines.options import Solver
 from sweep.errors import SweepError
+from sweep.model import Address
 from sweep.outputs.controlled_fields import fields_of, values_of
+from sweep.outputs.controlled_outputs import ControlledOutputs
+from sweep.outputs.times import sample_times
 from sweep.status import Status
 from sweep.task import Field, Stop
 
@@ -36,10 +39,10 @@ class Controlled:
             raise SweepError("Optimal control needs float64. Leave out precision.")
         self.problem, self.solver, self.varied = problem, solver, problem.varied
         flat, settings, controls = problem.flat, problem.settings, problem.controls
-        self.span = flat.span(time)
         if points is None and times is None:
             points = settings.steps + 1
-        self.times = np.linspace(*self.span, points) if times is None else np.asarray(times)
+        self.span, self.times = sample_times(flat, time, points, times)
+        self.spacing = {"points": len(self.times)} if times is None else self.times.tolist()
         self.shared = Shared(
             np.concatenate([flat.p, flat.y0]),
             controls.lower,
@@ -60,13 +63,29 @@ class Controlled:
         if problem.constraints:
             self.coords["constraint"] = np.array([c.source for c in problem.constraints])
         self.outputs = None
+        if outputs:
+            self.outputs = ControlledOutputs(problem, outputs, self.span, self.times, solver)
+            self._add_fields(self.outputs)
+
+    def _add_fields(self, outputs: ControlledOutputs) -> None:
+        for name, field in outputs.fields.items():
+            if name in self.fields:
+                raise SweepError(
+                    f'The output "{name}" has the same name as a variable that optimal control '
+                    "adds to the result. Give the output another name."
+                )
+            shape, dims = (len(self.problem.strategies), *field.shape), ("strategy", *field.dims)
+            attrs = {**field.attrs, "formula": outputs.formulas[name]}
+            self.fields[name] = Field(shape, dims, field.dtype, attrs)
 
     def describe(self) -> dict[str, Any]:
-        return provenance.describe(self.problem.flat, self.varied) | {
+        varied = [str(Address.parse(name)) for name in self.varied]
+        return provenance.describe(self.problem.flat, varied) | {
             "kind": "control",
             "control": self.problem.describe(),
             "outputs": self.outputs.formulas if self.outputs else {},
-            "time": {"span": list(self.span), "times": self.times.tolist()},
+            "time": list(self.span),
+            "times": self.spacing,
             "solver": self.solver.describe(),
         }
 
@@ -104,5 +123,10 @@ class _Worker:
         for name in task.problem.measures:
             undefined = values["converged"] & ~np.isfinite(values[name])
             status |= np.where(undefined, int(Status.UNDEFINED_OUTPUT), 0)
+        if task.outputs:
+            outputs, failures = task.outputs(self.batches, rows, solved)
+            status |= np.where(values["converged"], failures, 0)
+            for name, array in outputs.items():
+                values[name] = np.where(values["converged"].T, array.T, np.nan).T
         values["status"] = np.bitwise_or.reduce(status, axis=1)
         return {name: values[name] for name in (*task.fields, "status")}

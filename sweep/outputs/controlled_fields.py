@@ -7,6 +7,7 @@ import numpy as np
 from sweep.control import economics
 from sweep.control.problem import Problem
 from sweep.control.progress import Outcome
+from sweep.outputs.formulas import _distinct
 from sweep.task import Field
 
 _OUTCOMES = ", ".join(f"{outcome.value} {outcome.name.lower()}" for outcome in Outcome)
@@ -23,9 +24,9 @@ def fields_of(problem: Problem, times: int) -> dict[str, Field]:
 
     def series(name: str, shape: tuple[int, ...], with_units: bool = True) -> Field:
         whole = name.partition("[")[0]
-        named = flat.dims.get(whole, [f"{whole}_{i}" for i in range(len(flat.names[whole]))])
+        named = flat.dims.get(whole, ("",) * len(shape))
         units = flat.model.units.get(whole) if with_units else None
-        dims = ("strategy", *named[len(named) - len(shape) :], "time")
+        dims = ("strategy", *_distinct(tuple(named[len(named) - len(shape) :]), whole), "time")
         return Field((count, *shape, times), dims, attrs={"units": units} if units else {})
 
     states = flat.states.shapes.items()

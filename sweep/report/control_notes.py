@@ -58,7 +58,9 @@ def _subject(dataset: "xr.Dataset", found: np.ndarray) -> str:
     found = found.reshape(-1, len(labels))
     names = list(map(str, labels[found.any(axis=0)]))
     listed = ", ".join(names[:_MOST_NAMED]) + ", ..." * (len(names) > _MOST_NAMED)
-    rows = f"In {found.any(axis=1).sum():,} of {len(found):,} runs, the" if len(found) > 1 else "The"
+    rows = (
+        f"In {found.any(axis=1).sum():,} of {len(found):,} runs, the" if len(found) > 1 else "The"
+    )
     return f"{rows} optimal control for {listed}"
 
 
@@ -101,7 +103,9 @@ def _reason(outcome: Outcome, dataset: "xr.Dataset", found: np.ndarray, problem:
             f"adaptive solve of the objective {how}. Raise steps from {problem['steps']} to "
             f"{problem['steps'] * factor} or more." + open_ended
         )
-    state = f"its residual is {worst('residual'):.2g}, against a tolerance of {problem['tolerance']:g}"
+    state = (
+        f"its residual is {worst('residual'):.2g}, against a tolerance of {problem['tolerance']:g}"
+    )
     if problem["update"] == "textbook":
         cure = 'plain averaging can cycle for ever, so try update = "adaptive"'
     elif problem["method"] != "shooting":

@@ -85,7 +85,11 @@ def _methods(run: xr.Dataset) -> Table:
 
 def _economics(run: xr.Dataset) -> Table:
     verdicts = np.select(
-        [run["averted"].isnull() | run["cost"].isnull(), run["dominated"], run["extendedly_dominated"]],
+        [
+            run["averted"].isnull() | run["cost"].isnull(),
+            run["dominated"],
+            run["extendedly_dominated"],
+        ],
         ["no result", "dominated", "extendedly dominated"],
         "efficient",
     )
@@ -103,7 +107,8 @@ def _over_runs(dataset: xr.Dataset) -> Table:
     labels = dataset["strategy"].values
     computed = (dataset["status"].values.reshape(-1) & int(Status.NOT_COMPUTED)) == 0
     objective, converged = (
-        dataset[name].values.reshape(-1, len(labels))[computed] for name in ("objective", "converged")
+        dataset[name].values.reshape(-1, len(labels))[computed]
+        for name in ("objective", "converged")
     )
     rows = []
     for label, values, good in zip(labels, objective.T, converged.T.astype(bool), strict=True):

@@ -71,7 +71,9 @@ def _courses(run: xr.Dataset, prefix: str, caption: str) -> Figure:
     return _panels(run, _named(run, prefix), caption, only_used=prefix == "control_")
 
 
-def _panels(run: xr.Dataset, names: dict[str, str], caption: str, only_used: bool = False) -> Figure:
+def _panels(
+    run: xr.Dataset, names: dict[str, str], caption: str, only_used: bool = False
+) -> Figure:
     curves = [
         (name, index, values[(slice(None), *index)])
         for name, variable in names.items()
@@ -119,7 +121,9 @@ def _convergence(run: xr.Dataset) -> Figure:
         residual = np.maximum(run["history_residual"].values[i], 1e-16)
         left.plot(run["iteration"].values, run["history_objective"].values[i], **style)
         right.plot(run["iteration"].values, residual, **style)
-    right.axhline(recorded(run, "control")["tolerance"], color=GREY, linewidth=0.8, label="tolerance")
+    right.axhline(
+        recorded(run, "control")["tolerance"], color=GREY, linewidth=0.8, label="tolerance"
+    )
     left.set(xlabel="iteration", ylabel="objective")
     right.set(xlabel="iteration", ylabel="optimality residual", yscale="log")
     left.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -134,12 +138,16 @@ def _plane(run: xr.Dataset) -> Figure:
     )
     x, y = run["averted"].values, run["cost"].values - run["cost"].values[0]
     known = np.isfinite(x + y)
-    dominated, extended = (run[k].values.astype(bool) for k in ("dominated", "extendedly_dominated"))
+    dominated, extended = (
+        run[k].values.astype(bool) for k in ("dominated", "extendedly_dominated")
+    )
     efficient = np.flatnonzero(known & ~dominated & ~extended)
     efficient = efficient[np.argsort(x[efficient])]
     axes.plot(x[efficient], y[efficient], "o-", color=BLUE, label="efficient")
     if extended.any():
-        axes.plot(x[extended], y[extended], "s", color=RED, mfc="none", label="extendedly dominated")
+        axes.plot(
+            x[extended], y[extended], "s", color=RED, mfc="none", label="extendedly dominated"
+        )
     if dominated.any():
         axes.plot(x[dominated], y[dominated], "x", color=RED, label="dominated")
     axes.margins(0.12)
@@ -147,7 +155,9 @@ def _plane(run: xr.Dataset) -> Figure:
     width, height = np.ptp(axes.get_xlim()), np.ptp(axes.get_ylim())
     groups: dict[int, list[int]] = {}
     for i in np.flatnonzero(known):
-        near = [j for j in groups if abs(x[i] - x[j]) < width / 12 and abs(y[i] - y[j]) < height / 20]
+        near = [
+            j for j in groups if abs(x[i] - x[j]) < width / 12 and abs(y[i] - y[j]) < height / 20
+        ]
         groups.setdefault(near[0] if near else int(i), []).append(int(i))
     for i, members in groups.items():
         text = ", ".join(symbol(run["strategy"].values[j]) for j in members)
