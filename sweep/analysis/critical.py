@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from sweep.analysis.batching import batched
 from sweep.analysis.threshold import Threshold
 from sweep.compiler import Graph, Unsupported
 from sweep.errors import SweepError
@@ -64,6 +66,8 @@ class Crossing:
 
     def check(self) -> None:
         """Refuse a parameter that cannot move R0, whatever the other values."""
+        if not self._threshold.is_small:
+            return
         graph = Graph()
         row, fixed = (
             graph.inputs("x", len(self.inputs.varied)),
@@ -83,15 +87,21 @@ class Crossing:
         def excess(x: jax.Array) -> jax.Array:
             return self.r0(jnp.append(row[:-1], x), fixed) - row[-1]
 
+        return _solve(excess, self.start(fixed), jnp.abs(row[-1]), self._ratio)
+
+    def start(self, fixed: Any) -> jax.Array:
+        """Where the search begins."""
         own = fixed[self._position]
-        return _solve(excess, jnp.where(own == 0, 1.0, own), jnp.abs(row[-1]), self._ratio)
+        return jnp.where(own == 0, 1.0, own)
 
 
 def critical(threshold: Threshold, parameter: str, *, pathogen: str | None = None) -> float | None:
     """Where R0 = 1 at the start, with the model's other values; None if nowhere."""
     start = threshold.flat.span()[0]
     crossing = Crossing(threshold, (), parameter, start, pathogen=pathogen, ratio=1.02)
-    value = float(jax.jit(crossing)(jnp.ones(1), crossing.inputs.fixed))
+    row = np.append(1.0, crossing.inputs.fixed)
+    solve = batched(lambda x: crossing(x[:1], x[1:]), len(row), unroll=threshold.is_small)
+    value = float(solve(row[None])[0])
     return None if math.isnan(value) else value
 
 
@@ -137,7 +147,7 @@ def _solve(
             kept=kept, latest=latest, refinements=jnp.where(ended, 0, s.refinements + 1)
         )
         # At a jump in R0 the bracket closes too, but on no root.
-        tolerance = jnp.where(refining & ended, eps**0.6, 16 * eps) * scale
+        tolerance = jnp.where(refining & ended, eps**0.5, 16 * eps) * scale
         root = jnp.where(jnp.abs(new.excess) <= tolerance, x, jnp.nan)
         return _pick(refining, refined, climbed)._replace(root=root)
 

@@ -18,7 +18,7 @@ from sweep.analysis.reproduction.linear import irreducible_blocks
 from sweep.analysis.reproduction.notation import Notation, latex, text
 from sweep.analysis.reproduction.terms import Rates
 from sweep.analysis.threshold import R0Values, Threshold
-from sweep.compiler import Unsupported, depends
+from sweep.compiler import Unsupported, depends, order
 from sweep.compiler.symbolic import to_sympy
 from sweep.errors import SweepError
 from sweep.model import Flat
@@ -75,7 +75,7 @@ def new_infections(threshold: Threshold) -> dict[str, Any]:
     if derivation is None:
         return {}
     states = [i for i in flat.infected if not derivation.new_infections[i].equals(0)]
-    inflows = Notation(derivation.rates).expressions(derivation.new_infections[states])
+    inflows = Notation(derivation.rates).spelled_out(derivation.new_infections[states])
     if not flat.declares_new_infections:
         inflows = [min(x, sympy.factor_terms(x), key=sympy.count_ops) for x in inflows]
     return {flat.states.labels[i]: inflow for i, inflow in zip(states, inflows, strict=True)}
@@ -86,11 +86,12 @@ def formulas(threshold: Threshold, time: float | None = None, *, seconds: float 
     flat = threshold.flat
     result = Formulas([flat.states.labels[i] for i in flat.infected])
     t = flat.span()[0] if time is None else time
-    if threshold.derivation is None:
+    derivation = threshold.derivation
+    if derivation is None or any(node.op == "result" for node in order(derivation.rates.field)):
         result.note = "R0 has no formula, because the model uses an operation that has none."
         return result
     numbers, state = threshold.at(t)
-    algebra = _Algebra(threshold.derivation, t, state)
+    algebra = _Algebra(derivation, t, state)
     # Half of the time may go to the disease-free state, without which R0 is still useful.
     solved = within(seconds / 2, algebra.disease_free) or {}
     if not within(seconds, lambda: algebra.fill(result, solved, numbers)):

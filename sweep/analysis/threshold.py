@@ -8,19 +8,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sweep.analysis.batching import batched
+from sweep.analysis.reproduction.derivation import Derivation, nonzero
 from sweep.analysis.reproduction.diagnosis import Diagnosis
 from sweep.analysis.reproduction.disease_free import DiseaseFree, flagged
-from sweep.analysis.reproduction.linear import NEGLIGIBLE, inverse, reachable
-from sweep.analysis.reproduction.system import without_structure
-from sweep.analysis.reproduction.perron import spectral_radius
-from sweep.analysis.reproduction.derivation import Derivation, nonzero
 from sweep.analysis.reproduction.inference import DECLARE
+from sweep.analysis.reproduction.linear import NEGLIGIBLE, inverse, irreducible_blocks, reachable
+from sweep.analysis.reproduction.perron import spectral_radius
+from sweep.analysis.reproduction.system import without_structure
 from sweep.analysis.structure import Structure
 from sweep.compiler import Graph, Unsupported
 from sweep.compiler.arrays import to_arrays
 from sweep.errors import SweepError
 from sweep.model import Flat
 from sweep.status import Status, explain
+
+# The most that the cubes of the blocks' sizes may add up to for unrolled code to pay.
+_UNROLLED = 15_000
 
 
 class R0Values(NamedTuple):
@@ -32,7 +36,13 @@ class R0Values(NamedTuple):
 
 
 class Threshold:
-    """`threshold(t, p, y0)` is R0 with the model frozen at time `t`, as a pure JAX function."""
+    """`threshold(t, p, y0)` is R0 with the model frozen at time `t`, as a pure JAX function.
+
+    Attributes:
+        derivation: the graph behind it; None for a model that has no graph.
+        is_timed: whether it matters which time R0 is for.
+        is_small: whether its matrices are small enough to flatten.
+    """
 
     def __init__(self, flat: Flat) -> None:
         if not len(flat.infected):
@@ -61,33 +71,54 @@ class Threshold:
         self._entries = np.flatnonzero(system.new_pattern.any(axis=1))
         lifetimes = reachable(system.transition_pattern)[:, self._entries]
         self._pattern = system.new_pattern[self._entries].astype(float) @ lifetimes > 0
+        solved = np.isin(system.living, system.occupied)
+        patterns = system.jacobian_pattern[np.ix_(solved, solved)], system.transition_pattern
+        work = sum(
+            len(b) ** 3 for x in (*patterns, self._pattern) for b in irreducible_blocks(x | x.T)
+        )
+        self.is_small = work <= _UNROLLED
 
     def __call__(self, t: Any, p: Any, y0: Any) -> R0Values:
         t, p, y0 = _floats(t, p, y0)
         y, status = self.disease_free(t, p, y0)
+        return self._r0(t, y, p, status)
+
+    def _r0(self, t: jax.Array, y: jax.Array, p: jax.Array, status: jax.Array) -> R0Values:
         new, transitions, leaks = self._system.transmission(t, y, p)
         lifetimes, pivots = inverse(transitions, self._system.transition_pattern)
         generation = new[self._entries] @ lifetimes[:, self._entries]
         overall = spectral_radius(generation, self._pattern)
         status = jnp.where(status != 0, status, _conditions(new, transitions, leaks, pivots))
         status += flagged((status == 0) & ~jnp.isfinite(overall), Status.NOT_FINITE)
-        # A factor, unlike `where`, makes the derivatives of a failed run NaN too.
-        valid = jnp.where(status == 0, 1.0, jnp.nan)
+
+        def checked(value: jax.Array) -> jax.Array:
+            # The factor makes the derivatives of a failed run NaN too.
+            return jnp.where(status == 0, jnp.where(status == 0, 1.0, jnp.nan) * value, jnp.nan)
+
         pathogens = {}
         for name, states in self.flat.pathogens.items():
             own = np.flatnonzero(np.isin(self.flat.infected[self._entries], states))
             block = np.ix_(own, own)
-            pathogens[name] = valid * spectral_radius(generation[block], self._pattern[block])
-        return R0Values(valid * overall, pathogens, status)
+            pathogens[name] = checked(spectral_radius(generation[block], self._pattern[block]))
+        return R0Values(checked(overall), pathogens, status)
 
     def at(self, t: float, p: Any = None) -> tuple[R0Values, np.ndarray]:
         """R0 and the disease-free state as NumPy numbers, by default at the model's values."""
         flat = self.flat
-        return jax.device_get(self._compiled(t, flat.p if p is None else p, flat.y0))
+        row = np.concatenate([[t], flat.p if p is None else p, flat.y0])
+        values, state = jax.tree.map(lambda leaf: leaf[0], self._compiled(row[None]))
+        return values._replace(status=int(values.status)), state
 
     @functools.cached_property
     def _compiled(self) -> Callable[..., Any]:
-        return jax.jit(lambda *args: (self(*args), self.disease_free(*args)[0]))
+        count = 1 + len(self.flat.p)
+
+        def both(row: jax.Array) -> tuple[R0Values, jax.Array]:
+            given = row[0], row[1:count], row[count:]
+            state, status = self.disease_free(*given)
+            return self._r0(row[0], state, row[1:count], status), state
+
+        return batched(both, count + len(self.flat.y0), unroll=self.is_small)
 
     def explain(self, t: float, p: Any = None) -> str:
         """Why R0 has no value there, and what to do about it."""

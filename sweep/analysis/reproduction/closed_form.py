@@ -55,10 +55,11 @@ class NextGeneration:
         entries = [sympy.factor_terms(entry) for entry in block if entry != 0]
         shared = set.intersection(*(set(sympy.Mul.make_args(entry)) for entry in entries))
         scale = sympy.Mul(*shared)
-        if block.rows == 2 and scale != 1 and block.trace() != 0 and 2 in _characteristic(block):
-            if number(scale.xreplace(self._shown), values) > 0:
-                inner = block.applyfunc(lambda entry: sympy.factor_terms(entry) / scale)
-                return scale.xreplace(self._shown) * self._root(inner, values)
+        shown = scale.xreplace(self._shown)
+        is_quadratic = block.rows == 2 and len(_characteristic(block)) == 2
+        if is_quadratic and scale != 1 and number(shown, values) > 0:
+            inner = block.applyfunc(lambda entry: sympy.factor_terms(entry) / scale)
+            return shown * self._root(inner, values)
         numbers = [[number(x.xreplace(self._shown), values) for x in row] for row in block.tolist()]
         moduli = np.sort(np.abs(np.linalg.eigvals(np.nan_to_num(numbers))))
         if np.sum(np.diff(moduli, prepend=0) > 1e-4 * moduli[-1]) > 2:

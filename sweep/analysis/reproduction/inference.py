@@ -39,7 +39,7 @@ class _Equation:
         unexplained = []
         for gain in self.gains:
             losers = self.flows.losers(self.state, gain)
-            if losers and losers[0] in self.rates.infected:
+            if losers and losers[0] in self.rates.infected and self._is_moved(gain, losers[0]):
                 continue
             if losers or self._uninfected(gain, bare=True) or self._has_hidden_susceptibles(gain):
                 infections.append(gain)
@@ -63,9 +63,17 @@ class _Equation:
             and self.rates.related(gain, loss)
         ]
 
+    def _is_moved(self, gain: Term, loser: int) -> bool:
+        """A flow with a limit, as into a ward with few beds, has that limit at both ends."""
+        there = {term.varying for term in self.rates.terms[loser]}
+        limits = self._limits(gain)
+        return not limits or any(limit.varying in there for limit in limits)
+
     def _has_hidden_susceptibles(self, gain: Term) -> bool:
         """True for `beta*(N - I)*I`, but not for logistic growth of what the infected shed."""
-        is_shed_into = any(self.state not in self.rates.states(other) for other in self.gains)
+        is_shed_into = any(
+            not self._limits(other) and not self._uninfected(other) for other in self.gains
+        )
         is_reservoir = is_shed_into and not self.flows.edges[:, self.state].any()
         grows = self.rates.states(gain) == {self.state}
         return bool(self._limits(gain)) and not (grows and is_reservoir)
@@ -97,7 +105,7 @@ class _Equation:
         if is_entry or self._uninfected(gain) or (is_host and self.state in rates.states(gain)):
             from sweep.analysis.reproduction.notation import Notation, text
 
-            term = text(Notation(rates).expressions([rates.total([gain])])[0])
+            term = text(Notation(rates).spelled_out([rates.total([gain])])[0])
             raise SweepError(
                 f"R0 of {rates.flat.model.name}: it is unclear whether the term {term} in the "
                 f"equation of {rates.flat.states.labels[self.state]} is new infection or a "

@@ -115,7 +115,7 @@ def _dense_limit(
         work, free = state
         size = jnp.abs(jnp.diagonal(work))
         usable = free & (size > NEGLIGIBLE * gross)
-        best = jnp.argmax(jnp.where(usable, size / (size + gross), -1.0))
+        best = jnp.argmax(jnp.where(usable, size * (size / (size + gross)), -1.0))
         chosen, go = jnp.arange(n) == best, jnp.any(usable)
         row = jnp.where(go, jnp.sum(jnp.where(chosen[:, None], work, 0.0), axis=0), 1.0)
         column = jnp.sum(jnp.where(chosen[None, :], work, 0.0), axis=1)

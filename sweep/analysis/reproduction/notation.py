@@ -9,7 +9,7 @@ from sympy.printing.precedence import precedence
 from sympy.printing.str import StrPrinter
 
 from sweep.analysis.reproduction.terms import Rates
-from sweep.compiler import Node
+from sweep.compiler import Node, order
 from sweep.compiler.symbolic import to_sympy
 from sweep.model import Layout
 
@@ -24,7 +24,7 @@ class Notation:
     """A symbol for the time, and for each state, parameter and definition."""
 
     def __init__(self, rates: Rates) -> None:
-        flat = rates.flat
+        flat, self._rates = rates.flat, rates
         self.time = sympy.Symbol("time()" if "t" in flat.names else "t")
         self.states = [sympy.Symbol(label) for label in flat.states.labels]
         self.parameters = [sympy.Symbol(label) for label in flat.parameters.labels]
@@ -41,6 +41,15 @@ class Notation:
     def expressions(self, nodes: Any) -> list[Any]:
         """In states, parameters and definitions."""
         return to_sympy(nodes, self._names | self.inputs)
+
+    def spelled_out(self, nodes: Any) -> list[Any]:
+        """The same without names such as `incidence`, which would hide the infected states."""
+        hiding = self._rates.need_infection(list(self._names))
+        names = {
+            n: s for (n, s), hides in zip(self._names.items(), hiding, strict=True) if not hides
+        }
+        unprintable = {n: sympy.Symbol("(...)") for n in order(nodes) if n.op == "result"}
+        return to_sympy(nodes, unprintable | names | self.inputs)
 
     def definitions(self) -> dict[str, Any]:
         return {

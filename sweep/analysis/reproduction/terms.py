@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -55,6 +55,7 @@ class Rates:
         self.infected = frozenset(flat.infected.tolist())
         self.field = self.call(flat.field)
         self._uses: dict[Node, frozenset[Node]] = {}
+        self._sums: dict[frozenset[tuple[Term, int]], Node] = {}
         self._position = {node: i for i, node in enumerate(self.y)}
 
     def call(self, function: Any) -> Any:
@@ -74,7 +75,11 @@ class Rates:
         above = [node for node, power in term.varying if power > 0]
         if any(self._position.get(node) in self.infected for node in above):
             return True
-        return any(node.equals(0) for node in self.without(above, self.infected))
+        return any(self.need_infection(above))
+
+    def need_infection(self, nodes: Sequence[Node]) -> list[bool]:
+        """Whether each node is 0 with nobody infected, judged at typical values of the rest."""
+        return [node.equals(0) for node in substitute(nodes, self._probe)]
 
     def states(self, term: Term, *, bare: bool = False) -> set[int]:
         """The states in a term's numerator; with `bare`, only those that are factors of it."""
@@ -100,12 +105,18 @@ class Rates:
             return term.number * math.prod(np.abs(size) ** power for size, power in sizes)
 
     @functools.cached_property
+    def _probe(self) -> dict[Node, Node]:
+        # Values move a little, so that a flow that is shut off now, but may be swept, is seen.
+        flat = self.flat
+        p, y = (np.where(x == 0, 1e-3, x * (1 - 1e-9)) for x in (flat.p, flat.y0))
+        y[flat.infected] = 0
+        values = self.graph.array([flat.span()[0], *y, *p])
+        return dict(zip([self.t, *self.y, *self.p], values, strict=True))
+
+    @functools.cached_property
     def _typical(self) -> dict[Node, Any]:
-        # A parameter that is 0 now may be swept, so its flows must not be lost.
-        values = [self.flat.span()[0], *np.where(self.flat.p == 0, 1e-3, self.flat.p)]
-        known = dict(zip([self.t, *self.p], self.graph.array(values), strict=True))
         nodes = list({node for terms in self.terms for term in terms for node, _ in term.fixed})
-        pairs = zip(nodes, substitute(nodes, known), strict=True)
+        pairs = zip(nodes, substitute(nodes, self._probe), strict=True)
         return {node: value.value for node, value in pairs if value.op == "const"}
 
     def total(self, terms: Iterable[Term]) -> Node:
@@ -128,13 +139,16 @@ class Rates:
         varying = downstream(order(outputs), self.y)
         known: dict[Node, list[Term]] = {}
 
-        def whole(node: Node) -> list[Term]:
+        def whole(node: Node, terms: Sequence[Term] = ()) -> list[Term]:
+            if terms:
+                # One node stands for a sum, in whatever order it was written.
+                node = self._sums.setdefault(frozenset(Counter(terms).items()), node)
             factors = frozenset({(node, 1)})
             return [Term(1.0, varying=factors) if node in varying else Term(1.0, factors)]
 
         def factor(node: Node) -> list[Term]:
             terms = known[node]
-            return whole(node) if self._is_one_factor(node, terms) else terms
+            return whole(node, terms) if self._is_one_factor(node, terms) else terms
 
         for node in order(outputs, lambda node: node.op not in _ARITHMETIC):
             if node.op == "const":
@@ -147,11 +161,12 @@ class Rates:
                 a, b = (known[arg] for arg in node.args)
                 terms = a + (b if node.op == "add" else [-term for term in b])
                 if node not in varying and terms:
-                    negative = _is_negative(terms)
-                    terms = [-term for term in whole(-node)] if negative else whole(node)
+                    opposite = [-term for term in terms]
+                    is_negative = _is_negative(terms)
+                    terms = [-whole(-node, opposite)[0]] if is_negative else whole(node, terms)
             elif node.op == "div":
                 below = known[node.args[1]]
-                (divisor,) = below if len(below) == 1 else whole(node.args[1])
+                (divisor,) = below if len(below) == 1 else whole(node.args[1], below)
                 terms = [term.times(divisor, -1) for term in factor(node.args[0])]
             else:
                 a, b = map(factor, node.args)
@@ -168,9 +183,7 @@ class Rates:
         """Whether a sum such as `1 - exp(-beta*I)` vanishes with the infected only as a whole."""
         if len(terms) < 2 or all(term.number > 0 for term in terms):
             return False
-        return not all(map(self.vanishes, terms)) and self.without([node], self.infected)[0].equals(
-            0
-        )
+        return not all(map(self.vanishes, terms)) and self.need_infection([node])[0]
 
     def _inputs(self, node: Node) -> frozenset[Node]:
         if node not in self._uses:
