@@ -2,25 +2,20 @@
 
 import contextlib
 import importlib.metadata
-import os
 import platform
 import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from sweep.engines.options import Solver
+
 PACKAGES = ("episweep", "jax", "jaxlib", "diffrax", "llvmlite", "numpy", "scipy")
 
 
-def cores() -> int:
-    """How many cores this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 def hardware() -> dict[str, Any]:
-    return {"processor": _processor(), "cores": cores(), "system": platform.platform(terse=True)}
+    cores = Solver().cores
+    return {"processor": _processor(), "cores": cores, "system": platform.platform(terse=True)}
 
 
 def versions(more: Iterable[str] = ()) -> dict[str, str]:

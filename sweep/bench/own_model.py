@@ -1,0 +1,34 @@
+"""A user's model as a workload."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+from sweep.analysis.sensitivity.ranges import around
+from sweep.errors import SweepError
+from sweep.formats import load
+from sweep.model import Flat, Inputs
+from sweep.models.workloads import Range, Workload
+
+SPREAD = 0.1
+
+
+def workload(name: str, changes: Mapping[str, Any], vary: Mapping[str, Any], time: Any) -> Workload:
+    """Without `vary`, every parameter is drawn from within `SPREAD` of its value."""
+    build = functools.partial(load, name, **changes)
+    flat = Flat(build())
+    Inputs(flat, list(vary))
+    vary = vary or around(flat, SPREAD)[0] or around(flat, SPREAD, initial=True)[0]
+    if not (vary and flat.states.size):
+        raise SweepError(f"{name} has no states, or no values to vary, so it cannot be timed.")
+    ranges = {key: _range(key, axis) for key, axis in vary.items()}
+    return Workload(flat.model.name, build, ranges, flat.span(time))
+
+
+def _range(name: str, axis: Any) -> Range:
+    if not isinstance(axis, Mapping) or "count" in axis:
+        raise SweepError(f"--vary {name}: bench draws at random. Write FROM:TO or FROM:TO:log.")
+    span = Range(axis["from"], axis["to"], log=axis.get("scale") == "log")
+    if span.log and min(span.low, span.high) <= 0:
+        raise SweepError(f"--vary {name}: a log range cannot reach 0. Make both ends positive.")
+    return span

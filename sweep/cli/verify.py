@@ -1,0 +1,81 @@
+"""`sweep verify`."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from sweep.cli.options import model_flags
+from sweep.cli.tables import print_table, printable
+from sweep.errors import SweepError
+
+if TYPE_CHECKING:
+    from sweep.experiment.verification import Verification
+
+
+@click.command(short_help="Solve a sample of a result's runs again, and compare.")
+@click.argument("result")
+@click.option("--model", metavar="FILE", help="The model, if it is written in Python.")
+@model_flags
+@click.option(
+    "--runs", type=click.IntRange(1), default=100, show_default=True, help="The size of the sample."
+)
+@click.option("--seed", type=click.IntRange(0), default=0, help="Another seed picks other runs.")
+@click.option(
+    "--tolerance",
+    type=float,
+    help="The largest disagreement to accept.  [default: 1000 times the result's rtol]",
+)
+def verify(result: str, model: str | None, tolerance: float | None, **options: Any) -> None:
+    """Solve a random sample of RESULT's runs again, on the other engine at a tighter tolerance.
+
+    Prints the worst disagreement for each output, and exits with 1 if any is too large.
+    """
+    if tolerance is not None and not 0 < tolerance < math.inf:
+        raise SweepError(f"--tolerance is {tolerance}. Give a positive number, such as 1e-4.")
+    from sweep.experiment import verification
+
+    found = verification.verify(result, model=model, tolerance=tolerance, **options)
+    rows = [
+        [c.name, c.compared, c.disagreement and float(f"{c.disagreement:.2g}"), c.stored, c.again]
+        for c in found.outputs
+    ]
+    print_table(
+        ["output", "runs", "worst disagreement", "stored", "again"],
+        rows,
+        title=f"{_runs(found.runs)} of {result}, again on {found.engine} at rtol {found.rtol:g}",
+    )
+    for line in _remarks(found):
+        click.echo(printable(line))
+    if not found.agrees:
+        raise click.exceptions.Exit(1)
+
+
+def _remarks(found: "Verification") -> list[str]:
+    lines = []
+    if found.engine == found.stored_engine:
+        lines.append("The simd engine cannot run this model, so only the tolerance differs.")
+    if found.failed:
+        lines.append(
+            f"The result marks {_runs(found.failed)} of the sample as failed; "
+            f"{found.recovered:,} of them succeeded this time."
+        )
+    if found.unchecked:
+        lines.append(f"{_runs(found.unchecked)} reached the step limit, and went unchecked.")
+    for output in found.doubtful:
+        where = ", ".join(f"{name}={value:.10g}" for name, value in (output.where or {}).items())
+        plateau = " The time of a flat peak is ill-defined." * ("peak_time" in output.formula)
+        lines.append(f"{output.name} disagrees{f' most at {where}' * bool(where)}.{plateau}")
+    if found.doubtful:
+        return [
+            *lines,
+            f"NOT VERIFIED: the limit is {found.tolerance:g}. Run again with a smaller rtol and "
+            "atol; if that does not help, look at that run with simulate.",
+        ]
+    if not found.agrees:
+        return [*lines, "NOT VERIFIED: no value could be compared."]
+    return [*lines, f"Verified: every value compared agrees to {found.tolerance:g}."]
+
+
+def _runs(count: int) -> str:
+    return f"{count:,} run{'s' * (count != 1)}"
