@@ -57,7 +57,7 @@ def compare(names: list[str], quick: bool, slow: bool) -> dict[str, Any]:
         print_tools(found)
         if ours := found[Simd.name]:
             with on_cores(1):
-                share = peak.share(workload, equations, ours["rtol"], record["peak_gigaflops"])
+                share = peak.share(workload, ours["rtol"], record["peak_gigaflops"])
             record["arithmetic"][name] = share
         if ours and name == "small":
             tool, rtol, runs = Simd(workload, equations), ours["rtol"], 1000 if quick else 10**6

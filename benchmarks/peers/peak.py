@@ -4,13 +4,9 @@ import ctypes
 import functools
 
 import llvmlite.binding as llvm
-import numpy as np
 
-from benchmarks.peers.equations import Equations
 from sweep.bench.timing import fastest
-from sweep.compiler import Node, downstream, nodes_of, order, substitute
 from sweep.engines.options import Solver
-from sweep.engines.simd import explicit, rosenbrock
 from sweep.models.workloads import FLOOR, Workload
 from sweep.outputs import Plan
 from sweep.task import Stop
@@ -20,7 +16,7 @@ CHAINS = 12
 TURNS = 10**6
 
 
-def share(workload: Workload, equations: Equations, rtol: float, peak: float) -> dict[str, object]:
+def share(workload: Workload, rtol: float, peak: float) -> dict[str, object]:
     """The kernel alone, held to one method so that every step is the same arithmetic."""
     method = "stiff" if workload.name == "stiff" else "tsit5"
     solver = Solver(engine="simd", method=method, rtol=rtol, atol=rtol * FLOOR)
@@ -28,7 +24,7 @@ def share(workload: Workload, equations: Equations, rtol: float, peak: float) ->
     plan = Plan(workload.model, names, workload.outputs, time=workload.time, solver=solver)
     (kernel,) = plan.start(len(rows)).backend.solves
     solve = functools.partial(kernel, rows, plan.batch(Stop()))
-    steps, operations = float(solve().steps.mean()), _operations(equations, method)
+    steps, operations = float(solve().steps.mean()), kernel.first.loop.operations
     rate = len(rows) * steps * operations / fastest(solve) / 1e9
     return {
         "method": method,
@@ -37,22 +33,6 @@ def share(workload: Workload, equations: Equations, rtol: float, peak: float) ->
         "gigaflops": rate,
         "percent": 100 * rate / peak,
     }
-
-
-def _operations(equations: Equations, method: str) -> int:
-    """The +, -, * and / in one step. Its controller and functions such as cos count for nothing."""
-    t, y, graph = equations.t, equations.y, equations.t.graph
-
-    def field(time: Node, state: np.ndarray) -> np.ndarray:
-        return substitute(equations.rates, dict(zip([t, *y], [time, *state], strict=True)))
-
-    h, slope = graph.input("h"), graph.inputs("slope", len(y))
-    if method == "stiff":
-        step = rosenbrock.step(field, t, y, h)
-    else:
-        step = explicit.step(field, t, y, h, slope)
-    moving = downstream(order(nodes_of(step.y, step.error)), [t, h, *y, *slope])
-    return sum(node.op in ("add", "sub", "mul", "div") for node in moving)
 
 
 def gigaflops() -> float:

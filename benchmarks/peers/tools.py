@@ -14,8 +14,8 @@ from scipy.integrate import odeint
 import sweep
 from benchmarks.peers.equations import Equations, translate
 from benchmarks.peers.vmap import vmapped
-from sweep.bench.machine import cores
 from sweep.bench.timing import timed
+from sweep.bench.trials import apart
 from sweep.models.workloads import CHECKED_RUNS, FLOOR, WORKLOADS, Workload
 
 # From rows to final states, or to a result that holds them.
@@ -63,14 +63,14 @@ class Simd(Tool):
             rtol=rtol,
             atol=rtol * FLOOR,
             device="cpu",
-            threads=cores(),
             progress=False,
         )
 
     @functools.cached_property
     def compiling(self) -> float:
-        call = functools.partial(self.run, self.workload.rows(CHECKED_RUNS), 1e-6)
-        return timed(call)[0] - timed(call)[0]
+        """In a new process, since two workloads share a model."""
+        options = {"engine": self.engine, "device": "cpu"}
+        return apart(self.workload, options, CHECKED_RUNS, 0)[0].compile_seconds
 
     def solver(self, rtol: float, **settings: Any) -> tuple[float, Solve]:
         return self.compiling, functools.partial(self.run, rtol=rtol, **settings)
@@ -80,6 +80,12 @@ class Diffrax(Simd):
     name = "sweep, diffrax"
     engine = "diffrax"
     seconds = 0.5
+
+    @functools.cached_property
+    def compiling(self) -> float:
+        """In this process, to spare compiling twice."""
+        call = functools.partial(self.run, self.workload.rows(CHECKED_RUNS), 1e-6)
+        return timed(call)[0] - timed(call)[0]
 
 
 class Vmap(Tool):

@@ -85,12 +85,12 @@ class Study:
         good, used = found["good"].min(), found["used"].min()
         flat = found["constant"] & (found["good"] > 1)
         if good < runs:
-            how = "They are left out"
+            most, how = "Up to " if found["good"].max() > good else "", "They are left out"
             if self.method == "sobol":
                 size = len(self.inputs) + 2
                 how = f"Each is left out with its whole group of {size}, which keeps the pairs"
             yield (
-                f"{'Up to ' * (found['good'].max() > good)}{runs - good:,} of {runs:,} runs gave "
+                f"{most}{runs - good:,} of {runs:,} runs gave "
                 f"no value. {how}, so the indices rest on {used:,} runs. If the failures gather "
                 "in one part of the ranges, the indices are biased: narrow the ranges."
             )

@@ -21,7 +21,7 @@ def figures(dataset: xr.Dataset) -> dict[str, Figure]:
     for output, indices in studied(dataset).items():
         drawn[f"{output}_indices"] = _figure(dataset, output, indices)
     for name, variable in dataset.data_vars.items():
-        if variable.dims == ("run", "time"):
+        if {"run", "time"} <= set(variable.dims):
             drawn[f"{name}_bands"] = bands(dataset, str(name))
     return drawn
 
