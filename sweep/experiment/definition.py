@@ -6,13 +6,12 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from sweep.api import sweeps
-from sweep.design import reading
+from sweep.design import Design, reading
 from sweep.engines.options import Solver
 from sweep.errors import SweepError, located
 from sweep.experiment.designs import base_sample, design_of
 from sweep.experiment.settings import PLAIN, Settings, check_keys, home
 from sweep.formats import load
-from sweep.formats.text import number
 from sweep.model import Address, Flat, Inputs, Model
 from sweep.runner import carry_out
 from sweep.store import Result
@@ -92,7 +91,7 @@ def _model(settings: Settings) -> Model:
         return model.with_values(values)
 
 
-def _design(model: Model, settings: Settings, *more_names: str) -> Any:
+def _design(model: Model, settings: Settings, *more_names: str) -> Design:
     keys = settings.get("design", {})
     names = [*map(str, Inputs(Flat(model)).elements()), *more_names] if "file" in keys else []
     design = design_of(settings.get("vary", {}), keys, names)
@@ -107,9 +106,5 @@ def _options(settings: Settings) -> dict[str, Any]:
     solver = settings.get("solver", {})
     with located("solver"):
         Solver.of(solver)
-    options = {key: settings[key] for key in ("outputs", "points") if key in settings}
-    for key in settings.keys() & {"time", "times"}:
-        given = settings[key]
-        listed = isinstance(given, list)
-        options[key] = [number(each, key) for each in given] if listed else number(given, key)
-    return options | solver
+    keys = ("outputs", "time", "points", "times")
+    return {key: settings[key] for key in keys if key in settings} | solver

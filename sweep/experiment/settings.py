@@ -10,7 +10,7 @@ from sweep.design.reading import entries
 from sweep.engines.options import Solver
 from sweep.errors import SweepError, located, suggest
 from sweep.formats.lenient_toml import parse_toml
-from sweep.formats.text import read_text
+from sweep.formats.text import number, read_text
 from sweep.models import NAMES
 from sweep.outputs import named
 
@@ -20,6 +20,8 @@ PLAIN = ("model", "preset", "infected", "time", "points", "times")
 TABLES = ("set", "vary", "design", "outputs", "solver", "sensitivity", "control")
 DESIGN = ("kind", "runs", "seed", "file")
 SOLVER = tuple(field.name for field in dataclasses.fields(Solver))
+# These may also be written as text, such as "2*365".
+_NUMERIC = ("time", "times", "points", "runs", "seed", "rtol", "atol", "max_steps", "max_step")
 # Where a key belongs, for one that is written elsewhere.
 _HOMES = (
     dict.fromkeys(PLAIN, "at the top of the file, before the first [table]")
@@ -57,6 +59,8 @@ def read_experiment(source: str) -> tuple[str, dict[str, Any]] | None:
         check_keys(settings.get("solver", {}), "solver", SOLVER)
         with located("[design]"):
             _check_kind(design, "file", str, "a path, in quotes")
+        for table in (settings, design, settings.get("solver", {})):
+            table.update({k: _numeric(v, k) for k, v in table.items() if k in _NUMERIC})
     model = settings["model"]
     # A bare word that is no file is left as it is, to be taken for a misspelt built-in name.
     if model not in NAMES and (Path(model).suffix or _beside(path, model).is_file()):
@@ -101,6 +105,13 @@ def overridden(settings: Settings, flags: Settings) -> dict[str, Any]:
 
 def _spelled(settings: Settings) -> dict[str, Any]:
     return {k: entries(v, k) if k in ("set", "vary") else v for k, v in settings.items()}
+
+
+def _numeric(value: Any, key: str) -> Any:
+    if isinstance(value, list):
+        return [number(each, key) for each in value]
+    # A seed may have more digits than a float keeps.
+    return value if type(value) is int else number(value, key)
 
 
 def _beside(path: Path, name: str) -> Path:

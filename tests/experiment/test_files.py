@@ -19,13 +19,17 @@ class Planned(Exception):
     """Holds the task and the design, at the point where the runs would start."""
 
 
+def prepared(path):
+    return Experiment.of(read_experiment(str(path))[1])
+
+
 @pytest.fixture
 def planned(monkeypatch):
     def stop(task, design, *rest):
         raise Planned(task, design)
 
     def plan(path):
-        experiment = Experiment.of(read_experiment(str(path))[1])
+        experiment = prepared(path)
         with pytest.raises(Planned) as caught:
             experiment.run()
         return caught.value.args
@@ -66,12 +70,12 @@ def test_every_key_reaches_the_task(planned, written):
         preset = "untreated"
         infected = ["I"]
         time = [1, "2*5"]
-        points = 4
+        points = "4"
         outputs = ["series(I)"]
         set = { mu = 0.125 }
         vary = { beta = { from = 1, to = 2 } }
-        design = { kind = "sobol", runs = 16, seed = 7 }
-        solver = { rtol = 1e-4, method = "stiff" }
+        design = { kind = "sobol", runs = "2^4", seed = 9007199254740993 }
+        solver = { rtol = "1e-4", method = "stiff" }
     """
     task, design = planned(written(MODEL + text))
     described = task.describe()
@@ -79,7 +83,7 @@ def test_every_key_reaches_the_task(planned, written):
     assert (described["fixed"]["mu"], described["fixed"]["gamma"]) == (0.125, 0.178)
     assert (described["solver"]["rtol"], described["solver"]["method"]) == (1e-4, "stiff")
     assert described["model"]["infected"] == ["I"]
-    assert [design.describe()[key] for key in ("kind", "runs", "seed")] == ["sobol", 16, 7]
+    assert [design.describe()[key] for key in ("kind", "runs", "seed")] == ["sobol", 16, 2**53 + 1]
 
 
 @pytest.mark.parametrize(
@@ -142,12 +146,12 @@ def test_a_file_from_windows_gives_the_same_rows(planned, written, tmp_path):
 )
 def test_a_mistake_is_named_with_its_cure(written, text, cure):
     with pytest.raises(SweepError, match=cure):
-        Experiment.of(read_experiment(str(written(text + OUTPUTS)))[1])
+        prepared(written(text + OUTPUTS))
 
 
 def test_a_plain_key_after_the_last_table_is_not_taken_for_an_output(written):
     with pytest.raises(SweepError, match="top of the file"):
-        Experiment.of(read_experiment(str(written(MODEL + OUTPUTS + "time = 50")))[1])
+        prepared(written(MODEL + OUTPUTS + "time = 50"))
 
 
 def test_flags_join_tables_and_replace_what_they_contradict():
