@@ -10,13 +10,13 @@ from typing import Any
 import sweep.models
 from sweep.errors import SweepError, located, suggest
 from sweep.expression import parse
-from sweep.expression.numerals import check_points
+from sweep.expression.numerals import WITH_COMMA, check_points
 from sweep.formats.formulas import names_in
 from sweep.formats.python_model import read_python
 from sweep.formats.sbml import MAX_SBML, read_sbml
 from sweep.formats.text import MAX_TEXT, decode, number, read_bytes
 from sweep.formats.toml_model import read_toml_model
-from sweep.model import Model
+from sweep.model import Address, Flat, Model
 from sweep.model.definition import Infected
 
 Source = Model | str | os.PathLike[str]
@@ -41,7 +41,7 @@ def load(
     if preset is not None:
         loaded = loaded.with_preset(preset)
     if set:
-        loaded = loaded.with_values(_settings(set))
+        loaded = loaded.with_values(_settings(set, loaded))
     return loaded.with_infected(infected) if infected else loaded
 
 
@@ -106,11 +106,21 @@ def _stamped(model: Model, kind: str, **origin: str) -> Model:
     return model
 
 
-def _settings(values: Mapping[str, Any]) -> Mapping[str, Any]:
+def _settings(values: Mapping[str, Any], model: Model) -> Mapping[str, Any]:
     """`values` with text such as `0,02` or `1/14` as numbers. Other text is a formula."""
     if not isinstance(values, Mapping):
         return values
     texts = {str(key): value for key, value in values.items() if isinstance(value, str)}
     check_points({key: value.strip() for key, value in texts.items()})
     plain = [key for key, value in texts.items() if not names_in(parse(value, key))]
+    for key in plain:
+        if re.fullmatch(WITH_COMMA, texts[key].strip()) and _is_array(key, model):
+            raise SweepError(
+                f'{key} is an array, so "{texts[key]}" may be one number or two. '
+                "Write a list in square brackets, or a decimal point."
+            )
     return {**values, **{key: number(texts[key], key) for key in plain}}
+
+
+def _is_array(key: str, model: Model) -> bool:
+    return bool(Address.parse(key).shape_in(Flat(model).shapes))

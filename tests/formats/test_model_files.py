@@ -122,6 +122,11 @@ def test_arrays(load):
     assert p.tolist() == [0, 1, 0.5, 1.5, 0.5, 1, 100, 50, 0.2]
 
 
+def test_a_decimal_comma_is_not_spread_over_an_array(load):
+    with pytest.raises(SweepError, match="one number or two"):
+        load(AGES, set={"I(0)": "1,0"})
+
+
 def test_starting_values_follow_parameters_and_definitions(load):
     text = SIR.replace("S = 990", 'S = "size - I - R"').replace('"S + I + R"', '"S(0) + I(0)"')
     text = text.replace("[definitions]", '[definitions]\nsize = "2000*beta"')

@@ -126,6 +126,20 @@ def test_initial_assignments_follow_swept_parameters(load):
     np.testing.assert_allclose(result["assigned"], [[42, 42], [14, 14]])
 
 
+def test_conversion_factors_and_named_stoichiometry(load):
+    text = document(
+        Species=species("A", initialAmount=1),
+        Parameters=parameter("f", 5),
+        Rules=rule("assignment", "n", "1 + time"),
+        Reactions=reaction("inflow", "3", products=[("A", 1)]),
+    )
+    text = text.replace("<model ", '<model conversionFactor="f"').replace(
+        '"true"', '"false" id="n"'
+    )
+    flat = Flat(load(text))
+    assert flat.field(6.0, flat.y0, flat.p).tolist() == [5 * 7 * 3 / 2]
+
+
 def test_level_2_and_a_declared_code_page(tmp_path):
     law = maths("k*A") + '<listOfParameters><parameter id="k" value="3"/></listOfParameters>'
     text = f"""<?xml version="1.0" encoding="ISO-8859-1"?>
@@ -269,6 +283,9 @@ REFUSED = {
     "algebraic rule": with_x(Rules=element("algebraicRule", maths("x - y"))),
     "a constraint": with_x(Constraints=element("constraint", maths("x > 0"))),
     'package "comp"': with_x().replace("<sbml", f"<sbml {COMP}"),
+    'fast="true"': NETWORK.replace("version2", "version1")
+    .replace('version="2"', 'version="1"')
+    .replace("reversible", 'fast="true" reversible'),
     "DOCTYPE": '<!DOCTYPE sbml [<!ENTITY a "1">]>' + with_x(),
     "nested 400 deep": with_x(Rules="<a>" * 500 + "</a>" * 500),
     "not well-formed": with_x()[:-20],
