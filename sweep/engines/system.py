@@ -62,7 +62,7 @@ class Call(NamedTuple):
     # The start and end times, then whatever else all runs share.
     shared: Any
     times: Any
-    # rtol, atol, the most steps, and the longest step.
+    # As `tuning.limits` gives them.
     limits: Any
     stop: Stop
 

@@ -2,6 +2,10 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
+from sweep.engines.options import Solver
+
 
 class Controller(NamedTuple):
     """The step grows by `safety * error^-now * last_error^before`, within `SHRINK` and `GROW`."""
@@ -11,13 +15,23 @@ class Controller(NamedTuple):
     before: float
 
 
-EXPLICIT = Controller(0.9, 0.17, 0.04)
+EXPLICIT = Controller(0.8, 0.17, 0.04)
 STIFF = Controller(0.9, 0.2, 0.0)
 SHRINK, GROW = 0.2, 10.0
 
-# A run is stiff once its step times its fastest rate stays near Tsit5's limit of stability, 3.5.
-STIFF_PRODUCT = 2.0
+# A stiff method can end a long step well, yet be far off within it. So where the interpolant is
+# used, its residual this far into the step is turned into an error, and controlled too.
+PROBE = 0.3
+
+# A run is stiff once it fails this many tests in a row.
 STIFF_TESTS = 3
 # It is tested this often, and only while enough steps lie ahead to repay a change of method.
 STEPS_BETWEEN_TESTS = 8
 STEPS_AHEAD = 100
+
+
+def limits(solver: Solver) -> np.ndarray:
+    """rtol, atol, the most steps, the longest step, and the step times rate that is stiff."""
+    # Tsit5 is stable up to 3.5. For a rate that it follows, the product is near 4 rtol^0.2.
+    stiff = min(2.0, 32 * solver.rtol**0.2)
+    return np.array([solver.rtol, solver.atol, solver.max_steps, solver.max_step or np.inf, stiff])

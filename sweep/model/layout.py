@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweep.errors import SweepError, suggest
-from sweep.expression import Index, Initial, Name, canonical, parse
+from sweep.expression import Call, Index, Initial, Name, Number, canonical, parse
 
 
 class Layout:
@@ -110,7 +110,8 @@ class Address:
         match parse(str(address), f'The name "{address}"'):
             case Name(name):
                 return cls(name)
-            case Initial(name):
+            # The second is a state named like a function.
+            case Initial(name) | Call(name, (Number(0.0),)):
                 return cls(name, (), True)
             case Index(Name(name), index):
                 return cls(name, index)

@@ -1,14 +1,13 @@
 """A sweep's computation: a model, what varies in it, and the outputs wanted."""
 
 import functools
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from sweep.engines import provenance
+from sweep.engines import provenance, tuning
 from sweep.engines.options import Solver
 from sweep.engines.system import Backend
 from sweep.engines.system import Call as Batch
@@ -87,10 +86,9 @@ class Plan:
         return start(self, runs, engine)
 
     def batch(self, stop: Stop, fixed: Any = None) -> Batch:
-        xp, solver = np if fixed is None else jnp, self.solver
+        xp = np if fixed is None else jnp
         shared = xp.append(np.array(self.span), self.base.inputs.fixed if fixed is None else fixed)
-        limits = [solver.rtol, solver.atol, solver.max_steps, solver.max_step or math.inf]
-        return Batch(shared, self.times, np.array(limits, dtype=float), stop)
+        return Batch(shared, self.times, tuning.limits(self.solver), stop)
 
     def pipeline(self, backend: Backend, reverse: bool = False) -> Pipeline:
         """With `reverse`, a pipeline on the pure back end can be differentiated in reverse mode."""

@@ -20,7 +20,9 @@ class Program:
         self.system = system
         self.columns: dict[Node, int] = {}
         row, given = self.kept("row", row_size), g.inputs("shared", shared_size)
-        self.rtol, self.atol, self.max_steps, self.max_step = limits = g.inputs("limits", 4)
+        self.rtol, self.atol, self.max_steps, self.max_step, self.stiff_product = limits = g.inputs(
+            "limits", 5
+        )
         self.shared = nodes_of(given, limits)
         y0, m0 = g.call(system.begin, row, given)
         self.y = self.kept("y", len(y0))

@@ -3,16 +3,16 @@
 import numpy as np
 
 from sweep.compiler import Node, jacobian, order
-from sweep.engines import rodas5p
+from sweep.engines import rodas5p, tuning
 from sweep.engines.simd.elimination import Factors
-from sweep.engines.simd.step import Field, Step, combine
+from sweep.engines.simd.step import Field, Step, combine, horner
 
 # A pivot this small beside the identity's part of the matrix rejects the step.
 _LEAST_PIVOT = 1e-4
 
 
-def step(field: Field, t: Node, y: np.ndarray, h: Node) -> Step:
-    """`t` and `y` must be inputs of the graph."""
+def step(field: Field, t: Node, y: np.ndarray, h: Node, interpolated: bool = False) -> Step:
+    """`t` and `y` must be inputs. If `interpolated`, the error covers the interpolant too."""
     slopes = _finite(jacobian(field(t, y), [*y, t]))
     rate = 1.0 / h
     matrix = -slopes[:, :-1]
@@ -33,7 +33,13 @@ def step(field: Field, t: Node, y: np.ndarray, h: Node) -> Step:
     sound = t.graph.const(True)
     for pivot in factors.pivots:
         sound &= abs(pivot) > rate * (_LEAST_PIVOT / rodas5p.GAMMA)
-    return Step(end, stages[-1], 1.0, [y, end - y + a, b - a, c - b, -c], sound=sound)
+    polynomial, error = [y, end - y + a, b - a, c - b, -c], stages[-1]
+    if interpolated:
+        x = tuning.PROBE
+        slope = horner([term * float(i) for i, term in enumerate(polynomial)][1:], x) * rate
+        miss = factors.solve(field(t + h * x, horner(polynomial, x)) - slope)
+        error = np.abs(error) + np.abs(miss)
+    return Step(end, error, 1.0, polynomial, sound=sound)
 
 
 def _finite(slopes: np.ndarray) -> np.ndarray:

@@ -37,7 +37,8 @@ class Stepper:
         last = p.h * 1.01 >= left
         h = g.select(last, left, p.h)
         if stiff:
-            step, slopes = rosenbrock.step(p.field, p.t, p.y, h), np.zeros(0)
+            interpolated = bool(p.peaks.size or p.sampled.size)
+            step, slopes = rosenbrock.step(p.field, p.t, p.y, h, interpolated), np.zeros(0)
         else:
             slopes = self._scratch(len(p.y))
             first |= zip(slopes, slope, strict=True)
@@ -118,12 +119,11 @@ class Stepper:
         trial = _smaller(trial, span * 0.01)
         change = (p.field(p.t + trial, p.y + slope * trial) - slope) * weights
         # The fastest rate seen, and the fifth derivative that it implies.
-        rate = _larger(
-            _squares(change) / (speed + 1e-300) / (trial * trial), 1e-4 / (trial * trial)
-        )
-        log = g.op("rough_log2", _smaller(speed + 1.0 / (span * span), 1e300))
-        log = log + g.op("rough_log2", _smaller(rate, 1e200)) * 4.0
-        guess = _smaller(g.op("rough_exp2", log * -0.1 + 0.5), _smaller(trial * 100.0, span))
+        least = 1.0 / (trial * trial)
+        rate = _larger(_squares(change) / (speed + least), 1e-4) * least
+        log = g.op("rough_log2", speed + least) + g.op("rough_log2", rate) * 4.0
+        guess = g.op("rough_exp2", log * -0.1 + 0.5)
+        guess = _smaller(_larger(guess, trial * 1e-3), trial * 100.0)
         return _smaller(g.select(p.h > 0.0, p.h, guess), p.max_step)
 
     def _control(
@@ -154,7 +154,7 @@ class Stepper:
             *stages, scales = g.array(operands[2:]).reshape(8, n)
             rise = _squares((stages[6] - stages[5]) * scales)
             run = _squares(combine(tsit5.LAST_GAP, stages) * scales)
-            stiff = (g.const(0.0) + rise) > run * tuning.STIFF_PRODUCT**2
+            stiff = rise > run * (p.stiff_product * p.stiff_product)
             score, steps = operands[:2]
             return [
                 g.select(stiff, score + 1.001 / tuning.STIFF_TESTS, _smaller(score, 0.0)),

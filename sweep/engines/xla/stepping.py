@@ -122,7 +122,7 @@ class _Stepper:
 
     def __init__(self, system: System, method: str, limits: Any) -> None:
         self.system, self.method = system, method
-        self.rtol, self.atol, self.max_steps, self.max_step = limits
+        self.rtol, self.atol, self.max_steps, self.max_step, self.stiff_product = limits
         self.term = diffrax.ODETerm(system.field)
         self.solver = solver_for(method == "stiff", self.rtol, self.atol)
 
@@ -153,6 +153,8 @@ class _Stepper:
         y, estimate, dense, new_memory, _ = self.solver.step(
             self.term, run.t, t, run.y, run.m, memory, jumped
         )
+        if self.method == "stiff" and (run.peaks.size or self.system.sampled(t, y, run.m).size):
+            estimate = abs(estimate) + abs(self._miss(run, t - run.t, dense))
         weights = self._weights(run.y, y)
         error = jax.lax.stop_gradient(_norm(estimate * weights))
         error = jnp.where(jnp.isfinite(y).all(), error, jnp.nan)
@@ -176,6 +178,14 @@ class _Stepper:
             memory = _either(jumped, self.memory(run), memory)
         return _either(moving, counted, run), _either(good, new_memory, memory), dense
 
+    def _miss(self, run: Run, h: Any, dense: Any) -> jax.Array:
+        """The interpolant's error, from its residual."""
+        x = jnp.full_like(h, tuning.PROBE)
+        y, slope = peaks.with_slope(functools.partial(self.path, dense), x)
+        field = functools.partial(self.system.field, run.t + x * h, m=run.m)
+        matrix = 3 * jnp.eye(len(y)) - h * jnp.nan_to_num(jax.jacfwd(field)(y), posinf=0, neginf=0)
+        return jnp.linalg.solve(matrix, h * field(y) - slope)
+
     def _weights(self, before: Any, after: Any) -> jax.Array:
         sizes = jnp.maximum(abs(before), abs(after))
         if (copies := self.system.copies) > 1:
@@ -197,9 +207,7 @@ class _Stepper:
 
     def _is_stiff(self, stages: Any, weights: Any) -> jax.Array:
         gap = (np.array([*tsit5.LAST_GAP, 0.0])[:, None] * stages).sum(0)
-        return _norm((stages[6] - stages[5]) * weights) > tuning.STIFF_PRODUCT * _norm(
-            gap * weights
-        )
+        return _norm((stages[6] - stages[5]) * weights) > self.stiff_product * _norm(gap * weights)
 
 
 def _norm(vector: Any) -> jax.Array:

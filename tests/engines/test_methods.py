@@ -1,0 +1,143 @@
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import sweep
+from sweep.compiler import Graph, substitute
+from sweep.engines import tsit5
+from sweep.engines.simd import explicit, rosenbrock
+from sweep.engines.simd.step import horner
+from sweep.engines.options import Solver
+from sweep.outputs import Plan
+from sweep.task import Stop
+from tests.engines.common import ENGINES, model, run, scipy_solve
+
+
+def test_tsit5_coefficients_are_those_of_diffrax():
+    tableau = diffrax.Tsit5.tableau
+    for ours, theirs in zip(tsit5.STAGES, tableau.a_lower, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-15)
+    np.testing.assert_allclose(tsit5.TIMES, tableau.c, rtol=1e-15)
+    np.testing.assert_allclose(tsit5.ERROR, tableau.b_error, rtol=0, atol=1e-15)
+
+
+def one_step(stiff, field, start, h):
+    """The step's end, its midpoint and whether it is sound, by folding constants."""
+    g = Graph()
+    t, y, size = g.input("t"), g.inputs("y", len(start)), g.input("h")
+
+    def on_graph(t, y):
+        return g.call(field, t, y)
+
+    if stiff:
+        step = rosenbrock.step(on_graph, t, y, size)
+    else:
+        step = explicit.step(on_graph, t, y, size, on_graph(t, y))
+    given = dict(zip([t, size, *y], g.array([0.3, h, *start]), strict=True))
+    parts = step.y, horner(step.polynomial, 0.5), g.array([step.sound])
+    return [np.array([node.value for node in substitute(part, given)]) for part in parts]
+
+
+@pytest.mark.parametrize("stiff", [False, True])
+def test_order_of_the_step_and_its_interpolant(stiff):
+    def field(t, y, xp=jnp):
+        return xp.array([y[1] * xp.cos(t) - y[0] ** 2, t * y[0] - xp.sin(y[1])])
+
+    exact = scipy_solve(lambda t, y: field(t, y, np), (0.3, 0.4), [1, 0.5], max_step=0.002).sol
+    errors = []
+    for h in (0.04, 0.02):
+        end, middle, _ = one_step(stiff, field, [1, 0.5], h)
+        errors.append([abs(end - exact(0.3 + h)).max(), abs(middle - exact(0.3 + h / 2)).max()])
+    # A local error of order p + 1.
+    assert np.log2(np.divide(*errors)) == pytest.approx([6, 5], abs=0.5)
+
+
+def test_a_bad_pivot_rejects_the_step():
+    def sound(h):
+        return one_step(True, lambda t, y: jnp.array([y[0] + y[1], -y[0] + y[1]]), [1, 1], h)[2]
+
+    assert sound(1.0) and not sound(1 / 0.21193756319429014)
+
+
+def robertson(t, y, p):
+    slow, back, fast = p.k * y.a, 1e4 * y.b * y.c, 3e7 * y.b**2
+    return {"a": back - slow, "b": slow - back - fast, "c": fast}
+
+
+@pytest.mark.parametrize(
+    ("engine", "method"), [("simd", "stiff"), ("simd", "auto"), ("diffrax", "auto")]
+)
+def test_robertson(engine, method):
+    def field(t, y):
+        return [
+            1e4 * y[1] * y[2] - 0.04 * y[0],
+            0.04 * y[0] - 1e4 * y[1] * y[2] - 3e7 * y[1] ** 2,
+            3e7 * y[1] ** 2,
+        ]
+
+    times = np.logspace(-3, 7, 11)
+    exact = scipy_solve(field, (0, 1e7), [1, 0, 0], "Radau", rtol=1e-10, atol=1e-18).sol
+    chemistry = model(robertson, {"a": 1, "b": 0, "c": 0}, {"k": 0.04})
+    options = {"engine": engine, "method": method, "rtol": 1e-7, "atol": 1e-14, "max_steps": 5000}
+    result = run(chemistry, None, ["series(a)", "series(b)", "peak(b)"], times=times, **options)
+    np.testing.assert_allclose([result.series_a, result.series_b], exact(times)[:2], rtol=1e-5)
+    assert float(result.peak_b) == pytest.approx(exact(np.linspace(0, 0.02, 9999))[1].max(), 1e-6)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_stiff_model_that_depends_on_time_is_right_between_steps(engine):
+    def equations(t, y, p):
+        return {"x": -p.k * (y.x - jnp.sin(t)) + jnp.cos(t)}
+
+    outputs = ["series(x)", "peak(x)"]
+    result = run(
+        model(equations, {"x": 0}, {"k": 1}), {"k": [1, 1e3, 1e7]}, outputs, time=20, engine=engine
+    )
+    assert abs(result.series_x - np.sin(result.time)).max() < 2e-5
+    assert abs(result.peak_x - 1).max() < 2e-5
+
+
+def test_only_stiff_runs_change_method():
+    def steps(method):
+        solver = Solver(method=method)
+        plan = Plan(decay, ["k"], "final(x)", solver=solver)
+        solve = plan.start(2).backend.solves[0]
+        return solve(np.array([[0.1], [1e3]]), plan.batch(Stop())).steps
+
+    decay = model(lambda t, y, p: {"x": p.k * (1 - y.x)}, {"x": 0}, {"k": 1})
+    auto, plain = steps("auto"), steps("tsit5")
+    assert auto[0] == plain[0] and auto[1] < 100 and plain[1] > 20_000
+
+
+def test_a_stiff_run_stays_explicit_where_no_jacobian_can_be_made():
+
+    def equations(t, y, p):
+        halved = jax.lax.while_loop(lambda v: v > 2, lambda v: v / 2, y.x)
+        return {"x": 200 * (1 - halved)}
+
+    assert float(run(model(equations, {"x": 0}), None, "final(x)").final_x) == pytest.approx(
+        1, 1e-5
+    )
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_bad_runs_are_marked_and_spoil_no_others(engine):
+    def equations(t, y, p):
+        return {"x": p.a * y.x**2 + jnp.sqrt(p.b) * jnp.cos(p.w * t)}
+
+    design = sweep.table({"a": [-1, 1, -1, -1, -2], "b": [0, 0, -1, 1, 0], "w": [0, 0, 0, 1e6, 0]})
+    outputs = {"x": "final(x)", "high": "1 if peak(x) > 0 else 0", "a2": "2*a", "odd": "1/(a + 2)"}
+    broken = model(equations, {"x": 1}, dict.fromkeys("abw", 0))
+    with pytest.warns(sweep.SweepWarning, match="4 of 5"):
+        result = sweep.run(
+            broken, design, outputs, time=3, engine=engine, method="tsit5", max_steps=2000
+        )
+    flags = sweep.Status
+    expected = [0, flags.STEP_TOO_SMALL, flags.NOT_FINITE, flags.STEP_LIMIT, flags.UNDEFINED_OUTPUT]
+    assert result.status.values.tolist() == expected
+    np.testing.assert_allclose(result.x, [1 / 4, np.nan, np.nan, np.nan, 1 / 7], rtol=1e-5)
+    np.testing.assert_array_equal(result.high, [1, np.nan, np.nan, np.nan, 1])
+    np.testing.assert_array_equal(result.a2, 2 * result.a)
+    assert np.isnan(result.odd).values.tolist() == [False] * 4 + [True]
