@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import click
 
 from sweep.cli import options
-from sweep.cli.outcome import check_result_name, draw, tell
+from sweep.cli.outcome import check_result_name, draw
 from sweep.cli.run import RESULTS
-from sweep.cli.tables import print_table
+from sweep.cli.tables import print_table, printable
 from sweep.cli.values import parse_vary
 
 if TYPE_CHECKING:
@@ -45,12 +45,13 @@ def bifurcate(
     dataset = bifurcation.bifurcate(
         model, ranges, path=path, force=force, experiment=options.command_line()
     )
-    tell(dataset, path)
+    _summary(dataset)
+    click.echo(printable(f"Wrote {path}"), err=True)
     if not no_plots:
         draw(dataset, path)
 
 
-def summary(dataset: "xr.Dataset") -> None:
+def _summary(dataset: "xr.Dataset") -> None:
     from sweep.report.bifurcation_tables import tables
 
     for i, table in enumerate(tables(dataset).values()):

@@ -53,13 +53,12 @@ def stability(equilibrium: "Equilibrium") -> tuple[list[str], list[Table]]:
         sentences.append(f"{share} of the Routh-Hurwitz determinants are positive.")
     values = [complex(value) if value.imag else float(value.real) for value in e.eigenvalues]
     terms = zip(e.polynomial[1:], e.hurwitz, strict=True)
-    degree = len(e.hurwitz)
     tables = [
         Table(["eigenvalue"], [[value] for value in values], "Eigenvalues", digits=6),
         Table(
-            ["k", "a_k", "Hurwitz determinant"],
+            [Symbol("k"), Symbol("a_k"), "determinant"],
             [[k, _cell(a), _cell(minor)] for k, (a, minor) in enumerate(terms, 1)],
-            f"Characteristic polynomial x^{degree} + sum of a_k x^({degree} - k)",
+            "Characteristic polynomial after its leading 1, and Routh-Hurwitz determinants",
             digits=6,
         ),
     ]

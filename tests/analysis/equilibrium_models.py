@@ -1,12 +1,22 @@
 """Models of other kinds than the built-in ones, whose equilibria are known another way."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.integrate import solve_ivp
 
 import sweep
+from sweep.model import Flat
 
 
-def closed_sir(**options):
+def integrated(model, end):
+    flat = Flat(model)
+    field = jax.jit(flat.field)
+    run = solve_ivp(field, (0, end), flat.y0, "LSODA", args=(flat.p,), rtol=1e-11, atol=1e-14)
+    return run.y[:, -1]
+
+
+def closed_sir():
     def sir(t, y, p):
         infection = p.beta * y.S * y.I
         return {"S": -infection, "I": infection - p.gamma * y.I, "R": p.gamma * y.I}
@@ -16,7 +26,6 @@ def closed_sir(**options):
         initial={"S": 0.99, "I": 0.01, "R": 0.0},
         parameters={"beta": 0.5, "gamma": 0.25},
         infected=["I"],
-        **options,
     )
 
 

@@ -16,8 +16,8 @@ from sweep.analysis.equilibria.linearised import fastest_rate
 from sweep.analysis.reproduction.linear import inverse
 from sweep.analysis.structure import Structure
 from sweep.compiler import Graph, Unsupported
+from sweep.engines import rodas5p
 from sweep.engines.breaks import Switches, earliest, instant
-from sweep.engines.simd import rosenbrock as rodas
 from sweep.model import Flat
 from sweep.status import Status
 
@@ -196,11 +196,11 @@ def _rodas(
     """
     drift, jacobian = jax.jacfwd(field, (0, 1))(t, y)
     jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0.0)
-    solver = inverse(jnp.eye(len(y)) / (rodas._GAMMA * h) - jacobian)[0]
-    count = len(rodas._TIMES)
+    solver = inverse(jnp.eye(len(y)) / (rodas5p.GAMMA * h) - jacobian)[0]
+    count = len(rodas5p.TIMES)
     weights, coupling = (
         np.array([np.pad(row, (0, count - len(row))) for row in table])
-        for table in (rodas._STATES, rodas._COUPLING)
+        for table in (rodas5p.STATES, rodas5p.COUPLING)
     )
 
     def stage(stages: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
@@ -208,7 +208,7 @@ def _rodas(
         right = field(t + h * time, y + weights @ stages) + h * share * drift
         return jnp.where(place[:, None], solver @ (right + coupling @ stages / h), stages), None
 
-    rows = (np.eye(count, dtype=bool), weights, coupling, *np.array([rodas._TIMES, rodas._DRIFT]))
+    rows = (np.eye(count, dtype=bool), weights, coupling, *np.array([rodas5p.TIMES, rodas5p.DRIFT]))
     stages = jax.lax.scan(stage, jnp.zeros((count, len(y))), rows)[0]
     return y + weights[-1] @ stages + stages[-1], stages[-1], jacobian
 
