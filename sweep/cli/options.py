@@ -11,9 +11,10 @@ from sweep.cli import ARGUMENTS
 from sweep.cli.values import parse_infected, parse_set, parse_time, parse_times
 
 Command = Callable[..., Any]
+Option = Callable[[Command], Command]
 
 
-def _with(options: Sequence[Callable[[Command], Command]], command: Command) -> Command:
+def _with(options: Sequence[Option], command: Command) -> Command:
     for option in reversed(options):
         command = option(command)
     return command
@@ -29,7 +30,7 @@ def model_flags(command: Command) -> Command:
         given = {"preset": preset, "set": parse_set(settings), "infected": parse_infected(infected)}
         return command(changes={key: value for key, value in given.items() if value}, **rest)
 
-    options = [
+    options: list[Option] = [
         click.option("--preset", metavar="NAME", help="Start from one of the model's presets."),
         click.option(
             "--set",
@@ -72,7 +73,7 @@ def time_option(command: Command) -> Command:
 
 def time_options(command: Command) -> Command:
     """--time, --points and --times, as `time`, `points` and `times`; None where not given."""
-    options = [
+    options: list[Option] = [
         time_option,
         click.option("--points", type=int, help="How many evenly spaced times a series has."),
         click.option(
@@ -107,7 +108,7 @@ def solver_options(command: Command) -> Command:
         given = {key: rest.pop(key) for key in _SOLVER}
         return command(solver={k: v for k, v in given.items() if v is not None}, **rest)
 
-    options = [
+    options: list[Option] = [
         click.option(f"--{key.replace('_', '-')}", type=kind, help=text)
         for key, (kind, text) in _SOLVER.items()
     ]

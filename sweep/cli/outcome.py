@@ -2,8 +2,7 @@
 
 import importlib
 import math
-import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -31,18 +30,19 @@ def check_result_name(name: str) -> None:
 
 def tell(result: Any, path: Path) -> Path:
     """Print the gist of a Result or a Dataset that was meant for `path`, and give its file."""
+    from sweep.store.files import Files
+
     attrs = result.attrs
-    if attrs["kind"] != "sweep":
+    if attrs["kind"] == "sweep":
+        written = result.path
+        if not _print_rows(result):
+            results.summary(result)
+    else:
+        written = Path(result.encoding["source"])
         importlib.import_module(f"sweep.cli.{attrs['kind']}").summary(result)
-        click.echo(f"Wrote {path}", err=True)
-        return path
-    if not _print_rows(result):
-        results.summary(result)
     # A run in which everything failed is put beside the result that it would have replaced.
-    if result.path != Path(os.path.realpath(path)):
-        path = result.path
-    if result.computed:
-        click.echo(f"Wrote {path} ({attrs['engine']} engine)", err=True)
+    path = path if written == Files(path).finished else written
+    click.echo(printable(f"The result is in {path} ({attrs['engine']} engine)"), err=True)
     return path
 
 
@@ -62,11 +62,15 @@ def save(figures: Mapping[str, Any], path: Path, **options: Any) -> None:
         click.echo(printable(f"Wrote {written}"), err=True)
 
 
-def conclude(records: Iterable[Mapping[str, Any]], strict: bool) -> None:
-    """Exit with 1 if no run of a result succeeded, or, when `strict`, if any failed."""
-    for attrs in records:
-        if attrs["runs_failed"] >= (1 if strict else attrs["runs"]):
-            click.get_current_context().exit(1)
+def exit_code(result: Any, strict: bool) -> int:
+    """1 if no run succeeded or, when `strict`, if any failed; otherwise 0."""
+    failed = result.attrs["runs_failed"]
+    if strict or not failed:
+        return int(failed > 0)
+    if result.attrs["kind"] == "control":
+        # One run holds every strategy, and `none` has nothing to converge.
+        return int(not result["converged"].drop_sel(strategy="none", errors="ignore").any())
+    return int(failed == result.attrs["runs"])
 
 
 def _print_rows(result: "Result") -> bool:

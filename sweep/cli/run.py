@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from sweep.cli import options
-from sweep.cli.outcome import check_result_name, conclude, draw, tell
+from sweep.cli.outcome import check_result_name, draw, exit_code, tell
 from sweep.cli.values import parse_measures, parse_vary
 from sweep.errors import SweepError, located
 
@@ -82,7 +82,7 @@ def run(
     for i, job in enumerate(jobs):
         if job.path in (other.path for other in jobs[:i]):
             raise SweepError(f"Two experiments would write {job.path}. Run them apart, with -o.")
-    records = []
+    code = 0
     for job in jobs:
         if len(jobs) > 1:
             click.secho(f"\n{job.file or job.path.stem}", bold=True)
@@ -93,9 +93,9 @@ def run(
         path = tell(result, job.path)
         if not no_plots:
             draw(result, path)
-        records.append(dict(result.attrs))
+        code |= exit_code(result, strict)
         result.close()
-    conclude(records, strict)
+    click.get_current_context().exit(code)
 
 
 def _settings(

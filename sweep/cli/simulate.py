@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from sweep.cli import options
-from sweep.cli.outcome import RESULT_ENDINGS, conclude
+from sweep.cli.outcome import RESULT_ENDINGS
 from sweep.cli.results import write_csv
 from sweep.errors import SweepError
 
@@ -42,7 +42,8 @@ def simulate(
     )
     with closing(result):
         # A table of NaN has no status to explain it, and must not take a good file's place.
-        conclude([result.attrs], strict=True)
+        if result.attrs["runs_failed"]:
+            click.get_current_context().exit(1)
         if ending == ".csv":
             write_csv(result, output, force=force, status=False)
     if output is not None:

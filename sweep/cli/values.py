@@ -12,12 +12,9 @@ _RANGE = "Write FROM:TO:COUNT, FROM:TO:COUNT:log, or a list such as 0.3,0.6,0.9.
 
 
 def parse_set(texts: Sequence[str]) -> dict[str, Any]:
-    """From `beta=0.3`, `I(0)=N/100` or `C=[[1,2],[3,4]]`."""
-    from sweep.expression.numerals import check_points
-
+    """From `beta=0.3`, `I(0)=N/100` or `C=[[1,2],[3,4]]`. `load` reads all but the arrays."""
     pairs = _pairs(texts, "--set", "beta=0.3")
-    check_points({f"--set {name}": text for name, text in pairs.items()})
-    return {name: _setting(text, f"--set {name}") for name, text in pairs.items()}
+    return {k: _array(text, f"--set {k}") if text[0] == "[" else text for k, text in pairs.items()}
 
 
 def parse_vary(texts: Sequence[str]) -> dict[str, Any]:
@@ -95,15 +92,11 @@ def _numbers(texts: Sequence[str], place: str) -> list[float]:
     return [number(text.strip(), place) for text in texts]
 
 
-def _setting(text: str, place: str) -> Any:
-    if text.startswith("["):
-        try:
-            return json.loads(text)
-        except (ValueError, RecursionError):
-            raise SweepError(f'{place} is "{text}". Write an array as [[1, 2], [3, 4]].') from None
-    # A name makes it a formula in the other values, which the model checks.
-    is_formula = re.search(r"(?<![\w.])(?!(nan|inf|infinity)\b)[^\W\d]", text, re.IGNORECASE)
-    return text if is_formula else _numbers([text], place)[0]
+def _array(text: str, place: str) -> Any:
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError):
+        raise SweepError(f'{place} is "{text}". Write an array as [[1, 2], [3, 4]].') from None
 
 
 def _list(text: str, place: str) -> list[float]:

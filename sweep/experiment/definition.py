@@ -88,7 +88,7 @@ def _model(settings: Settings) -> Model:
                 raise SweepError(f'"{key}" is under [{table}]. {home(key)}')
     values = reading.entries(settings.get("set", {}), "set")
     with located("set"):
-        return model.with_values(values)
+        return load(model, set=values)
 
 
 def _design(model: Model, settings: Settings, *more_names: str) -> Design:

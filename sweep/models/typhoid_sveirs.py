@@ -34,7 +34,7 @@ PARAMETERS = {
 PRESETS = {
     "endemic": {"Lambda": 1000, "tau": 0.6},
     "disease-free": {"Lambda": 20, "tau": 0.6},
-    "unsaturated": {"Lambda": 20, "tau": 0},
+    "unsaturated": {"Lambda": 20, "tau": 0.0},
 }
 
 

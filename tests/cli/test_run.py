@@ -6,8 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import sweep
+from sweep.cli.outcome import exit_code
 
 # x = exp(-k t), and y = 1/(1 - c t), which blows up within the run when c > 1/2.
 DECAY = """
@@ -167,3 +169,16 @@ def test_a_sweep_without_figures_loads_nothing_that_it_does_not_need(tmp_path):
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "h5py" in imported
     assert not imported & {"xarray", "pandas", "matplotlib", "sympy", "scipy.stats", "optax"}
+
+
+@pytest.mark.parametrize(
+    ("converged", "strict", "code"),
+    [([1, 1, 0], False, 0), ([1, 1, 0], True, 1), ([1, 0, 0], False, 1)],
+)
+def test_a_control_problem_has_succeeded_if_any_optimised_strategy_has(converged, strict, code):
+    result = xr.Dataset(
+        {"converged": ("strategy", np.array(converged, dtype=bool))},
+        {"strategy": ["none", "u1", "u2"]},
+        {"kind": "control", "runs": 1, "runs_failed": 1},
+    )
+    assert exit_code(result, strict) == code

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sweep import SweepError
+from sweep import Model, SweepError, load
 from sweep.cli.values import parse_infected, parse_measures, parse_set, parse_time, parse_vary
 
 finite = st.floats(allow_nan=False, allow_infinity=False)
@@ -69,15 +69,20 @@ def test_any_axis_is_read_or_refused_with_a_message(text):
         assert "--vary" in str(error)
 
 
+def model_with(texts):
+    model = Model(
+        lambda t, y, p: {"x": -p.a * p.b * y.x},
+        initial={"x": [1, 1]},
+        parameters={"a": 1, "b": 1, "c": 1, "C": [[0, 0], [0, 0]]},
+    )
+    return load(model, set=parse_set(texts))
+
+
 def test_set_takes_numbers_arrays_and_formulas():
-    texts = ["beta=0,02", "gamma = 1/4", "mu=1e-3", "C=[[1,2],[3,4]]", "I(0)=0.01*N"]
-    assert parse_set(texts) == {
-        "beta": 0.02,
-        "gamma": 0.25,
-        "mu": 0.001,
-        "C": [[1, 2], [3, 4]],
-        "I(0)": "0.01*N",
-    }
+    model = model_with(["a=0,02", "b = 1/4", "c=1e-3", "C=[[1,2],[3,4]]", "x[1](0)=2*b"])
+    assert [model.parameters[name] for name in "abc"] == [0.02, 0.25, 0.001]
+    assert model.parameters["C"].tolist() == [[1, 2], [3, 4]]
+    assert model.initial["x"].tolist() == [1, 0.5]
 
 
 @pytest.mark.parametrize(
@@ -85,14 +90,16 @@ def test_set_takes_numbers_arrays_and_formulas():
     [
         (["a=1", "a=2"], "twice"),
         (["a=[1,"], "array"),
-        (["a=nan"], "finite"),
+        (["a=nan"], "nan"),
+        (["a=1e999"], "1e999|finite"),
         (["a="], "value"),
         (["a=0,02", "b=442.113"], "decimal comma"),
+        (["x(0)=1,0"], "one number or two"),
     ],
 )
 def test_a_malformed_setting_is_refused(texts, message):
     with pytest.raises(SweepError, match=message):
-        parse_set(texts)
+        model_with(texts)
 
 
 def test_measures_keep_comparisons_and_get_plain_names():

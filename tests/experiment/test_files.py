@@ -72,7 +72,7 @@ def test_every_key_reaches_the_task(planned, written):
         time = [1, "2*5"]
         points = "4"
         outputs = ["series(I)"]
-        set = { mu = 0.125 }
+        set = { mu = "1/8" }
         vary = { beta = { from = 1, to = 2 } }
         design = { kind = "sobol", runs = "2^4", seed = 9007199254740993 }
         solver = { rtol = "1e-4", method = "stiff" }
