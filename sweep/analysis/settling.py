@@ -224,8 +224,7 @@ def _newton(
     def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         x, _, count = state
         linear = Linearised(field, x, peak > 0)
-        rates = field(x)
-        new = x - linear.solve(rates - linear.left @ rates)
+        new = x - linear.solve(linear.decaying(field(x)))
         new = jnp.where((peak == 0) | (jnp.abs(new) < 1e-20 * peak), 0.0, new)
         return new, jnp.abs(new - x), count + 1
 

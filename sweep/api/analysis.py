@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sweep.analysis.batching import batched
 from sweep.analysis.critical import critical
 from sweep.analysis.equilibria.checks import conserved, negative_flows, sum_text
 from sweep.analysis.equilibria.direction import Direction, direction, transmission_parameter
-from sweep.analysis.equilibria.dynamics import Dynamics, batched
+from sweep.analysis.equilibria.dynamics import Dynamics
 from sweep.analysis.equilibria.equilibrium import Equilibrium, described, frozen_note
 from sweep.analysis.equilibria.search import Search
 from sweep.analysis.reproduction.linear import reachable

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from sweep.analysis.batching import batched
 from sweep.analysis.equilibria.branches import Branches
 from sweep.analysis.equilibria.continuation import Point, Range
-from sweep.analysis.equilibria.dynamics import Dynamics, batched
+from sweep.analysis.equilibria.dynamics import Dynamics
 from sweep.analysis.equilibria.equilibrium import frozen_note
 from sweep.analysis.equilibria.stability import resolution, verdict
 from sweep.analysis.threshold import Threshold

@@ -175,6 +175,22 @@ def test_a_conserved_total():
     assert run.slope("beta", **values)[4] == pytest.approx(-1 / 6, rel=1e-8)
 
 
+def test_rounding_in_a_large_conserved_total_does_not_revive_small_states():
+    def sir(t, y, p):
+        size = y.S + y.I + y.R
+        infection = p.beta * y.S * y.I / size
+        return {
+            "S": p.mu * size - infection - p.mu * y.S,
+            "I": infection - (0.83 + p.mu) * y.I,
+            "R": 0.83 * y.I - p.mu * y.R,
+        }
+
+    initial, parameters = {"S": 1, "I": 2.7, "R": 0}, {"beta": 0.025, "mu": 0.0377}
+    run = Runs(sweep.Model(sir, initial=initial, parameters=parameters), eigenvalue=False)
+    for size in np.geomspace(1e5, 1e9, 9):
+        np.testing.assert_allclose(run({"S(0)": size})[0], [size + 2.7, 0, 0], rtol=1e-11)
+
+
 def test_vector_borne_and_age_structured():
     run = Runs(models.vector_borne(), eigenvalue=False)
     np.testing.assert_allclose(run()[0], models.integrated(run.model, 3e5), rtol=1e-8)

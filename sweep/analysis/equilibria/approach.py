@@ -141,7 +141,9 @@ class Approach:
         accepted = finite & ((ratio <= 1) | (h <= least))
         factor = jnp.where(finite, jnp.clip(0.85 / ratio**0.2, 0.2, 5.0), 0.2)
         endless = jnp.any(accepted & self.core & (size > 1e100)) | (h * run.rate > 1e18)
-        status = jnp.where(endless | (run.steps >= self.max_steps), Status.NO_EQUILIBRIUM.value, 0)
+        status = jnp.where(endless, Status.NO_EQUILIBRIUM.value, 0)
+        undecided = (Status.NO_EQUILIBRIUM | Status.STEP_LIMIT).value
+        status = jnp.where(run.steps >= self.max_steps, undecided, status)
         status = jnp.where(~finite & (h <= least), Status.NOT_FINITE.value, status)
         return run._replace(
             t=jnp.where(accepted, jnp.where(lands, end, run.t + length), run.t),

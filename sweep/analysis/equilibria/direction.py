@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sweep.analysis.batching import batched
 from sweep.analysis.equilibria.checks import conserved, held
-from sweep.analysis.equilibria.dynamics import Dynamics, batched, rate_of
+from sweep.analysis.equilibria.dynamics import Dynamics, rate_of
 from sweep.analysis.threshold import Threshold
 
 

@@ -2,35 +2,17 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sweep.analysis.batching import batched
 from sweep.analysis.structure import Structure
-from sweep.compiler import Unsupported
-from sweep.engines.simd.mapping import CompiledMap
 from sweep.model import Flat, Inputs
 
 EPSILON = float(np.finfo(float).eps)
-_BATCH = 16
-
-
-def batched(function: Callable[..., jax.Array], size: int) -> Callable[[np.ndarray], np.ndarray]:
-    """`function` of a vector, for each row of a table. LLVM compiles it far sooner than XLA."""
-    with suppress(Unsupported):
-        kernel = CompiledMap(lambda row, _: function(row), size, 0)
-        return lambda rows: kernel(rows, np.zeros(0))
-    compiled = jax.jit(jax.vmap(function))
-
-    def by_xla(rows: np.ndarray) -> np.ndarray:
-        # One batch size means one compilation.
-        padded = np.resize(rows, (-(-len(rows) // _BATCH), _BATCH, size))
-        return np.concatenate([compiled(batch) for batch in padded])[: len(rows)]
-
-    return by_xla
 
 
 class Local(NamedTuple):
