@@ -125,7 +125,7 @@ def _product(e: Any) -> str:
 def _powers(factors: list[tuple[Any, Any]], *, alone: bool) -> str:
     if alone and len(factors) == 1 and factors[0][1] == 1:
         return markup(factors[0][0])
-    parts = []
+    parts: list[str] = []
     for base, power in factors:
         if power == sympy.S.Half:
             part = f"<msqrt>{markup(base)}</msqrt>"

@@ -1,17 +1,19 @@
 """The analysis section of a modelling paper, for any model."""
 
 import functools
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 import sweep
+from sweep.analysis.critical import critical as critical_value
 from sweep.api.analysis import Analysis, Study
 from sweep.errors import SweepError
-from sweep.model import Flat, Inputs, Model
+from sweep.model import Address, Flat, Inputs, Model
 from sweep.report import analysis_tables, bifurcation_tables
 from sweep.report.document import Document, Section, Subheading, Text, attempt
 from sweep.report.figures import draw, style
@@ -26,7 +28,7 @@ _POINTS, _MAP_SIDE, _WIDEST_JACOBIAN = 401, 120, 6
 def model_report(
     model: Model, words: Sequence[str], *, time: Any = None, by: str | None = None
 ) -> Document:
-    """`words` name the model on the command line, for the commands that the report gives."""
+    """`words` are the model and its flags with their values, for the commands in the report."""
     author, sections = _Author(model, words, time, by), []
     for title, write in {
         "Equations": author.equations,
@@ -131,17 +133,22 @@ class _Author:
             raise SweepError(analysis.reason)
         section.add(Text(" ".join(analysis_tables.bifurcation(analysis))))
         section.reproduced_by("analyze", *self.words, *self.by)
+        pathogens = analysis.pathogens
+        if critical is None and len(pathogens) > 1:
+            # Another pathogen holds the overall R0 above 1, but this one still has its threshold.
+            worst = max(pathogens, key=pathogens.__getitem__)
+            if critical := critical_value(self.study.threshold, by, pathogen=worst):
+                section.add(Text(f"R0({worst}) = 1 at ", Symbol(by), " = ", critical, "."))
         own = self._value(by)
         ends = [value for value in (own, critical) if value] or [0.5]
-        span = {"from": min(ends) / 10, "to": 1.5 * max(ends)}
-        if min(ends) < 0:
-            span = {"from": 1.5 * min(ends), "to": max(ends) / 10}
-        axis = self._axis(by, *span.values(), log=min(ends) > 0 and max(ends) > 30 * min(ends))
+        near, far = min(ends, key=abs), max(ends, key=abs)
+        axis = self._axis(by, *sorted([near / 10, 1.5 * far]), log=0 < 30 * near < far)
         branches = sweep.bifurcate(self.model, {by: axis})
         figures = draw(branches)
-        section.add(bifurcation=figures.get("R0", figures["bifurcation"]))
+        against = "R0" if "R0" in figures and len(pathogens) < 2 else "bifurcation"
+        section.add(bifurcation=figures[against])
         section.add_named(bifurcation_tables.tables(branches))
-        section.reproduced_by("bifurcate", *self.words, "--vary", _flag(by, axis))
+        section.reproduced_by("bifurcate", *self._words_varying([by]), "--vary", _flag(by, axis))
 
     def r0_map(self, section: Section) -> None:
         for name, dataset in self.r0_elasticities.items():
@@ -167,7 +174,16 @@ class _Author:
             section.add_named({f"map-{name}": figure})
             flags = [word for item in vary.items() for word in ("--vary", _flag(*item))]
             measure = ["--measure", f"{output}={name}", "-o", f"map-{output}.h5"]
-            section.reproduced_by("run", *self.words, *flags, *measure)
+            section.reproduced_by("run", *self._words_varying(vary), *flags, *measure)
+
+    def _words_varying(self, names: Collection[str]) -> list[str]:
+        """A command may not set what it varies."""
+        kept = [
+            (flag, value)
+            for flag, value in zip(self.words[1::2], self.words[2::2], strict=True)
+            if flag != "--set" or str(Address.parse(value.partition("=")[0])) not in names
+        ]
+        return [self.words[0], *itertools.chain(*kept)]
 
     def _need_r0(self, cure: str = "") -> None:
         if self.study.refusal:

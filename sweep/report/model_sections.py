@@ -17,7 +17,8 @@ from sweep.report.tables import Table
 _MOST_EQUATIONS, _WIDEST_MATRIX = 200, 4
 
 
-def add_equations(section: Section, flat: Flat) -> None:
+def add_equations(section: Section, flat: Flat, *, with_values: bool = True) -> None:
+    """`with_values` is false where the model's own values may not be the ones that were run."""
     found = formula.equations(flat)
     time = sympy.Symbol("time" if "t" in flat.names else "t")
     rates = [(sympy.Derivative(sympy.Symbol(k), time), v) for k, v in found.rates.items()]
@@ -31,6 +32,9 @@ def add_equations(section: Section, flat: Flat) -> None:
         section.add(Text("The model defines"), definitions=_states_last(flat, _named(shown)))
     if flat.events:
         times = np.asarray(flat.event_times(flat.p, flat.y0)).tolist()
+        if not with_values:
+            pairs = zip(times, flat.events, strict=True)
+            times = ["set by parameters" if callable(event.at) else at for at, event in pairs]
         rows = [
             [at, str(address), "a Python function" if callable(new) else text(new)]
             for at, event in zip(times, flat.events, strict=True)

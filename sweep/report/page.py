@@ -16,6 +16,7 @@ from sweep._version import __version__
 from sweep.report import mathml, tables
 from sweep.report.document import Block, Document, Equations, Listing, Notice, Subheading, Text
 from sweep.report.figures import file_names, style
+from sweep.report.names import Symbol
 from sweep.report.tables import Table
 
 # A second line of defence: even text that got past the escaping could run and fetch nothing.
@@ -91,7 +92,7 @@ class Page:
         name, pdf = escape(self._stems[id(figure)]), _data("application/pdf", self._pdf(figure))
         return (
             f'<figure><img src="{picture}" width="{width:.0f}" alt="{caption}">\n'
-            f"<figcaption><b>Figure {number}.</b> {_subscripts(caption)} "
+            f"<figcaption><b>Figure {number}.</b> {_symbols(caption)} "
             f'<a download="{name}.pdf" href="{pdf}">PDF</a></figcaption></figure>'
         )
 
@@ -109,6 +110,16 @@ def _paragraph(text: Text) -> str:
 
 def _subscripts(markup: str) -> str:
     return re.sub(r"\bR0\b", "<i>R</i><sub>0</sub>", markup)
+
+
+def _symbols(markup: str) -> str:
+    """Typeset the names that cannot be words: `beta`, `R0`, `X_SI`."""
+
+    def typeset(word: re.Match[str]) -> str:
+        symbol = Symbol(word[0])
+        return symbol.html() if symbol.tex() and len(word[0]) > 1 else word[0]
+
+    return re.sub(r"(?<![\w&#.])[A-Za-z]\w*", typeset, markup)
 
 
 def _commands(commands: list[str]) -> str:

@@ -11,7 +11,7 @@ import xarray as xr
 from sweep.report.document import Document, Listing, Notice, Section, Text, attempt
 from sweep.report.figures import draw
 from sweep.report.figures.elasticity import ranked
-from sweep.report.figures.labels import recorded, title, units
+from sweep.report.figures.labels import recorded, title, units, whole_name
 from sweep.report.figures.reading import outputs, read, run_count, tally, text_columns, varied
 from sweep.report.names import Symbol
 from sweep.report.tables import Table
@@ -47,15 +47,16 @@ def _model(dataset: xr.Dataset) -> Section:
     section, record = Section("Model"), recorded(dataset, "model")
     with attempt(section, "The equations are not typeset"):
         _equations(section, record)
-    about = record.get("descriptions", {})
+    about, controls = record.get("descriptions", {}), recorded(dataset, "control").get("bounds", ())
+    moving = {*varied(dataset), *controls, recorded(dataset, "design").get("by")}
     rows = [
-        [Symbol(name), value, units(dataset, name), about.get(name.partition("[")[0], "")]
+        [Symbol(name), value, units(dataset, name), about.get(whole_name(name), "")]
         for name, value in _numbers(recorded(dataset, "fixed"))
-        if name not in varied(dataset)
+        if not {name, whole_name(name) + "(0)" * name.endswith("(0)")} & moving
     ]
     if rows:
         columns = ["name", "value", "units", "meaning"]
-        section.add(fixed=Table(columns, rows, "The values that were not varied.", 6).trimmed())
+        section.add(fixed=Table(columns, rows, "The fixed values.", 6).trimmed())
     return section
 
 
@@ -66,7 +67,8 @@ def _equations(section: Section, record: Mapping[str, Any]) -> None:
 
     source, model = str(record.get("source", "")), from_record(record)
     if model is not None and Flat(model).record()["source"] == source:
-        add_equations(section, Flat(model))
+        section.add(*(Text(text) for text in (model.description, model.citation) if text))
+        add_equations(section, Flat(model), with_values=False)
     elif source:
         section.add(Text("The model as it was stored. Stored code is shown, and never run."))
         section.add(Listing(source[:_MOST_LISTED] + "\n…" * (len(source) > _MOST_LISTED)))
@@ -91,14 +93,15 @@ def _experiment(dataset: xr.Dataset) -> Section:
         if name in dataset.variables
     ]:
         columns = ["name", "least", "greatest", "units", "chosen as"]
-        how = _how({key: design.get(key) for key in ("kind", "seed", "by")})
-        caption = f"The varied values, in {run_count(dataset):,} runs ({how})."
+        how = _how({"design": design.get("kind")} | {k: design.get(k) for k in ("seed", "by")})
+        runs = f", in {run_count(dataset):,} runs ({how})" if "status" in dataset else ""
+        caption = f"The varied values{runs}."
         section.add(varied=Table(columns, rows, caption).trimmed())
     settings = [
         [f"{group}: {key}", _how(value)]
         for group in (dataset.attrs["kind"], "time", "solver")
         for key, value in recorded(dataset, group).items()
-        if value not in (None, [], {})
+        if key not in ("hash", "guess") and value not in (None, [], {})
     ]
     if not recorded(dataset, "time") and dataset.attrs.get("time", "null") != "null":
         settings.insert(0, ["time", str(dataset.attrs["time"])[:200]])

@@ -74,11 +74,12 @@ def test_a_heat_map_puts_each_value_in_its_cell_and_the_contour_where_r0_is_1():
     np.testing.assert_allclose(beta, gamma, rtol=5e-3)
     assert (axes.get_xlabel(), axes.get_ylabel()) == (r"$\beta$ (1/day)", r"$\gamma$")
     assert bar.get_ylabel() == "peak($I$) (people)"
-    assert key(figure) == ["$R_{0}$ = 1"]
+    (note,) = axes.texts
+    assert note.get_text() == "$R_{0}$ = 1" and note.xy[0] == pytest.approx(note.xy[1], rel=5e-3)
 
 
 def test_no_threshold_is_promised_where_r0_stays_above_1():
-    assert key(draw(result(beta=BETA + 5, gamma=GAMMA))["peak_I"]) == []
+    assert not draw(result(beta=BETA + 5, gamma=GAMMA))["peak_I"].axes[0].texts
 
 
 def test_axes_and_colours_that_go_by_ratios_are_logarithmic():
@@ -94,9 +95,11 @@ def test_a_short_axis_gives_lines_marked_where_r0_crosses_1():
     np.testing.assert_allclose(marks, [0.5, 1.0])
 
 
-@pytest.mark.parametrize("other", [{}, {"gamma": GAMMA}])
-def test_an_r0_axis_is_ruled_at_1(other):
-    axes = draw(result(R0=np.linspace(0.5, 3, 12), **other))["peak_I"].axes[0]
+def test_an_r0_axis_is_ruled_at_1():
+    data = result(R0=np.linspace(0.5, 3, 12), gamma=GAMMA)
+    (contour,) = artists(draw(data)["peak_I"].axes[0], ContourSet)
+    np.testing.assert_allclose(contour.get_paths()[0].vertices[:, 0], 1)
+    axes = draw(data.isel(gamma=0))["peak_I"].axes[0]
     assert list(line(axes, "$R_{0}$ = 1").get_xdata()) == [1, 1]
 
 
@@ -301,7 +304,7 @@ def test_a_million_cells_make_a_small_file(tmp_path, ending, start):
 def test_several_figures_get_distinct_files_inside_the_folder(tmp_path):
     figure = style.new_figure("")[0]
     paths = save_all(dict.fromkeys(["peak_I", "peak_i", "../x"], figure), tmp_path / "a.svg")
-    assert [path.name for path in paths] == ["a-peak_I.svg", "a-peak_i_.svg", "a-_x.svg"]
+    assert [path.name for path in paths] == ["a-peak_I.svg", "a-peak_i_.svg", "a-x.svg"]
     assert sorted(tmp_path.iterdir()) == sorted(paths)
 
 

@@ -62,7 +62,7 @@ def file_names(names: Iterable[str]) -> list[str]:
     """Safe and distinct, also where a file system takes `peak_I` and `peak_i` for one name."""
     found: dict[str, str] = {}
     for name in names:
-        stem = re.sub(r"[^\w+-]+", "_", name)[:80]
+        stem = re.sub(r"[^\w+-]+", "_", name).strip("_")[:80] or "_"
         while stem.casefold() in found:
             stem += "_"
         found[stem.casefold()] = stem

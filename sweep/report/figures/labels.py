@@ -10,7 +10,7 @@ import xarray as xr
 from sweep.report.names import Symbol
 
 _TOKEN = re.compile(r"((?<![\w.])[A-Za-z]\w*(?:\[[0-9,]+\])?(?:\(0\))?)")
-_LONGEST = 60
+_LONGEST_NAME, _LONGEST_FORMULA = 32, 60
 
 
 def plain(text: object) -> str:
@@ -20,10 +20,18 @@ def plain(text: object) -> str:
     return " " * line.startswith("_") + line.replace("$", r"\$") + " " * line.endswith("\\")
 
 
+def brief(text: object) -> str:
+    """As `plain`, but short enough to leave room for the plot."""
+    return plain(_cut(str(text), _LONGEST_NAME))
+
+
+def _cut(text: str, most: int) -> str:
+    return text if len(text) <= most else text[: most - 1] + "…"
+
+
 def symbol(text: object) -> str:
     """A name or a formula, with its symbols typeset: `mu_h`, `peak(I)`, `u1+u3`."""
-    text = str(text)
-    text = text if len(text) <= _LONGEST else text[: _LONGEST - 1] + "…"
+    text = _cut(str(text), _LONGEST_FORMULA)
     if "\\" in text or "$" in text:
         return plain(text)
     parts = _TOKEN.split(plain(text))
@@ -50,12 +58,19 @@ def recorded(dataset: xr.Dataset, key: str) -> Mapping[str, Any]:
 
 
 def title(dataset: xr.Dataset, name: str) -> str:
-    """What to call a variable: its formula, where its name was only made from that."""
+    """What to call a variable: its formula, if its name says no more than that does."""
     formula = str(dataset[name].attrs.get("formula", "")) if name in dataset.variables else ""
-    if re.findall(r"[^\W_]+", formula) != re.findall(r"[^\W_]+", name):
-        return name
+    words, used = (re.findall(r"[^\W_]+", text) for text in (name, formula))
+    if words != used and (not set(words) <= set(used) or len(formula) > _LONGEST_NAME):
+        is_phrase = formula and re.fullmatch(r"[a-z]{2,}(_[a-z]{2,})+", name)
+        return name.replace("_", " ") if is_phrase and not Symbol(name).tex() else name
     inside = re.fullmatch(r"series\((.*)\)", formula)
     return inside[1] if inside and "series(" not in inside[1] else formula
+
+
+def whole_name(address: str) -> str:
+    """`I`, of `I[2](0)`."""
+    return re.split(r"[\[(]", address)[0]
 
 
 def units(dataset: xr.Dataset, name: str) -> str:
@@ -66,12 +81,12 @@ def units(dataset: xr.Dataset, name: str) -> str:
         return str(model.get("time_unit", ""))
     if name in dataset.data_vars and "formula" in dataset[name].attrs:
         return ""
-    return str(model.get("units", {}).get(re.split(r"[\[(]", name)[0], ""))
+    return str(model.get("units", {}).get(whole_name(name), ""))
 
 
 def label(dataset: xr.Dataset, name: str) -> str:
     """An axis label with units, for a variable, `time`, or a state or parameter of the model."""
-    text, unit = symbol(title(dataset, name)), plain(units(dataset, name))
+    text, unit = symbol(title(dataset, name)), brief(units(dataset, name))
     if unit in ("", "1"):
         return text
     return f"{text}{' ' if len(title(dataset, name)) + len(unit) < 30 else chr(10)}({unit})"

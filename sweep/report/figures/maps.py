@@ -25,6 +25,7 @@ def heat_map(
     most = _MOST_CELLS if len(panels) == 1 else _MOST_CELLS // 2
     cells = {axis: stride(dataset.sizes[axis], most) for axis in (x, y)}
     r0 = [name] if name in thresholds(dataset) else thresholds(dataset)
+    r0 = r0 or ["R0"] * ("R0" in (x, y))
     parts = [
         read(dataset, [name, *r0], cells | index).sortby([x, y]).transpose(y, x)
         for _, index in panels
@@ -38,11 +39,9 @@ def heat_map(
         mesh = axes.pcolormesh(*edges, part[name].values, rasterized=True, **colours)
         _gaps(axes, edges, *(gap.values for gap in gaps(part, name)))
         for i, other in enumerate(r0):
+            levels = part[other].broadcast_like(part[name]).values
             text = marks.threshold_label(dataset, other)
-            marks.contour(axes, axes.contour, (xs, ys, part[other].values), text, i)
-        for axis, values, rule in ((x, xs, axes.axvline), (y, ys, axes.axhline)):
-            if axis == "R0" and values[0] < 1 < values[-1]:
-                rule(1, label=marks.threshold_label(dataset, axis), **marks.threshold_style())
+            marks.contour(axes, axes.contour, (xs, ys, levels), text, i)
     figure.colorbar(mesh, ax=all_axes, label=label(dataset, name), extend=extend, aspect=25)
     marks.name_axes(all_axes, label(dataset, x), label(dataset, y))
     legend(figure, below=True)

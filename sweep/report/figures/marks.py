@@ -23,20 +23,31 @@ def threshold_label(dataset: xr.Dataset, name: str) -> str:
     return symbol(formula(dataset, name).removesuffix("()")) + " = 1"
 
 
-def threshold_style(i: int = 0) -> dict[str, Any]:
-    """White with a black edge, which shows on every colour of a map."""
-    edge = withStroke(linewidth=2.8, foreground="black")
-    return {"color": "white", "linewidth": 1.3, "linestyle": _DASHES[i], "path_effects": [edge]}
-
-
-def contour(axes: Axes, draw: Any, arrays: tuple[Any, ...], text: str, i: int) -> None:
+def contour(axes: Axes, draw: Any, arrays: tuple[Any, ...], text: str, i: int = 0) -> None:
     """The level 1 of the last of `arrays`, by `axes.contour` or `axes.tricontour`."""
     if not ((arrays[-1] < 1).any() and (arrays[-1] > 1).any()):
         return
-    style = threshold_style(i)
+    # White with a black edge shows on every colour of a map.
     lines = draw(*arrays, [1.0], colors="white", linewidths=1.3, linestyles=[_DASHES[i]])
-    lines.set_path_effects(style["path_effects"])
-    axes.plot([], [], label=text, **style)
+    lines.set_path_effects([withStroke(linewidth=2.8, foreground="black")])
+    points = max(lines.allsegs[0], key=len, default=())
+    if not len(points):
+        return
+    point = points[int(len(points) * (0.5, 0.25, 0.75)[i])]
+    # Towards the middle of the panel, so that the label stays inside it.
+    axes.autoscale_view()
+    right, up = (axes.transScale + axes.transLimits).transform(point) < 0.5
+    axes.annotate(
+        text,
+        point,
+        (4 if right else -4, 4 if up else -4),
+        textcoords="offset points",
+        horizontalalignment="left" if right else "right",
+        verticalalignment="bottom" if up else "top",
+        fontsize=9,
+        bbox={"boxstyle": "round,pad=0.2", "facecolor": "white", "linewidth": 0},
+        in_layout=False,
+    )
 
 
 def guides(axes: Axes, dataset: xr.Dataset, x: str, y: str, values: Any) -> None:

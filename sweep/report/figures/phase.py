@@ -34,8 +34,7 @@ def portrait(dataset: xr.Dataset, names: Sequence[str]) -> Figure:
     for axes, other in zip(panels, others, strict=True):
         y = other.read(dataset, runs)
         axes.plot(x.T, y.T, color=BLUE, linewidth=0.7, alpha=0.7, rasterized=x.size > 20_000)
-        hollow = {"color": BLUE, "markerfacecolor": "white", "markersize": 3.5}
-        axes.plot(x[:, 0], y[:, 0], "o", label="start", **hollow)
+        axes.plot(x[:, 0], y[:, 0], "o", color=BLUE, mfc="white", markersize=3.5, label="start")
         axes.plot(x[:, -1], y[:, -1], "s", color=RED, markersize=4, label="end")
         axes.set(xlabel=_label(dataset, first), ylabel=_label(dataset, other))
     legend(figure, below=True)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sweep.report.figures.labels import plain, symbol
+from sweep.report.figures.labels import brief, symbol
 from sweep.runner.tally import Tally
 from sweep.status import Status
 from sweep.store.result import BLOCK, blocks
@@ -155,7 +155,7 @@ def _own_dims(dataset: xr.Dataset, name: str) -> list[str]:
 
 def _entry(dataset: xr.Dataset, dim: str, i: int) -> str:
     value = dataset[dim].values[i]
-    return symbol(value) if isinstance(value, str) else f"{plain(dim)} {value}"
+    return symbol(value) if isinstance(value, str) else f"{brief(dim)} {value}"
 
 
 def _numeric(variable: xr.DataArray) -> bool:

@@ -29,9 +29,10 @@ def output_scale(values: Any) -> str:
     values = _finite(values)
     if not values.size or values.min() <= 0:
         return "linear"
-    # Far wider ranges are an outbreak that died out, whose tail is solver noise.
-    wide = 1e3 < values.max() / values.min() < 1e12
-    return "log" if wide and np.median(values) < values.max() / 30 else "linear"
+    low, middle, high = np.quantile(values, [0, 0.5, 1])
+    # The tail of an outbreak that died out is solver noise, and must not set the scale.
+    noisy = low < 1e-9 and high > 1e6 * low
+    return "log" if high > 1e3 * low and middle < high / 30 and not noisy else "linear"
 
 
 def colouring(values: Any, signed: bool) -> tuple[dict[str, Any], str]:

@@ -1,5 +1,7 @@
 """An output over a sample or a table of runs."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
@@ -7,7 +9,7 @@ from matplotlib.tri import Triangulation
 
 from sweep.report.figures import marks
 from sweep.report.figures.bars import bars
-from sweep.report.figures.labels import label, plain
+from sweep.report.figures.labels import brief, label
 from sweep.report.figures.reading import (
     Index,
     gaps,
@@ -31,7 +33,7 @@ def scatter(dataset: xr.Dataset, name: str, index: Index, what: str) -> Figure:
     count = run_count(dataset)
     if texts and count <= _MOST_BARS:
         part = read(dataset, [name, texts[0]], index)
-        names = [plain(text) for text in part[texts[0]].values]
+        names = [brief(text) for text in part[texts[0]].values]
         return bars(names, part[name].values, label(dataset, name), f"{what} in each run.")
     names = [name, *inputs, *thresholds(dataset)]
     part = read(dataset, names, index | sample(dataset, _MOST_POINTS))
@@ -46,7 +48,7 @@ def scatter(dataset: xr.Dataset, name: str, index: Index, what: str) -> Figure:
     return _against_each(part, name, inputs, f"{what} against each varied value. {note}")
 
 
-def _dots(count: int) -> dict:
+def _dots(count: int) -> dict[str, Any]:
     size = float(np.clip(12_000 / count, 4, 24))
     return {"s": size, "linewidths": 0, "rasterized": count > 200}
 
@@ -71,11 +73,10 @@ def _plane(part: xr.Dataset, name: str, inputs: list[str], caption: str) -> Figu
     scales = [input_scale(part, key, part[key].values) for key in inputs]
     axes.set(xscale=scales[0], yscale=scales[1])
     colours, extend = colouring(values, is_signed(part, name))
-    dots = _dots(x.size)
-    points = axes.scatter(x, y, c=values, **colours, **dots | {"s": 2 * dots["s"]})
+    points = axes.scatter(x, y, c=values, **colours, **_dots(x.size // 2))
     if (failed := gaps(part, name)[0].values).any():
-        style = dots | {"marker": "x", "linewidths": 0.8, "color": RED}
-        axes.scatter(x[failed], y[failed], label=marks.FAILED, **style)
+        crosses = _dots(x.size) | {"marker": "x", "linewidths": 0.8, "color": RED}
+        axes.scatter(x[failed], y[failed], label=marks.FAILED, **crosses)
     for i, other in enumerate([name] if name in thresholds(part) else thresholds(part)):
         known = np.isfinite(r0 := part[other].values)
         if (mesh := _triangles(x[known], y[known], scales)) is not None:

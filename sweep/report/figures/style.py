@@ -31,10 +31,11 @@ _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 
 _SETTINGS: dict[Any, Any] = {
     "axes.formatter.limits": (-4, 6),
+    "axes.formatter.min_exponent": 3,
     "axes.formatter.use_mathtext": True,
     # An offset makes a nearly constant output look like a large effect.
     "axes.formatter.useoffset": False,
-    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=COLOURS),
+    "axes.prop_cycle": f"cycler(color={list(COLOURS)})",
     "axes.spines.right": False,
     "axes.spines.top": False,
     "axes.titlesize": 10,
@@ -112,7 +113,7 @@ def legend(figure: Figure, title: str | None = None, *, below: bool = False) -> 
         box = figure.legend(
             list(entries.values()), list(entries), title=title, loc=place, ncols=columns
         )
-    wider, taller = box.get_window_extent().size / figure.dpi
+    wider, taller = (pixels / figure.dpi for pixels in box.get_window_extent().size)
     figure.set_size_inches((width, height + taller) if below else (width + wider, height))
     return box
 

@@ -43,7 +43,7 @@ def _of_output(dataset: xr.Dataset, name: str) -> Iterator[tuple[str, Figure]]:
         chosen = elements(dataset, name, _MOST_FACETS)
         for text, index in chosen:
             figure = scatter(dataset, name, index, what)
-            figure.set_label(figure.get_label() + left_out(dataset, name, len(chosen)))
+            figure.set_label(f"{figure.get_label()}{left_out(dataset, name, len(chosen))}")
             marks.heading(figure, text)
             yield name, figure
     elif axes:

@@ -13,12 +13,15 @@ from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from sweep.report.figures import marks, reading
-from sweep.report.figures.labels import label, number, plain, symbol, title, units
+from sweep.report.figures.labels import brief, label, number, symbol, title, units
 from sweep.report.figures.reading import Index, elements, read, run_count, stride, varied
 from sweep.report.figures.scales import input_scale, steady
 from sweep.report.figures.style import BLUE, COLOURS, SEQUENTIAL, legend, line_style, new_figure
 
 _MOST_TIMES, _FEW_RUNS, _FAMILY, _BAND_RUNS, _BAND_VALUES = 2000, 8, 25, 4000, 2_000_000
+_BANDS = {"95% of runs": "#CCE3F0", "50% of runs": "#8CC0DC"}
+# Fewer runs than this have no quantiles worth the name.
+_BUNDLE = 40
 # The pale end of the map does not show as a thin line on white.
 _RAMP = ListedColormap(matplotlib.colormaps[SEQUENTIAL](np.linspace(0, 0.88, 256)))
 
@@ -55,7 +58,7 @@ def over_time(dataset: xr.Dataset, names: Sequence[str]) -> Figure:
         return _few_runs(dataset, names)
     if len(axes) == 1 and axes != ("run",):
         return _family(dataset, names, axes[0])
-    return bands(dataset, *names)
+    return _bundle(dataset, names) if count <= _BUNDLE else bands(dataset, *names)
 
 
 def bands(dataset: xr.Dataset, *names: str) -> Figure:
@@ -74,9 +77,8 @@ def bands(dataset: xr.Dataset, *names: str) -> Figure:
             levels = np.nanquantile(values, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
         if counts[-1]:
             axes.plot(times, levels[2], color=BLUE, label="median")
-            shade = {"linewidth": 0, "rasterized": times.size > 500}
-            axes.fill_between(times, *levels[[0, 4]], color="#CCE3F0", label="95% of runs", **shade)
-            axes.fill_between(times, *levels[[1, 3]], color="#8CC0DC", label="50% of runs", **shade)
+            for i, (text, shade) in enumerate(_BANDS.items()):
+                axes.fill_between(times, levels[i], levels[-1 - i], color=shade, label=text, lw=0)
 
     figure = _panels(dataset, names, draw, "Median and quantile bands at each time.")
     used, count = min(counts), run_count(dataset)
@@ -105,7 +107,7 @@ def _one_run(dataset: xr.Dataset, names: Sequence[str]) -> Figure:
         style = line_style(k) if len(keys) <= len(COLOURS) else {"color": _RAMP(k / len(keys))}
         panels[names.index(curve.name)].plot(times, y, label=curve.element or None, **style)
     for axes, name in zip(panels, names, strict=False):
-        _finish(axes, plain(kinds.pop()) if together else label(dataset, name))
+        _finish(axes, brief(kinds.pop()) if together else label(dataset, name))
     marks.name_axes(panels, label(dataset, "time"), None)
     legend(figure)
     return figure
@@ -121,6 +123,15 @@ def _few_runs(dataset: xr.Dataset, names: Sequence[str]) -> Figure:
     figure = _panels(dataset, names, draw, "Each line is a run.")
     legend(figure)
     return figure
+
+
+def _bundle(dataset: xr.Dataset, names: Sequence[str]) -> Figure:
+    times = _time_values(dataset)
+
+    def draw(axes: Axes, curve: Curve) -> None:
+        axes.plot(times, curve.read(dataset, {}).T, color=BLUE, linewidth=0.7, alpha=0.6)
+
+    return _panels(dataset, names, draw, f"Each line is one of the {run_count(dataset)} runs.")
 
 
 def _family(dataset: xr.Dataset, names: Sequence[str], axis: str) -> Figure:
@@ -168,11 +179,13 @@ def _run_labels(dataset: xr.Dataset) -> list[str]:
     texts = []
     for i, flags in enumerate(status.values.reshape(-1)):
         if named:
-            text = plain(columns[named[0]][i])
+            text = brief(columns[named[0]][i])
         else:
             text = ", ".join(f"{symbol(k)} = {number(v[i])}" for k, v in differing.items())
-        if not 0 < len(differing) <= 3 or text in texts:
+        if not text or (len(differing) > 3 and not named):
             text = f"run {i}"
+        elif text in texts:
+            text += f", run {i}"
         texts.append(text + marks.fate(flags))
     return texts
 
