@@ -32,7 +32,7 @@ def rates(x: casadi.SX, u: casadi.SX) -> casadi.SX:
     )
 
 
-def build(intervals: int, *, expand: bool, tolerance: float = 1e-8) -> Callable[[], list[float]]:
+def build(intervals: int, *, expand: bool, tolerance: float = 1e-6) -> Callable[[], list[float]]:
     """Multiple shooting with RK4 and piecewise linear controls. One solver serves all strategies.
 
     `expand` makes the solver slower to build and faster to run.
@@ -51,6 +51,7 @@ def build(intervals: int, *, expand: bool, tolerance: float = 1e-8) -> Callable[
     ends, costs = step.map(intervals)(states[:, :-1], controls[:, :-1], controls[:, 1:])
     problem = {"x": nodes[:], "f": casadi.sum2(costs), "g": (ends - states[:, 1:])[:]}
     ipopt = {"print_level": 0, "sb": "yes", "tol": tolerance, "mu_strategy": "adaptive"}
+    ipopt["max_iter"] = 100
     solver = casadi.nlpsol(
         "solver", "ipopt", problem, {"expand": expand, "print_time": False, "ipopt": ipopt}
     )

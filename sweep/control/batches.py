@@ -1,7 +1,6 @@
 """Compiled solvers for rows times strategies, kept for any later problem of the same form."""
 
 import functools
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -9,12 +8,11 @@ import jax
 import numpy as np
 
 from sweep.control.problem import Problem
+from sweep.control.recent import Recent
 from sweep.control.solution import MOST_SWITCHES, Shared, Solution
 from sweep.errors import SweepError
 
-_KEPT = 32
-_compiled: dict[Any, Any] = {}
-_lock = threading.Lock()
+_compiled = Recent()
 
 
 def each(function: Callable[..., Any], together: bool, *arrays: Any) -> Any:
@@ -47,7 +45,7 @@ class Batches:
         self.problem, self.shared, self.device = problem, shared, device
         self.strategies = np.array(list(problem.strategies.values()))
         self.together = device.platform != "cpu"
-        self.timed = bool(problem.structure and problem.structure.switches())
+        self.timed = bool(problem.structure and problem.structure.switches)
         settings = problem.settings
         self.form = (
             problem.key,
@@ -72,12 +70,8 @@ class Batches:
         """`make()(*args)`, compiled only if this form of problem has not had it before."""
         key = (self.form, name, tuple(np.shape(leaf) for leaf in jax.tree.leaves(args)))
         with jax.default_device(self.device):
-            with _lock:
-                # Ahead of time, since a jitted function would later retrace an older model.
-                _compiled[key] = _compiled.pop(key, None) or jax.jit(make()).lower(*args).compile()
-                function = _compiled[key]
-                if len(_compiled) > _KEPT:
-                    del _compiled[next(iter(_compiled))]
+            # Ahead of time, since a jitted function would later retrace an older model.
+            function = _compiled.get(key, lambda: jax.jit(make()).lower(*args).compile())
             return jax.device_get(function(*args))
 
     def _switches(self, rows: np.ndarray) -> np.ndarray:

@@ -139,10 +139,14 @@ class Sweep:
         timid = plain & accept & (fall > 0.75 * state.promise) & (state.damping > 0.1 * bend)
         damping = jnp.where(timid, state.damping / 3, state.damping)
         damping = jnp.where(poor, 2 * state.damping + 2 * bend, damping)
+        # Damping has the objective's units, and an epidemic brought under control shrinks that
+        # by orders of magnitude.
+        shrunk = ~opening & (2 * jnp.abs(point.objective) < jnp.abs(old.objective))
+        damping *= jnp.where(shrunk, jnp.abs(point.objective / old.objective), 1.0)
         advice = self._advice(point, damping)
         step = advice.u - point.u
 
-        same_map = accept & ~(opening | poor | timid) & (state.streak < _STREAK)
+        same_map = accept & ~(opening | poor | timid | shrunk) & (state.streak < _STREAK)
         streak = jnp.where(same_map, state.streak + 1, 0)
         newest = jnp.stack([advice.u - (old.u + state.step), step - state.step])
         memory = state.memory.at[:, state.streak % _MEMORY].set(newest)

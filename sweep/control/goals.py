@@ -23,8 +23,8 @@ class Goal:
     place: str
     source: str
     tree: Expr
-    running: Mapping[Expr, Term]
-    terminal: Mapping[Expr, Term]
+    running: dict[Expr, Term]
+    terminal: dict[Expr, Term]
 
     @property
     def is_limit(self) -> bool:

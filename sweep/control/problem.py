@@ -11,13 +11,17 @@ import numpy as np
 from sweep.compiler import Unsupported
 from sweep.control.controls import Controls
 from sweep.control.goals import Goal, read_constraints, read_goal, term_value
+from sweep.control.recent import Recent
 from sweep.control.settings import Settings
 from sweep.control.structure import Structure
 from sweep.control.system import System
+from sweep.engines.provenance import Traced
 from sweep.errors import SweepError, warn
 from sweep.expression import Expr, evaluate, text
 from sweep.model import Flat, Model
 from sweep.model.values import named, numbers
+
+_structures = Recent()
 
 
 class Problem:
@@ -57,8 +61,9 @@ class Problem:
         sides = [side for c in self.constraints for side in (c.lesser, c.greater)]
         self.optimized = [self.objective, *sides]
         self.goals = [*self.optimized, *self.measures.values()]
+        self.traced = Traced(self.flat)
         structure = self.structure
-        self.hash, complete = structure.hash() if structure else ("", False)
+        self.hash, complete = structure.hash if structure else ("", False)
         # Problems with equal keys can share compiled code.
         self.key = self.hash if complete else object()
         if structure:
@@ -75,8 +80,14 @@ class Problem:
 
     @functools.cached_property
     def structure(self) -> Structure | None:
+        system = self.system(self.goals)
+        terms = [x for goal in self.goals for x in (goal.running | goal.terminal).values()]
+        # Tracing takes longer than solving, so it is not repeated for the same formulas.
+        known = object() if self.traced.opaque or any(map(callable, terms)) else self.traced.hash
+        goals = tuple((goal.place, goal.source) for goal in self.goals)
+        key = (known, goals, self.varied, tuple(self.controls.addresses), tuple(system.changed))
         try:
-            return Structure(self.system(self.goals))
+            return _structures.get(key, lambda: Structure(system))
         except Unsupported:
             return None
         except Exception:

@@ -45,8 +45,11 @@ class Found(NamedTuple):
 
 
 def size_of(objective: Any, first: Any) -> jax.Array:
-    """What changes in the objective are measured against; its optimum may well be 0."""
-    return jnp.abs(objective) + 1e-6 * jnp.abs(first) + 1e-290
+    """What changes in the objective are measured against; its optimum may well be 0.
+
+    The first value counts only up to 1, since without control an epidemic may be any size.
+    """
+    return jnp.abs(objective) + 1e-6 * jnp.minimum(jnp.abs(first), 1.0) + 1e-290
 
 
 def runs_away(run: Run, u: jax.Array, objective: Any) -> jax.Array:

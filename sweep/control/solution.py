@@ -10,7 +10,7 @@ from sweep.control.fbs import Sweep
 from sweep.control.integration import Run, adaptive
 from sweep.control.mesh import split
 from sweep.control.problem import Problem
-from sweep.control.progress import Found, Limits, Outcome, first_true, size_of
+from sweep.control.progress import Found, Limits, Outcome, first_true
 
 # The relative difference between RK4 and the adaptive solve at which the grid is too coarse.
 COARSE = 1e-4
@@ -42,7 +42,7 @@ class Solution:
         for system in (self.system, self.measured):
             if structure and (rates := structure.scalar_rates(system.size)):
                 system.rates = jax.jit(rates)
-        self.switches = structure and structure.switches()
+        self.switches = structure and structure.switches
         self.equalities = np.array([c.equality for c in problem.constraints], dtype=bool)
 
     def switch_times(self, row: Any, shared: Shared) -> jax.Array:
@@ -69,7 +69,7 @@ class Solution:
         values = self.measured.values(mesh.t[-1], z[-1], run.constants)
         on_grid = self.system.values(mesh.t[-1], found.last, run.constants)
 
-        size = size_of(values[0], found.history[0, 0])
+        size = jnp.abs(values[0]) + limits.atol
         excess = self._excess(run, values)
         errors = jnp.append((values[0] - on_grid[0]) / size, excess - self._excess(run, on_grid))
         error = jnp.max(jnp.abs(errors))

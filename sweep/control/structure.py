@@ -1,5 +1,6 @@
 """What the scalar graph of a control problem shows: mistakes, switches and shortcuts."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -54,6 +55,7 @@ class Structure:
         self.rates = self.parts["rates"]
         self.nodes = order(self.rates)
 
+    @functools.cached_property
     def hash(self) -> tuple[str, bool]:
         """A hash of what is computed, and whether the graph shows all of that."""
         parts = self.parts
@@ -132,6 +134,7 @@ class Structure:
         moving = downstream(self.nodes, self.z[: self.system.flat.states.size])
         return any(node.op in _SWITCHES and node in moving for node in self.nodes)
 
+    @functools.cached_property
     def switches(self) -> Switches:
         """The conditions on time, such as `t < 30`."""
         hidden = [node for node in self.nodes if node.op in _HIDDEN]

@@ -80,7 +80,7 @@ class Controlled:
 
     def describe(self) -> dict[str, Any]:
         varied = [str(Address.parse(name)) for name in self.varied]
-        return provenance.describe(self.problem.flat, varied) | {
+        return provenance.describe(self.problem.flat, varied, self.problem.traced) | {
             "kind": "control",
             "control": self.problem.describe(),
             "outputs": self.outputs.formulas if self.outputs else {},

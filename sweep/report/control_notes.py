@@ -17,9 +17,14 @@ _DISAGREEMENT = 1e-4
 _MOST_NAMED = 4
 
 
+def recorded(dataset: "xr.Dataset", key: str) -> dict[str, Any]:
+    """The `control` problem, or the `outputs`."""
+    return json.loads(dataset.attrs[key])
+
+
 def failures(dataset: "xr.Dataset") -> list[str]:
     """A few sentences for each way in which solutions failed."""
-    problem, status = json.loads(dataset.attrs["control"]), dataset["status"].values
+    problem, status = recorded(dataset, "control"), dataset["status"].values
     outcomes = dataset["outcome"].values
     notes = [
         f"{_subject(dataset, found)} {_reason(outcome, dataset, found, problem)}"
@@ -119,5 +124,6 @@ def _reason(outcome: Outcome, dataset: "xr.Dataset", found: np.ndarray, problem:
         )
     return (
         f"did not converge in {problem['max_iterations']} iterations: {state}. Raise "
-        f"max_iterations; or else {cure}.{open_ended}"
+        f"max_iterations; or else {cure}. A cost that is linear in a control can converge very "
+        f"slowly: add a small square of it.{open_ended}"
     )

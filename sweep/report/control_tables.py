@@ -6,8 +6,7 @@ import numpy as np
 import xarray as xr
 
 from sweep.control.progress import Outcome
-from sweep.report.control_notes import doubts, failures
-from sweep.report.figures.labels import recorded
+from sweep.report.control_notes import doubts, failures, recorded
 from sweep.report.tables import Table
 from sweep.status import Status
 

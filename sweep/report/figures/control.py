@@ -162,7 +162,7 @@ def _plane(run: xr.Dataset) -> Figure:
     for i, members in groups.items():
         text = ", ".join(symbol(run["strategy"].values[j]) for j in members)
         right = x[i] > np.mean(axes.get_xlim())
-        place = {"xytext": (-7 if right else 7, 3), "ha": "right" if right else "left"}
+        place = {"xytext": (-7, 3) if right else (7, -9), "ha": "right" if right else "left"}
         axes.annotate(text, (x[i], y[i]), textcoords="offset points", fontsize=8, **place)
     axes.set(xlabel=f"{symbol(run['effect'].attrs['formula'])} averted", ylabel="added cost")
     legend(figure, below=True)
