@@ -36,7 +36,7 @@ def prcc(x: np.ndarray, y: np.ndarray, confidence: float) -> Prcc:
     explained = np.full(y.shape[1], np.nan)
     alike: dict[bytes, list[int]] = {}
     for column in np.flatnonzero((used >= inputs + SPARE_RUNS) & ~constant(y)):
-        alike.setdefault(finite[:, column].tobytes(), []).append(column)
+        alike.setdefault(finite[:, column].tobytes(), []).append(int(column))
     for columns in alike.values():
         rows = finite[:, columns[0]]
         # Failures can leave an input with one value, or two inputs in step.

@@ -129,7 +129,7 @@ def _noise(found: dict[str, np.ndarray], tolerance: tuple[float, float] | None) 
 
 def _share(flags: np.ndarray) -> str:
     columns = np.atleast_2d(flags).any(axis=0)
-    return f" at {columns.sum()} of its {len(columns)} points" if len(columns) > 1 else ""
+    return f" at {columns.sum()} of its {columns.size} points" if columns.size > 1 else ""
 
 
 def _blocks(values: xr.DataArray) -> Iterator[np.ndarray]:
