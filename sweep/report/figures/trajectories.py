@@ -136,7 +136,7 @@ def _bundle(dataset: xr.Dataset, names: Sequence[str]) -> Figure:
 
 def _family(dataset: xr.Dataset, names: Sequence[str], axis: str) -> Figure:
     runs = {axis: reading.spread(dataset.sizes[axis], _FAMILY)}
-    times, levels = _time_values(dataset), dataset[axis].values[runs[axis]]
+    times, levels = _time_values(dataset), dataset[axis].isel(runs).values
     log = input_scale(dataset, axis, levels) == "log"
     colours = ScalarMappable((LogNorm if log else Normalize)(levels.min(), levels.max()), _RAMP)
 
