@@ -18,6 +18,11 @@ import numpy as np
 
 import sweep
 from benchmarks import control_casadi, records
+from sweep.control.problem import Problem
+from sweep.control.settings import Settings
+from sweep.engines import options
+from sweep.outputs.controlled import Controlled
+from sweep.task import Stop
 
 ROOT = Path(__file__).resolve().parent.parent
 EXPERIMENT = ROOT / "experiments" / "control-typhoid.toml"
@@ -34,13 +39,34 @@ Solver = Callable[[], Any]
 def by_sweep(method: str, intervals: int, tolerance: float) -> Solver:
     """The whole public call, with its checks, the run without control and the adaptive solve."""
     model, problem = sweep.load("typhoid-carrier"), tomllib.loads(EXPERIMENT.read_text())["control"]
-    options = {key: problem[key] for key in ("minimize", "bounds", "strategies")}
-    options |= {"method": method, "steps": intervals, "tolerance": tolerance, "progress": False}
+    keywords = {key: problem[key] for key in ("minimize", "bounds", "strategies")}
+    keywords |= {"method": method, "steps": intervals, "tolerance": tolerance, "progress": False}
 
     def solve() -> Any:
         with warnings.catch_warnings(action="ignore", category=sweep.SweepWarning):
-            result = sweep.optimal_control(model, **options)
+            result = sweep.optimal_control(model, **keywords)
         return np.where(result["converged"].values, result["objective"].values, np.nan)[1:]
+
+    return solve
+
+
+def by_worker(intervals: int, tolerance: float) -> Solver:
+    """The compiled sweep alone, as each row of a design pays for it, and as CasADi is timed."""
+    given = tomllib.loads(EXPERIMENT.read_text())["control"]
+    problem = Problem(
+        sweep.load("typhoid-carrier"),
+        (),
+        Settings("fbs", intervals, "adaptive", tolerance, 1000),
+        **{key: given.get(key) for key in ("minimize", "maximize", "bounds", "strategies")},
+        guess=None,
+        subject_to=None,
+        measures={},
+    )
+    worker = Controlled(problem, solver=options.Solver()).start(1)
+
+    def solve() -> Any:
+        values, _ = worker(np.zeros((1, 0)), Stop())
+        return np.where(values["converged"], values["objective"], np.nan)[0, 1:]
 
     return solve
 
@@ -75,7 +101,7 @@ def cold(arguments: list[str]) -> float:
         environment = os.environ | {"SWEEP_CACHE": cache}
         command = [sys.executable, *arguments]
         done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
-        if done.returncode or "nan" in done.stdout:
+        if done.returncode or "nan" in done.stdout.split():
             sys.exit(f"{' '.join(arguments)} failed:\n{done.stdout}{done.stderr}")
         return time.perf_counter() - began
 
@@ -94,6 +120,7 @@ def main() -> None:
     rows = warm("CasADi", by_casadi, errors) + warm(
         "fbs", functools.partial(by_sweep, "fbs"), errors
     )
+    rows += warm("fbs, solver alone", by_worker, errors)
     if not quick:
         rows += warm("shooting", functools.partial(by_sweep, "shooting"), errors[:1])
     records.print_table(list(rows[0]), [row.values() for row in rows])
@@ -105,11 +132,12 @@ def main() -> None:
     ms = {(row["tool"], row["wanted"]): row["ms"] for row in rows}
     targets = [
         records.target(
-            f"seven typhoid strategies, compiled, error {error:g}",
-            ms["CasADi", error] / ms["fbs", error],
+            f"seven typhoid strategies, compiled: {tool}, error {error:g}",
+            ms["CasADi", error] / ms[tool, error],
             10,
             100,
         )
+        for tool in ("fbs", "fbs, solver alone")
         for error in errors
     ]
     ratio = starts["CasADi"] / starts["fbs"]

@@ -83,7 +83,7 @@ class Problem:
         system = self.system(self.goals)
         terms = [x for goal in self.goals for x in (goal.running | goal.terminal).values()]
         # Tracing takes longer than solving, so it is not repeated for the same formulas.
-        known = object() if self.traced.opaque or any(map(callable, terms)) else self.traced.hash
+        known = object() if any(map(callable, terms)) else self.traced.identity
         goals = tuple((goal.place, goal.source) for goal in self.goals)
         key = (known, goals, self.varied, tuple(self.controls.addresses), tuple(system.changed))
         try:

@@ -51,8 +51,7 @@ class ControlledOutputs:
         # The shortest mesh is enough to check the formulas, and quick to trace.
         plan = self._plan(2)
         self.fields, self.batch = plan.fields, tuple(plan.batch(Stop())[:3])
-        known = object() if plan.traced.opaque else plan.traced.hash
-        self.key = (known, tuple(self.formulas.items()), solver.method)
+        self.key = (plan.traced.identity, tuple(self.formulas.items()), solver.method)
 
     def __call__(
         self, batches: Batches, rows: np.ndarray, solved: Mapping[str, np.ndarray]
