@@ -50,6 +50,8 @@ class Traced:
         names = [list(flat.names.items()), flat.infected.tolist()]
         names += [[(name, states.tolist()) for name, states in flat.pathogens.items()]]
         self.hash = hashlib.sha256(json.dumps([computation, names]).encode()).hexdigest()
+        # The hash cannot see into a callback, so within a process such a model is only itself.
+        self.identity = (self.hash, flat.model if self.opaque else None)
 
 
 def model_hash(flat: Flat) -> str:

@@ -41,15 +41,19 @@ class Layout:
 
     def pick(self, vector: Any, name: str) -> Any:
         part, shape = self.slices[name], self.shapes[name]
-        return vector[part].reshape(shape) if shape else vector[part.start]
+        if not isinstance(vector, jax.Array):
+            return vector[part].reshape(shape) if shape else vector[part.start]
+        # Several times quicker to trace than indexing.
+        return jax.lax.slice(vector, (part.start,), (part.stop,)).reshape(shape)
 
     def pack(self, values: Mapping[str, Any]) -> jax.Array:
         """The vector of `values`, with 0 for the names left out."""
         parts = []
         for name, shape in self.shapes.items():
             value = jnp.asarray(values.get(name, 0.0), dtype=float)
-            parts.append(jnp.broadcast_to(value, shape).reshape(-1))
-        return jnp.concatenate(parts) if parts else jnp.zeros(0)
+            value = value if value.shape == shape else jnp.broadcast_to(value, shape)
+            parts.append(jax.lax.reshape(value, (value.size,)))
+        return jax.lax.concatenate(parts, 0) if parts else jnp.zeros(0)
 
 
 class Values:

@@ -59,7 +59,7 @@ def combiner(
         parts = [
             found[need].reshape(len(rows), math.prod(found[need].shape[1:])) for need in wanted
         ]
-        return mapped(backend.xp.concatenate([rows, *parts], axis=1), batch)
+        return mapped(backend.xp.vstack([part.T for part in (rows, *parts)]).T, batch)
 
     return combine
 

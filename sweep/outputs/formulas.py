@@ -73,7 +73,7 @@ class Output:
             parts = {part: self.shapes[item] for part, item in slope.items.items()}
             self._shapes |= parts | {node: self._shape(slope.of, parts) + slope.shape}
         self.shape = self._shape(self.tree, self._shapes)
-        self.dims = _distinct(self._axes(self.tree, self.shape), name)
+        self.dims = distinct(self._axes(self.tree, self.shape), name)
 
     def _items(self, tree: Expr, within_slope: bool) -> dict[Expr, Call]:
         items, stack = {}, [tree]
@@ -193,7 +193,7 @@ class Output:
         return SweepError(f"{self._place} {message}")
 
 
-def _distinct(axes: tuple[str, ...], name: str) -> tuple[str, ...]:
+def distinct(axes: tuple[str, ...], name: str) -> tuple[str, ...]:
     return tuple(
         f"{name}_axis{i}"
         if not axis

@@ -12,11 +12,12 @@ from sweep.engines.options import Solver
 from sweep.engines.system import Backend
 from sweep.engines.system import Call as Batch
 from sweep.engines.xla.pure import PureBackend
-from sweep.errors import SweepError
+from sweep.errors import SweepError, warn
 from sweep.expression import Number, text
 from sweep.model import Address, Flat, Inputs, Model
 from sweep.outputs import integration, pointwise
 from sweep.outputs.formulas import Output, named
+from sweep.outputs.memory import remembered
 from sweep.outputs.pipeline import Pipeline, requests_of
 from sweep.outputs.sources import Request, Source
 from sweep.outputs.times import sample_times
@@ -83,7 +84,23 @@ class Plan:
         )
 
     def start(self, runs: int, engine: str | None = None) -> Started:
+        if any(kind == "R0" for kind, _ in self.requests):
+            for caution in self._reproduction.cautions:
+                warn(caution)
         return start(self, runs, engine)
+
+    def signature(self) -> list[Any]:
+        """All that compiled code depends on. Values, tolerances and times are its arguments."""
+        solver, kinds = self.solver, {kind for kind, _ in self.requests}
+        parts = [self.traced.identity, self.varied, *self.formulas.items(), self._by]
+        parts += [solver.method, solver.precision]
+        if any(output.is_series and output.tree not in output.items for output in self.outputs):
+            parts.append(len(self.times))
+        if "R0" in kinds:
+            parts.append(self._reproduction.identity)
+        if "equilibrium" in kinds:
+            parts += [solver.rtol, solver.max_steps, self.flat.span()]
+        return parts
 
     def batch(self, stop: Stop, fixed: Any = None) -> Batch:
         xp = np if fixed is None else jnp
@@ -95,8 +112,7 @@ class Plan:
 
         def make_source(kind: str, request: Request) -> Source:
             if kind == "R0":
-                function = pointwise.reproduction(request, self._threshold)
-                return pointwise.source(request, function, backend, len(request.addresses) > 2)
+                return self._reproduction.source(request, backend)
             if kind == "equilibrium":
                 function = pointwise.equilibrium(request, self.solver, reverse)
                 return pointwise.source(request, function, backend)
@@ -121,10 +137,15 @@ class Plan:
         return functools.cache(lambda reverse: self.pipeline(backend, reverse))
 
     @functools.cached_property
-    def _threshold(self) -> Any:
-        from sweep.analysis.threshold import Threshold
-
-        return Threshold(self.flat)
+    def _reproduction(self) -> pointwise.Reproduction:
+        # What is inferred about R0 may depend on the model's values.
+        key = (
+            self.traced.identity,
+            self.base.inputs.fixed.tobytes(),
+            self.flat.span(),
+            self.span[0],
+        )
+        return remembered(key, lambda: pointwise.Reproduction(self.flat, self.span[0]))
 
     def _coords(self) -> dict[str, np.ndarray]:
         coords = {"time": self.times} if self.times.size else {}
@@ -140,7 +161,7 @@ class Plan:
             attrs["units"] = self.model.units.get(text(item.args[0]), "")
         for item in output.shapes:
             if item.name == "R0":
-                attrs["note"] = self._threshold.note(self.span[0])
+                attrs["note"] = self._reproduction.threshold.note(self.span[0])
             time = item.args[-1] if item.name == "at" else None
             if isinstance(time, Number) and not self.span[0] <= time.value <= self.span[1]:
                 raise SweepError(

@@ -1,30 +1,53 @@
 """The outputs that need no trajectory: R0, and values at the equilibrium."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from sweep.compiler import Graph, fingerprint, nodes_of
 from sweep.engines.options import Solver
 from sweep.engines.system import Backend
 from sweep.engines.system import Call as Batch
 from sweep.expression import Call, text
+from sweep.model import Flat
 from sweep.outputs.sources import Request, Source, joined, split
 
 # From `(t0, p, y0)`: the items of a request end to end, and a status.
 Pointwise = Callable[[Any, Any, Any], tuple[jax.Array, jax.Array]]
 
 
-def reproduction(request: Request, threshold: Any) -> Pointwise:
-    def values(t: Any, p: Any, y0: Any) -> tuple[jax.Array, jax.Array]:
-        found = threshold(t, p, y0)
-        parts = [
-            found.pathogens[text(i.args[0])] if i.args else found.overall for i in request.shapes
-        ]
-        return joined(parts), found.status
+class Reproduction:
+    """R0 of one model, for runs that start at `t0`."""
 
-    return values
+    def __init__(self, flat: Flat, t0: float) -> None:
+        from sweep.analysis.threshold import Threshold
+
+        self._flat, self.threshold = flat, Threshold(flat)
+        self.cautions = self.threshold.cautions(t0) if flat.declares_disease_free else []
+
+    @functools.cached_property
+    def identity(self) -> Hashable:
+        """Equal for two that compute the same."""
+        if not self.threshold.is_small or self.threshold.derivation is None:
+            return self
+        graph, flat = Graph(), self._flat
+        args = graph.input("t"), graph.inputs("p", flat.p.size), graph.inputs("y", flat.y0.size)
+        return fingerprint(nodes_of(*jax.tree.leaves(graph.call(self.threshold, *args))))
+
+    def source(self, request: Request, backend: Backend) -> Source:
+        def values(t: Any, p: Any, y0: Any) -> tuple[jax.Array, jax.Array]:
+            found = self.threshold(t, p, y0)
+            parts = [
+                found.pathogens[text(i.args[0])] if i.args else found.overall
+                for i in request.shapes
+            ]
+            return joined(parts), found.status
+
+        reverse = len(request.addresses) > len(request.shapes)
+        return source(request, values, backend, reverse, self.threshold.is_small)
 
 
 def equilibrium(request: Request, solver: Solver, reverse: bool = False) -> Pointwise:
@@ -47,7 +70,11 @@ def equilibrium(request: Request, solver: Solver, reverse: bool = False) -> Poin
 
 
 def source(
-    request: Request, function: Pointwise, backend: Backend, reverse: bool = False
+    request: Request,
+    function: Pointwise,
+    backend: Backend,
+    reverse: bool = False,
+    unroll: bool = True,
 ) -> Source:
     """`reverse` takes derivatives in reverse mode, which suits few values of many numbers."""
 
@@ -62,7 +89,7 @@ def source(
         slopes, (values, status) = jacobian(jnp.zeros(len(request.addresses)))
         return jnp.vstack([values, slopes.T]), status
 
-    mapped = backend.map(one, request.sizes)
+    mapped = backend.map(one, request.sizes, unroll)
 
     def run(rows: Any, batch: Batch) -> tuple[dict[Call, Any], Any]:
         values, status = mapped(rows, batch)

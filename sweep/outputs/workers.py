@@ -1,8 +1,6 @@
 """Making a plan ready on this machine: the engine, the size of chunks, and compiled code."""
 
 import math
-import threading
-from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -13,6 +11,7 @@ from sweep.compiler import Unsupported
 from sweep.engines import devices
 from sweep.engines.xla.batches import BatchBackend
 from sweep.errors import warn
+from sweep.outputs.memory import remembered
 from sweep.outputs.pipeline import Pipeline
 from sweep.task import Stop
 
@@ -22,10 +21,8 @@ if TYPE_CHECKING:
 # Past this many operations in the field, XLA's loops beat unrolled code: see the docs on speed.
 UNROLL_LIMIT = 12_000
 _FLOAT32_TOLERANCE = 1e-5
+_SPARE_BATCH = 32
 _CHUNK, _CHUNK_BYTES, _CACHE_BYTES = 16_384, 2**25, 2**18
-_KEPT = 32
-_built: OrderedDict[Any, Any] = OrderedDict()
-_lock = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -55,7 +52,7 @@ def start(plan: "Plan", runs: int, engine: str | None) -> Started:
     on_cpu = found is None or found[0].platform == "cpu"
     if engine != "diffrax" and on_cpu and plain:
         try:
-            return _on_simd(plan, runs, forced=engine == "simd")
+            return _on_simd(plan, forced=engine == "simd")
         except Unsupported as reason:
             warn(f"Running on the diffrax engine, because the model {reason}.")
     found = found or devices.choose(solver)
@@ -69,7 +66,7 @@ def start(plan: "Plan", runs: int, engine: str | None) -> Started:
     return Started(plan, pipeline, backend, "diffrax", found[0].device_kind, chunk, threads, False)
 
 
-def _on_simd(plan: "Plan", runs: int, forced: bool) -> Started:
+def _on_simd(plan: "Plan", forced: bool) -> Started:
     from sweep.engines.simd.backend import SimdBackend
 
     if plan.traced.obstacle:
@@ -77,10 +74,8 @@ def _on_simd(plan: "Plan", runs: int, forced: bool) -> Started:
     if plan.traced.size > UNROLL_LIMIT and not forced:
         raise Unsupported("is too large to gain from unrolling")
     method = plan.solver.method
-    batch = min(_batch(plan, runs, None), 64)
-    pipeline, backend = _kept(
-        plan, ("simd", batch), lambda: SimdBackend(method, BatchBackend(method, batch, [None]))
-    )
+    spare = BatchBackend(method, min(_batch(plan, _SPARE_BATCH, None), _SPARE_BATCH), [None])
+    pipeline, backend = _kept(plan, ("simd",), lambda: SimdBackend(method, spare))
     chunk = _chunk(plan, 1024 if backend.uses_spare else _CHUNK)
     threads = plan.solver.cores
     return Started(plan, pipeline, backend, "simd", "cpu", chunk, threads, not backend.uses_spare)
@@ -88,7 +83,8 @@ def _on_simd(plan: "Plan", runs: int, forced: bool) -> Started:
 
 def _bytes(plan: "Plan") -> tuple[int, int]:
     """Roughly, the memory for one run's state, and for its results."""
-    copies = 1 + max((len(request.addresses) for request in plan.requests.values()), default=0)
+    integrated = plan.requests.get(("run", True))
+    copies = 1 + (len(integrated.addresses) if integrated else 0)
     state = 8 * (plan.flat.y0.size + 4) * copies
     items = sum(
         math.prod(shape)
@@ -122,22 +118,10 @@ def _batch(plan: "Plan", runs: int, device: Any) -> int:
 
 
 def _kept(plan: "Plan", key: tuple[Any, ...], make: Callable[[], Any]) -> tuple[Pipeline, Any]:
-    """A pipeline and its back end, from an earlier plan that computes the same, if there was one."""
-    solver, kinds = plan.solver, {kind for kind, _ in plan.requests}
-    key += (plan.traced.hash, plan.varied, *plan.formulas.items(), solver.method, solver.precision)
-    key += tuple(slope.addresses for output in plan.outputs for slope in output.slopes.values())
-    if any(o.is_series and o.tree not in o.items for o in plan.outputs):
-        key += (len(plan.times),)
-    if plan.traced.opaque:
-        # The hash cannot see into a callback.
-        key += (plan.model._equations,)
-    if kinds - {"run"}:
-        key += (plan.base.inputs.fixed.tobytes(), solver.rtol, solver.max_steps, plan.flat.span())
-    with _lock:
-        if key not in _built:
-            backend = make()
-            _built[key] = plan.pipeline(backend), backend
-        _built.move_to_end(key)
-        if len(_built) > _KEPT:
-            _built.popitem(last=False)
-        return _built[key]
+    """A pipeline and its back end, from an earlier plan that computes the same if there was one."""
+
+    def build() -> tuple[Pipeline, Any]:
+        backend = make()
+        return plan.pipeline(backend), backend
+
+    return remembered((*key, *plan.signature()), build)

@@ -11,7 +11,7 @@ import pytest
 import sweep
 from sweep.compiler import machine
 from sweep.engines.options import Solver
-from sweep.outputs import Plan, workers
+from sweep.outputs import Plan, memory
 from sweep.task import Cancelled, Stop
 from tests.engines.common import ENGINES, model, run, sir
 
@@ -54,21 +54,20 @@ def test_other_vector_widths(cpu, needs, width, monkeypatch):
         pytest.skip(f"this processor cannot run code for {cpu}")
     expected = compute(ROWS)
     monkeypatch.setattr(machine, "host", lambda: machine.Target(cpu, "", width))
-    monkeypatch.setattr(workers, "_built", type(workers._built)())
+    monkeypatch.setattr(memory, "kept", type(memory.kept)())
     np.testing.assert_allclose(compute(ROWS), expected, rtol=1e-5, atol=1e-8)
 
 
 @pytest.mark.parametrize("engine", ENGINES)
-def test_a_second_call_compiles_nothing(engine, monkeypatch, caplog):
+def test_a_second_call_compiles_nothing(engine, monkeypatch):
 
     run(sir(), {"beta": [0.5, 1]}, ["final(S)", "R0"], engine=engine)
-    monkeypatch.setattr(machine, "object_code", None)
-    with jax.log_compiles():
-        changed = sir().with_values({"gamma": 0.5, "I(0)": 0.02})
-        result = run(
-            changed, {"beta": [0, 1, 2]}, ["final(S)", "R0"], engine=engine, time=7, rtol=1e-8
-        )
-    assert not [record for record in caplog.records if "Compiling" in record.getMessage()]
+    events = []
+    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+    monkeypatch.setattr(machine, "Code", None)
+    changed = sir().with_values({"gamma": 0.5, "I(0)": 0.02})
+    result = run(changed, {"beta": [0, 1, 2]}, ["final(S)", "R0"], engine=engine, time=7, rtol=1e-8)
+    assert events and not [name for name in events if "backend_compile" in name]
     np.testing.assert_allclose(result.R0, [0, 2.02, 4.04])
 
 
