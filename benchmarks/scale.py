@@ -13,15 +13,19 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import sweep
 from benchmarks import records
 from sweep.bench import machine
+from sweep.runner import carry_out
+from sweep.task import Field
 
 # Repeats matter only where a run is short enough for noise to decide it.
 REPEATED_UP_TO = 10**7
 
 
-def sweep_once(runs: int, **options: Any) -> dict[str, float]:
+def sweep_once(runs: int, path: Path | None) -> dict[str, float]:
     from sweep.api.sweeps import compute
     from sweep.models.workloads import WORKLOADS
 
@@ -31,7 +35,7 @@ def sweep_once(runs: int, **options: Any) -> dict[str, float]:
     began, cpu = time.perf_counter(), time.process_time()
     design = sweep.sample(vary, runs, kind="lhs")
     result = compute(
-        model, design, work.outputs, time=work.time, engine="simd", progress=False, **options
+        model, design, work.outputs, time=work.time, engine="simd", progress=False, path=path
     )
     result.close()
     measured = {"seconds": time.perf_counter() - began, "cpu": time.process_time() - cpu}
@@ -57,11 +61,29 @@ def measure(runs: int, to_file: bool) -> dict[str, Any]:
     return best | {"compile": first, "peak": machine.peak_memory()}
 
 
-def measure_client(runs: int) -> dict[str, float]:
-    """The client's own CPU time for each run. The scheduler shares its process, and is counted."""
+class Instant:
+    """A task with the outputs of `small` that takes no time, so that only the client is busy."""
+
+    varied, coords = ("beta", "gamma"), {}
+    fields = dict.fromkeys("SITR", Field())
+    engine, device, chunk, threads, divisible = "none", "cpu", 16_384, 1, True
+
+    def describe(self) -> dict[str, Any]:
+        return {}
+
+    def start(self, runs: int, engine: str | None = None) -> "Instant":
+        return self
+
+    def __call__(self, rows: np.ndarray, stop: Any) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        return dict.fromkeys(self.fields, rows[:, 0]), np.zeros(len(rows), int)
+
+
+def measure_client(runs: int) -> float:
+    """The client's CPU time for each run. The scheduler shares its process, and is counted."""
     import distributed
 
     loopback = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    vary = dict.fromkeys(Instant.varied, {"from": 0, "to": 1})
     with (
         tempfile.TemporaryDirectory() as folder,
         distributed.LocalCluster(
@@ -69,9 +91,11 @@ def measure_client(runs: int) -> dict[str, float]:
         ) as cluster,
         distributed.Client(cluster) as client,
     ):
-        path = Path(folder, "scale.h5")
-        sweep_once(runs // 4, path=path, scheduler=client)  # both workers compile
-        return sweep_once(runs, path=path, scheduler=client)
+        for size in (1000, runs):  # the first only warms up
+            design, cpu = sweep.sample(vary, size, kind="random"), time.process_time()
+            path = Path(folder, f"{size}.h5")
+            carry_out(Instant(), design, path=path, progress=False, scheduler=client).close()
+        return (time.process_time() - cpu) / runs
 
 
 def apart(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -106,7 +130,7 @@ def main() -> None:
     if importlib.util.find_spec("distributed"):
         runs = 10**5 if quick else 2 * 10**7
         computing = measured[-1]["file"]["cpu"] / sizes[-1]
-        writing = apart(measure_client, runs)["cpu"] / runs
+        writing = apart(measure_client, runs)
         data["cluster"] = {"worker_cpu": computing, "client_cpu": writing}
         records.print_table(
             ["a worker's core (µs a run)", "the client (µs a run)", "cores fed (an estimate)"],

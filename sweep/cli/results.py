@@ -1,5 +1,6 @@
 """`sweep show` and `sweep export`."""
 
+import importlib
 import json
 from collections.abc import Sequence
 from contextlib import closing
@@ -14,6 +15,7 @@ from sweep.errors import SweepError
 if TYPE_CHECKING:
     from sweep.store import Result
 
+_WITH_TABLES = ("sensitivity", "control")
 _DESIGNS = {"lhs": "Latin hypercube", "sobol": "Sobol sequence", "random": "random sample"}
 
 
@@ -31,6 +33,8 @@ def show(result: str, as_json: bool) -> None:
             _print_provenance(opened)
             summary(opened)
             _print_failures(opened)
+            if opened.attrs["complete"] and (kind := opened.attrs["kind"]) in _WITH_TABLES:
+                importlib.import_module(f"sweep.cli.{kind}").summary(opened.to_dataset())
 
 
 @click.command()
@@ -81,6 +85,8 @@ def summary(result: Any) -> None:
     """Print the range of each output of a Result or a Dataset."""
     outputs = {k: v for k, v in _variables(_as_result(result)).items() if not v["coordinate"]}
     outputs.pop("status", None)
+    if result.attrs["kind"] in _WITH_TABLES:  # their own tables show the rest
+        outputs = {name: about for name, about in outputs.items() if "formula" in about}
     columns = {"formula": "formula", "units": "units", "shape": "shape"}
     if any(about["dims"] for about in outputs.values()):
         columns |= {"min": "min", "mean": "mean", "max": "max", "missing": "missing"}

@@ -35,9 +35,7 @@ class Export:
             runs = next((self.variables[k].dims[:1] for k in chosen if self.variables[k].dims), ())
         elif names:
             chosen += ["status"] * ("status" not in chosen)
-        fitting = [
-            name for name in chosen if self._has(name, runs) or not self.variables[name].dims
-        ]
+        fitting = [name for name in chosen if self._has(name, runs)]
         down = [d for d in _DOWN if d not in runs and any(self._has(k, [d]) for k in fitting)]
         self.dims = (*runs, *down)
         if "time" in down and not names:

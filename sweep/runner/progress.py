@@ -1,5 +1,6 @@
 """Progress on standard error: one live line in a terminal or a notebook, plain lines in a log."""
 
+import math
 import shutil
 import sys
 import time
@@ -13,7 +14,7 @@ _BAR = 20
 
 
 class Progress:
-    """`show` is True, False, or None to show progress only once a job has taken a while."""
+    """`show` is True, False, or None to show progress once several runs have taken a while."""
 
     def __init__(self, total: int, show: bool | None) -> None:
         self.total, self.show = total, show
@@ -21,7 +22,7 @@ class Progress:
         self.notebook = type(self.stream).__module__.startswith(("ipykernel", "google.colab"))
         self.live = self.notebook or (self.stream is not None and self.stream.isatty())
         wait = (0.0 if show else _QUIET_SECONDS) if self.live else _FIRST_LOG_SECONDS
-        self.due = time.monotonic() + wait
+        self.due = time.monotonic() + (wait if show or total > 1 else math.inf)
         self.phase = "compiling"
         self.done = self.failed = self.width = 0
         self.shown = False

@@ -171,3 +171,13 @@ def test_models_travel_without_their_files(client, tmp_path, monkeypatch, name):
     there = sweep.run(model, design, outputs, time=20, scheduler=client)
     xr.testing.assert_identical(there, sweep.run(model, design, outputs, time=20))
     assert not there.status.any()
+
+
+def test_a_control_sweep_travels(client):
+    model = sweep.Model(
+        lambda t, y, p: {"x": p.a * y.x + p.u}, initial={"x": 1.0}, parameters={"a": 0.0, "u": 0.0}
+    )
+    problem = {"minimize": "integral(x^2 + u^2)", "bounds": {"u": [-5, 5]}, "steps": 50, "time": 1}
+    there = sweep.optimal_control(model, {"a": [0.0, 0.5]}, **problem, scheduler=client)
+    # The Riccati equation's solution.
+    assert there.objective.sel(a=0, strategy="u") == pytest.approx(np.tanh(1), rel=1e-3)

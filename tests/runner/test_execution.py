@@ -196,11 +196,12 @@ class Notebook(io.StringIO):
 def test_progress(monkeypatch, stream):
     monkeypatch.setattr(sys, "stderr", stream())
     monkeypatch.setenv("COLUMNS", "80")
-    for name in ("LOG_SECONDS", "_FIRST_LOG_SECONDS", "_LIVE_SECONDS"):
+    for name in ("LOG_SECONDS", "_FIRST_LOG_SECONDS", "_LIVE_SECONDS", "_QUIET_SECONDS"):
         monkeypatch.setattr(progress, name, 0.0)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         execute(Toy(limit=3.5), DESIGNS["grid"], progress=False)
+        execute(Toy(()), sweep.grid({}))
         assert sys.stderr.getvalue() == ""
         execute(Toy(limit=3.5), DESIGNS["grid"], progress=True)
     text = sys.stderr.getvalue()

@@ -112,3 +112,13 @@ def test_export_replaces_other_contents_only_by_force(tmp_path):
     assert len(pd.read_csv(out)) == 3
     assert "itself" in command("export", source, "-o", source, "--force", code=2).stderr
     assert "writes CSV" in command("export", source, "-o", tmp_path / "x.xlsx", code=2).stderr
+
+
+def test_a_sensitivity_result_shows_and_exports_its_indices(tmp_path):
+    model = sweep.Model(lambda t, y, p: {"x": p.a}, initial={"x": 0}, parameters={"a": 1, "b": 1})
+    vary, path = {"a": UNIT, "b": UNIT}, tmp_path / "x.h5"
+    sweep.sensitivity(model, vary, {"y": "final(x)"}, method="sobol", runs=256, path=path)
+    assert "Sobol indices" in command("show", path).stdout
+    header, a, b = command("export", path, "--variable", "y_ST").stdout.splitlines()
+    assert header == "parameter,y_ST"
+    assert [float(line[2:]) for line in (a, b)] == pytest.approx([1, 0], abs=0.02)
