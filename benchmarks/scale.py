@@ -5,6 +5,7 @@ system's temporary folder (5 GB at most), and are deleted.
 """
 
 import importlib.util
+import logging
 import multiprocessing
 import tempfile
 import time
@@ -87,7 +88,11 @@ def measure_client(runs: int) -> float:
     with (
         tempfile.TemporaryDirectory() as folder,
         distributed.LocalCluster(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", scheduler_kwargs=loopback
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            scheduler_kwargs=loopback,
+            silence_logs=logging.CRITICAL,
         ) as cluster,
         distributed.Client(cluster) as client,
     ):
