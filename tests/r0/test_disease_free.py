@@ -32,6 +32,12 @@ CLOSED = {
         {"C": 3, "S": 6, "E": 1, "I": 1, "R": 2},
         [3, 10, 0, 0, 0, 0],
     ),
+    "rare cases are counted": (
+        "S = -b*S*I; I = b*S*I - g*I - m^11*I; Q = m^11*I - u*Q; R = g*I + u*Q; C = m^11*I",
+        "I Q",
+        {"S": 9, "I": 1, "C": 3},
+        [10, 0, 0, 0, 3],
+    ),
     "water is not people": (
         "S = -b*S*W; I = b*S*W - g*I; W = m*I - u*W; R = g*I",
         "I W",

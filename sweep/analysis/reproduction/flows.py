@@ -65,10 +65,11 @@ class Flows:
             others = [loser for loser in losses if loser != state]
             if related or (others and (state not in rates.infected or state in self._recovering)):
                 claims.append((not related, state in counters, state, (related or others)[0]))
-        left = {loser: -sum(map(rates.coefficient, terms)) for loser, terms in losses.items()}
+        lost = {loser: -sum(map(rates.coefficient, terms)) for loser, terms in losses.items()}
+        left = dict(lost)
         for *_, state, loser in sorted(claims):
             amount = sum(map(rates.coefficient, self._all[key][state]))
             is_infection = state in rates.infected and loser not in rates.infected
-            if is_infection or amount <= left[loser] * (1 + 1e-6):
-                left[loser] = max(left[loser] - amount, 1e-9 * left[loser])
+            if is_infection or amount <= left[loser] * (1 + 1e-6) + 1e-15 * lost[loser]:
+                left[loser] = max(left[loser] - amount, 0.0)
                 self.origins[state, key] = loser

@@ -129,7 +129,7 @@ class Rates:
             product = self.graph.const(abs(number))
             for part in fixed, varying:
                 for node, power in sorted(part, key=lambda item: (item[1] < 0, item[0].id)):
-                    factor = integer_power(node, abs(power))
+                    factor = node if abs(power) == 1 else integer_power(node, abs(power))
                     product = product * factor if power > 0 else product / factor
             result = result + product if number > 0 else result - product
         return result
