@@ -61,7 +61,7 @@ def enough_runs(solve: Solve, workload: Workload, seconds: float) -> int:
             # The first call at a new size may have compiled.
             took = min(took, timed(call)[0])
         if took > seconds / 4:
-            return max(int(runs * 2 ** round(math.log2(seconds / took))), 32)
+            return int(runs * 2 ** round(math.log2(seconds / took)))
         runs *= 2 ** min(round(math.log2(seconds / took)), 7)
 
 
@@ -99,7 +99,9 @@ def measure(tool: Tool, reference: np.ndarray, cores: int, quick: bool) -> dict[
             return {}
         settings = {key: values[0] for key, values in tool.choices.items()}
         solve = tool.solver(rtol, **settings)[1]
-        runs = CHECKED_RUNS if quick else enough_runs(solve, workload, tool.seconds)
+        runs = CHECKED_RUNS
+        if not quick:
+            runs = max(enough_runs(solve, workload, tool.seconds), tool.fewest)
         best = attempt(rtol, settings, runs, 3)
         for key, values in () if quick else tool.choices.items():
             for value in values[1:]:

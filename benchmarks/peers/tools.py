@@ -33,8 +33,8 @@ class Tool:
     choices: Mapping[str, Sequence[Any]] = {}
     # A tool that uses one core gets a process on each.
     serial = True
-    # How long a timed call should last.
-    seconds = 0.2
+    # How long a timed call should last, and the fewest runs that make up for the cost of a call.
+    seconds, fewest = 0.2, 32
 
     def __init__(self, workload: Workload, equations: Equations) -> None:
         self.workload, self.equations = workload, equations
@@ -52,7 +52,7 @@ class Simd(Tool):
     name = "sweep, simd"
     engine = "simd"
     serial = False
-    seconds = 0.8
+    seconds, fewest = 0.8, 2**15
 
     def run(self, rows: np.ndarray, rtol: float, **options: Any) -> Any:
         work = self.workload
@@ -79,7 +79,7 @@ class Simd(Tool):
 class Diffrax(Simd):
     name = "sweep, diffrax"
     engine = "diffrax"
-    seconds = 0.5
+    seconds, fewest = 0.5, 512
 
     @functools.cached_property
     def compiling(self) -> float:
