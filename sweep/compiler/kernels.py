@@ -9,6 +9,7 @@ import numpy as np
 from sweep.compiler import machine
 from sweep.compiler.graph import Node, order
 from sweep.compiler.llvm import Emitter, Function
+from sweep.compiler.schedule import Schedule
 from sweep.compiler.transforms import downstream, frontier
 from sweep.compiler.vector_math import expand
 
@@ -103,7 +104,9 @@ def map_kernel(
     index = f.let("load i64, ptr %index")
     row = f.at("%table", index)
     e.addresses = {node: _cell(f, row, columns[node]) for node in nodes if node in columns}
-    e.emit(nodes)
+    schedule = Schedule(nodes)
+    for node in results:
+        e.emit(schedule.of(node))
     # An output may overwrite an input, so read everything first.
     e.emit(results, now=True)
     for column, node in zip(outputs, results, strict=True):
@@ -159,10 +162,16 @@ def loop_kernel(
     _refill(f, {node: (addresses[node], columns[node]) for node in slots}, wanted, saved)
     f.start("step")
     e.addresses = addresses
-    e.emit(nodes)
-    e.emit(needed, now=True)
+    schedule = Schedule(nodes)
+    e.emit(schedule.of(done))
     for node, value in new.items():
+        e.emit(schedule.of(value))
+        # Whatever comes later must still see the old value.
+        e.value(node)
         e.store(value, addresses[node])
+    for node in needed:
+        e.emit(schedule.of(node))
+    e.emit(needed, now=True)
     live = f.let("load i64, ptr %live")
     if sampling:
         for i, node in enumerate(kept):

@@ -23,7 +23,7 @@ class Program:
         self.rtol, self.atol, self.max_steps, self.max_step, self.stiff_product = limits = g.inputs(
             "limits", 5
         )
-        self.shared = nodes_of(given, limits)
+        self.shared, self.end = nodes_of(given, limits), given[1]
         y0, m0 = g.call(system.begin, row, given)
         self.y = self.kept("y", len(y0))
         self.t, self.h, self.status, self.steps, self.stiff = self.kept("run", 5)

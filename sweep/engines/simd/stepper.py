@@ -60,7 +60,8 @@ class Stepper:
         if role == "easy":
             (test_at,) = self._scratch(1)
             first[test_at] = p.steps + float(tuning.STEPS_BETWEEN_TESTS)
-            suspect = good & (p.steps >= test_at) & (left > h * float(tuning.STEPS_AHEAD))
+            ahead = p.end - p.t
+            suspect = good & (p.steps >= test_at) & (ahead > h * float(tuning.STEPS_AHEAD))
             new[p.stiff], new[test_at] = self._stiffness(suspect, step, weights, test_at)
             done |= new[p.stiff] >= 1.0
         time = g.input("time")

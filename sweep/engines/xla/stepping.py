@@ -166,7 +166,9 @@ class _Stepper:
         found = peaks.over_step(self.system, marks, path, (run.t, t), run.m, tolerances, explicit)
         new = run._replace(t=t, y=y, peaks=found, last_error=jnp.maximum(error, 1e-4))
         if self.method == "auto":
-            far = stop - t > tuning.STEPS_AHEAD * run.h
+            # Steps already taken count too, since each segment may be short.
+            steps = run.steps + (stop - t) / run.h
+            far = steps > jnp.minimum(tuning.STEPS_AHEAD_FOR_KVAERNO, self.max_steps / 2)
             stiff = far & self._is_stiff(dense["k"], weights)
             new = new._replace(stiff=jnp.where(stiff, run.stiff + 1.001 / tuning.STIFF_TESTS, 0))
         new = _either(good, new, run)
