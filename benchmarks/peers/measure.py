@@ -93,6 +93,9 @@ def measure(tool: Tool, reference: np.ndarray, cores: int, quick: bool) -> dict[
             found |= {"runs": len(rows), "failed": failed, "microseconds": microseconds}
         return found
 
+    def tolerance(settings: dict[str, Any]) -> float | None:
+        return loosest(lambda rtol: error_of(tool.solver(rtol, **settings)[1]) < workload.target)
+
     with on_cores(1):
         rtol = loosest(lambda rtol: error_of(tool.trial(rtol)) < workload.target)
         if rtol is None:
@@ -105,7 +108,10 @@ def measure(tool: Tool, reference: np.ndarray, cores: int, quick: bool) -> dict[
         best = attempt(rtol, settings, runs, 3)
         for key, values in () if quick else tool.choices.items():
             for value in values[1:]:
-                other = attempt(rtol, best["settings"] | {key: value}, runs, 2)
+                settings = best["settings"] | {key: value}
+                other = attempt(rtol, settings, runs, 2)
+                if tool.settings_change_error and other["microseconds"] < 3 * best["microseconds"]:
+                    other = attempt(tolerance(settings) or rtol, settings, runs, 2)
                 if (
                     other["error"] < workload.target
                     and other["microseconds"] < best["microseconds"]
@@ -113,6 +119,7 @@ def measure(tool: Tool, reference: np.ndarray, cores: int, quick: bool) -> dict[
                     best = other
                 elif other["microseconds"] > 1.15 * best["microseconds"]:
                     break
+        rtol = best["rtol"]
         others = [attempt(rtol * factor, best["settings"], runs, 1) for factor in (30, 1 / 100)]
     solve, rows = tool.solver(rtol, **best["settings"])[1], workload.rows(best["runs"])
     with on_cores(cores):

@@ -31,6 +31,8 @@ class Tool:
     name: str
     # The values to try for each setting, in order, until one is clearly slower than the best.
     choices: Mapping[str, Sequence[Any]] = {}
+    # Whether each setting needs a tolerance of its own.
+    settings_change_error = False
     # A tool that uses one core gets a process on each.
     serial = True
     # How long a timed call should last, and the fewest runs that make up for the cost of a call.
@@ -187,6 +189,7 @@ class Lsoda(Tool):
 class RoadRunner(Tool):
     name = "libRoadRunner"
     choices = {"stiff": (True, False), "sparse": (False, True)}
+    settings_change_error = True
 
     @functools.cached_property
     def loaded(self) -> tuple[float, Any]:
