@@ -153,8 +153,9 @@ class _Author:
     def r0_map(self, section: Section) -> None:
         for name, dataset in self.r0_elasticities.items():
             usable = [(k, e) for k, e in ranked(dataset) if self._value(k) > 0 and np.isfinite(e)]
-            if len(usable) < 2:
-                raise SweepError(f"{name} depends on fewer than two positive values.")
+            usable.sort(key=lambda item: item[0].endswith("(0)"))  # parameters first
+            if len(usable) < 2 or not dataset["value"] > 0:
+                raise SweepError(f"{name} is 0, or depends on fewer than two positive values.")
             r0, chosen = float(dataset["value"]), dict(usable[:2])
             # Far enough, if the elasticities hold, for the map to reach past R0 = 1.
             reach = 1.5 * abs(math.log(r0)) / sum(map(abs, chosen.values()))
@@ -168,7 +169,7 @@ class _Author:
             x, y = chosen
             figure.axes[0].plot(self._value(x), self._value(y), "o", color=style.RED, mec="white")
             figure.set_label(
-                f"{figure.get_label()} These two have the largest elasticities. "
+                f"{figure.get_label()} The axes are chosen by the size of their elasticities. "
                 "The dot is at the model's own values."
             )
             section.add_named({f"map-{name}": figure})

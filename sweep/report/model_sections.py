@@ -71,7 +71,7 @@ def add_r0(section: Section, threshold: Threshold) -> None:
     if found.r0 is not None:
         is_largest = several and found.r0 == sympy.Max(*own.values(), evaluate=False)
         overall = sympy.Max(*map(sympy.Symbol, own), evaluate=False) if is_largest else found.r0
-        own["R0"] = overall
+        own["R0()" if "R0" in flat.names else "R0"] = overall
     if own:
         section.add(R0=_named(own))
     if found.where:

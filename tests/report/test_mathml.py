@@ -15,7 +15,7 @@ SIGNS = {"−": "-", "×": "*", "·": "*"}
 
 
 def reading(element):
-    """Only what shows counts: a row adds no brackets, and a power takes the last thing before it."""
+    """As it shows: a row adds no brackets, and a power takes what is just before it."""
     parts = [reading(child) for child in element]
     match element.tag:
         case "mspace":

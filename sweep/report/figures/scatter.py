@@ -75,7 +75,7 @@ def _plane(part: xr.Dataset, name: str, inputs: list[str], caption: str) -> Figu
     colours, extend = colouring(values, is_signed(part, name))
     points = axes.scatter(x, y, c=values, **colours, **_dots(x.size // 2))
     if (failed := gaps(part, name)[0].values).any():
-        crosses = _dots(x.size) | {"marker": "x", "linewidths": 0.8, "color": RED}
+        crosses: dict[str, Any] = _dots(x.size) | {"marker": "x", "linewidths": 0.8, "color": RED}
         axes.scatter(x[failed], y[failed], label=marks.FAILED, **crosses)
     for i, other in enumerate([name] if name in thresholds(part) else thresholds(part)):
         known = np.isfinite(r0 := part[other].values)

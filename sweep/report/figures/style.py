@@ -31,7 +31,7 @@ _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 
 _SETTINGS: dict[Any, Any] = {
     "axes.formatter.limits": (-4, 6),
-    "axes.formatter.min_exponent": 3,
+    "axes.formatter.min_exponent": 5,
     "axes.formatter.use_mathtext": True,
     # An offset makes a nearly constant output look like a large effect.
     "axes.formatter.useoffset": False,

@@ -22,6 +22,7 @@ _MOST_TIMES, _FEW_RUNS, _FAMILY, _BAND_RUNS, _BAND_VALUES = 2000, 8, 25, 4000, 2
 _BANDS = {"95% of runs": "#CCE3F0", "50% of runs": "#8CC0DC"}
 # Fewer runs than this have no quantiles worth the name.
 _BUNDLE = 40
+_FEW_TIMES = 10
 # The pale end of the map does not show as a thin line on white.
 _RAMP = ListedColormap(matplotlib.colormaps[SEQUENTIAL](np.linspace(0, 0.88, 256)))
 
@@ -165,7 +166,11 @@ def _panels(
 
 
 def _finish(axes: Axes, text: str) -> None:
-    axes.margins(x=0)
+    # So few times are separate readings, and a single one would be no line at all.
+    sparse = [line for line in axes.lines if np.size(line.get_xdata()) <= _FEW_TIMES]
+    for line in sparse:
+        line.set(marker="o", markersize=3.5)
+    axes.margins(x=0.03 * bool(sparse))
     axes.set(ylabel=text, ylim=steady(*axes.get_ylim()))
 
 
