@@ -13,6 +13,7 @@ import numpy as np
 
 from sweep.analysis.equilibria.abscissa import repeat
 from sweep.analysis.equilibria.approach import DIED_OUT, Approach, Run, is_near
+from sweep.analysis.equilibria.differentiation import first_order_only, reversible, variation
 from sweep.analysis.equilibria.linearised import Linearised
 from sweep.analysis.structure import Structure
 from sweep.model import Flat
@@ -48,6 +49,7 @@ class Settling:
 
     It has forward derivatives, or with `reverse`, reverse ones. They are NaN for a parameter whose
     least change would remove a family of equilibria, such as a birth rate of 0.
+    Second derivatives are NaN.
     """
 
     def __init__(
@@ -60,7 +62,7 @@ class Settling:
         self._approach = Approach(flat, self.structure, min(rtol, 1e-6) / 10, max_steps)
         forward = jax.custom_jvp(self._settle)
         forward.defjvp(self._settle_jvp)
-        self._settled = _reversible(forward) if reverse else forward
+        self._settled = reversible(forward) if reverse else forward
 
     def __call__(self, t0: Any, p: Any, y0: Any) -> Settled:
         y, p, t, status = self._settled(*(jnp.asarray(x, dtype=float) for x in (t0, p, y0)))
@@ -77,7 +79,7 @@ class Settling:
         t, x, p = jax.lax.stop_gradient((t, x, p))
         linear = Linearised(self._field(t, p), x)
         value, projector = linear.growth()
-        change = linear.decaying(jacobian - jax.lax.stop_gradient(jacobian))
+        change = linear.decaying(variation(jacobian))
         value += jnp.where(linear.null, 0.0, jnp.sum(projector.T * change))
         value = jnp.where(linear.bends() & (value < 0), 0.0, value)
         defined = jnp.all(jnp.isfinite(x))
@@ -199,6 +201,7 @@ class Settling:
         undefined = linear.singular & (jnp.any(drifts[self._core]) | strayed & jnp.any(x != 0))
         dy = jnp.where(undefined | drifts & ~self._in_core, jnp.nan, dy)
         dy = jnp.where(extinct, counted, dy)
+        dy *= first_order_only(jnp.concatenate([jnp.ravel(x) for x in primals]))
         return result, (jnp.where(finite, dy, 0.0), dp, jnp.zeros_like(t), jnp.zeros_like(status))
 
     def _replay(self, end: jax.Array, t0: Any, p: Any, y0: Any) -> tuple[jax.Array, jax.Array]:
@@ -221,7 +224,7 @@ def _newton(
         moving = jnp.any(change > 1e-10 * jnp.abs(x))
         return wanted & moving & (count < 60) & jnp.all(is_near(start, x, peak, _NEAR))
 
-    def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def step(state: Any) -> Any:
         x, _, count = state
         linear = Linearised(field, x, peak > 0)
         new = x - linear.solve(linear.decaying(field(x)))
@@ -231,22 +234,3 @@ def _newton(
     first = (start, jnp.full(len(start), jnp.inf), jnp.zeros(()))
     x, change, _ = jax.lax.while_loop(going, step, first)
     return x, jnp.all(change <= 1e-7 * jnp.abs(x) + 1e-11 * peak)
-
-
-def _reversible(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, with reverse derivatives from its whole Jacobian: loops cannot run backwards."""
-
-    def forward(*inputs: jax.Array) -> tuple[Any, Any]:
-        jacobians, outputs = jax.jacfwd(lambda *x: (function(*x),) * 2, (0, 1, 2), True)(*inputs)
-        return outputs, jacobians
-
-    def backward(jacobians: Any, weights: Any) -> tuple[jax.Array, ...]:
-        def pulled(weight: jax.Array, jacobian: jax.Array) -> jax.Array:
-            weight = weight.reshape(-1, *[1] * (jacobian.ndim - 1))
-            return jnp.sum(jnp.where(weight == 0, 0.0, weight * jacobian), axis=0)
-
-        return tuple(sum(pulled(weights[k], jacobians[k][i]) for k in (0, 1)) for i in range(3))
-
-    reverse = jax.custom_vjp(function)
-    reverse.defvjp(forward, backward)
-    return reverse

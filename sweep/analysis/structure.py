@@ -23,7 +23,7 @@ class Structure:
         self.timed = bool(uses[:, 0].any())
         core = np.ones(flat.states.size, dtype=bool)
         for _ in range(flat.states.size):
-            core = uses[core, 1:].any(axis=0)
+            core &= uses[core, 1:].any(axis=0)
         self.core, self.counters = np.flatnonzero(core), np.flatnonzero(~core)
 
 

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep.analysis.batching import batched
 from sweep.analysis.critical import critical
 from sweep.analysis.equilibria.checks import conserved, negative_flows, sum_text
 from sweep.analysis.equilibria.direction import Direction, direction, transmission_parameter
@@ -106,7 +105,7 @@ class Study:
             return jnp.stack(self.threshold.matrices(self.dynamics.time, p, y0))
 
         fixed = self.dynamics.inputs.fixed
-        new, transitions = batched(both, len(fixed))(fixed[None])[0]
+        new, transitions = self.dynamics.compiled(both, len(fixed))(fixed[None])[0]
         return (
             new,
             transitions,

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sweep.analysis.batching import batched
 from sweep.analysis.equilibria.branches import Branches
 from sweep.analysis.equilibria.continuation import Point, Range
 from sweep.analysis.equilibria.dynamics import Dynamics
@@ -127,7 +126,9 @@ def _dataset(
         "bifurcation": [point.special for point in points],
     }
     if threshold and dynamics.parameter != "R0":
-        r0 = batched(lambda value: threshold(dynamics.time, *dynamics.values(value)).overall, 1)
+        r0 = dynamics.compiled(
+            lambda value: threshold(dynamics.time, *dynamics.values(value)).overall, 1
+        )
         columns["R0"] = r0(values[:, None])
     dataset = xr.Dataset(
         {name: ("point", np.asarray(column)) for name, column in columns.items()},

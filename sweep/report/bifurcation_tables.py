@@ -43,5 +43,5 @@ def _bifurcations(dataset: xr.Dataset) -> Table:
     kinds = dataset["bifurcation"].values
     # A branch point is on two branches.
     rows = {(str(kinds[i]), *(float(c[i]) for c in columns)) for i in np.flatnonzero(kinds != "")}
-    header = ["point", *map(Symbol, [*numbers, *states])]
+    header: list[str | Symbol] = ["point", *map(Symbol, [*numbers, *states])]
     return Table(header, sorted(rows, key=lambda row: row[1:]), "Bifurcations")

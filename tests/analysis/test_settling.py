@@ -268,6 +268,19 @@ def test_reverse_mode_under_xla():
     np.testing.assert_allclose(by_y0, [1, 1, 0], atol=1e-9)
 
 
+def test_second_derivatives_are_marked_as_missing():
+    flat = Flat(
+        sweep.Model(lambda t, y, p: {"x": 1 - p.k * y.x}, initial={"x": 1}, parameters={"k": 2})
+    )
+    settling = Settling(flat)
+    slope = jax.jacfwd(lambda p: settling(0.0, p, flat.y0).y)
+    first, second = CompiledMap(lambda p, _: (slope(p), jax.jacfwd(slope)(p)), 1, 0)(
+        flat.p[None], []
+    )
+    assert first.item() == pytest.approx(-0.25)
+    assert np.isnan(second.item())
+
+
 def test_abscissa_and_its_derivative_against_lapack():
     random = np.random.default_rng(0)
     units = 10 ** random.uniform(-5, 5, (60, 5, 1))

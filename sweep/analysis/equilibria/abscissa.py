@@ -28,7 +28,7 @@ def abscissa(matrix: jax.Array, wanted: Any = True) -> tuple[jax.Array, jax.Arra
     identity = jnp.eye(len(matrix))
     step = 1 / (16 * _radius_bound(matrix))
 
-    def multiply(i: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def multiply(i: jax.Array, state: Any) -> Any:
         """A term of the series by Horner's rule, or later a squaring: one product to compile."""
         power, time, alpha = state
         series = i < _TERMS

@@ -205,7 +205,7 @@ def _rodas(
         for table in (rodas5p.STATES, rodas5p.COUPLING)
     )
 
-    def stage(stages: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
+    def stage(stages: jax.Array, row: Any) -> tuple[jax.Array, None]:
         place, weights, coupling, time, share = row
         right = field(t + h * time, y + weights @ stages) + h * share * drift
         return jnp.where(place[:, None], solver @ (right + coupling @ stages / h), stages), None

@@ -31,9 +31,15 @@ def conserved(
     weights[:, among] = null
     for row in weights:
         row /= row[np.flatnonzero(row)[0]]
-    return np.where(
-        np.abs(weights - np.round(weights)) < 1e-9 * np.abs(weights), np.round(weights), weights
-    )
+    # The echelon form can split a plain total among rows whose weights depend on the parameters.
+    odd = np.flatnonzero(~_is_whole(weights).all(axis=1))
+    if odd.size and _is_whole(total := weights[odd].sum(axis=0)).all():
+        weights[odd[0]] = np.round(total)
+    return np.where(_is_whole(weights) & (np.abs(weights) > 0.5), np.round(weights), weights)
+
+
+def _is_whole(weights: np.ndarray) -> np.ndarray:
+    return np.abs(weights - np.round(weights)) < 1e-10
 
 
 def _echelon(rows: np.ndarray) -> np.ndarray:

@@ -21,11 +21,11 @@ _MOST_POINTS = 3000
 
 
 class Range(NamedTuple):
-    """The values of the parameter. A step covers at most 1/`count` of them."""
+    """The values of the parameter. A step covers at most 1/`points` of them."""
 
     low: float
     high: float
-    count: int
+    points: int
     log: bool
 
     def value(self, share: float) -> float:
@@ -117,7 +117,7 @@ class Curve:
             lowest, highest = np.minimum(lowest, z[:-1]), np.maximum(highest, z[:-1])
             # Short enough for a smooth line on linear axes, too.
             visible = np.abs(tangent) * np.append(np.exp(z[:-1] - highest) / 8, 1.0)
-            length = min(length, 0.4, 1 / (self.span.count * visible.max()))
+            length = min(length, 0.4, 1 / (self.span.points * visible.max()))
             edge = float(tangent[-1] > 0)
             room = (edge - z[-1]) / tangent[-1] if tangent[-1] else np.inf
             if room < 4 and abs(edge - z[-1]) < 1e-12:

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep.analysis.batching import batched
 from sweep.analysis.equilibria.checks import conserved, held
 from sweep.analysis.equilibria.dynamics import Dynamics, rate_of
 from sweep.analysis.threshold import Threshold
@@ -34,7 +33,7 @@ def transmission_parameter(threshold: Threshold, dynamics: Dynamics) -> str | No
         new = threshold.new_infections(time, state, p) @ state
         return jnp.stack([threshold(time, p, y0).overall, new])
 
-    slopes, in_new = batched(jax.jacrev(both), len(names))(np.zeros((1, len(names))))[0]
+    slopes, in_new = dynamics.compiled(jax.jacrev(both), len(names))(np.zeros((1, len(names))))[0]
     scores = np.nan_to_num(slopes * np.where(values == 0, 1e-100, values)) * (in_new != 0)
     if not (scores > 0).any():
         return None
@@ -61,7 +60,7 @@ def direction(threshold: Threshold, dynamics: Dynamics) -> Direction:
         terms = jax.jacfwd(slope)(y, p) * w
         return jnp.column_stack([y, jax.jvp(slope, (y, p), (dy, dp))[1], terms])
 
-    derivatives = batched(second_order, dynamics.size)
+    derivatives = dynamics.compiled(second_order, dynamics.size)
     state = derivatives(np.zeros((1, dynamics.size)))[0, :, 0] * dynamics.in_core
     jacobian = dynamics(state).jacobian
     infected, others = dynamics.infected & dynamics.in_core, ~dynamics.infected & dynamics.in_core

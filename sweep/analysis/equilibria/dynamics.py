@@ -13,6 +13,7 @@ from sweep.analysis.structure import Structure
 from sweep.model import Flat, Inputs
 
 EPSILON = float(np.finfo(float).eps)
+_MOST_UNROLLED = 24
 
 
 class Local(NamedTuple):
@@ -54,7 +55,11 @@ class Dynamics:
             jacobian = jax.jacfwd(flat.field, 1)(self.time, y, self.values(value)[0])
             return jnp.column_stack([rates, slope, y0, y0_slope, jacobian])
 
-        self._local = batched(local, self.size + 1)
+        self._local = self.compiled(local, self.size + 1)
+
+    def compiled(self, function: Callable[..., Any], size: int) -> Callable[[np.ndarray], Any]:
+        """`batched`, in the way that compiles sooner for a model of this size."""
+        return batched(function, size, unroll=self.size <= _MOST_UNROLLED)
 
     def values(self, value: Any) -> tuple[jax.Array, jax.Array]:
         """`p` and `y0` at one value of the parameter."""
