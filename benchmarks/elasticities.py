@@ -90,7 +90,7 @@ def reproduction(runs: int, peer_runs: int, batches: tuple[int, ...]) -> dict[st
 def peak(runs: int) -> dict[str, Any]:
     """Both at one tolerance, which favours the differences: they need a tighter one to match."""
     workload = WORKLOADS["small"]
-    outputs = {"peak": "peak(I)"} | {name: f"elasticity(peak(I), {name})" for name in BY}
+    outputs = {"peak": "peak(I)"} | {f"by_{name}": f"elasticity(peak(I), {name})" for name in BY}
 
     def run(design: Any, wanted: Any, rtol: float = RTOL) -> Any:
         options = {"time": workload.time, "rtol": rtol, "atol": rtol * FLOOR, "progress": False}
@@ -125,7 +125,7 @@ def peak(runs: int) -> dict[str, Any]:
         "rtol": RTOL,
         "microseconds": fastest(lambda: run(many, outputs)) / runs * 1e6,
         "compile_seconds": compiling,
-        "error": np.abs(np.column_stack([checked[name] for name in BY]) - exact).max(),
+        "error": np.abs(np.column_stack([checked[f"by_{name}"] for name in BY]) - exact).max(),
         "plain_microseconds": fastest(lambda: run(many, "peak(I)")) / runs * 1e6,
         "peer_microseconds": fastest(lambda: differences(spread, step)) / runs * 1e6,
         "peer_compile_seconds": peer_compiling,

@@ -125,8 +125,9 @@ class _Algebra:
         coupled = depends(growth, d.rates.y[d.occupied])
         rates, solved = sympy.Matrix(to_sympy(growth, self.at_rest)), {}
         for block in irreducible_blocks(coupled | coupled.T):
-            parts = (column[block.tolist(), :] for column in (rates, states, starts))
-            solved.update(steady_state(*parts, self.values) or {})
+            rows = block.tolist()
+            root = steady_state(rates[rows, :], states[rows, :], starts[rows, :], self.values)
+            solved.update(root or {})
         return solved
 
     def fill(self, result: Formulas, solved: dict[Any, Any], numbers: R0Values) -> bool:

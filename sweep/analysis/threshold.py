@@ -13,7 +13,7 @@ from sweep.analysis.reproduction.derivation import Derivation, nonzero
 from sweep.analysis.reproduction.diagnosis import Diagnosis
 from sweep.analysis.reproduction.disease_free import DiseaseFree, flagged
 from sweep.analysis.reproduction.inference import DECLARE
-from sweep.analysis.reproduction.linear import NEGLIGIBLE, inverse, irreducible_blocks, reachable
+from sweep.analysis.reproduction.linear import inverse, irreducible_blocks, negligible, reachable
 from sweep.analysis.reproduction.perron import spectral_radius
 from sweep.analysis.reproduction.system import without_structure
 from sweep.analysis.structure import Structure
@@ -196,8 +196,8 @@ def _conditions(
 ) -> jax.Array:
     """The flags of the method's conditions that F and V break."""
     between = jnp.where(np.eye(len(new), dtype=bool), 0.0, transitions)
-    slack = NEGLIGIBLE * jnp.abs(new)
-    exits = jnp.all(pivots > NEGLIGIBLE * jnp.abs(jnp.diagonal(transitions)))
+    slack = negligible(new) * jnp.abs(new)
+    exits = jnp.all(pivots > negligible(new) * jnp.abs(jnp.diagonal(transitions)))
     broken = (
         flagged(jnp.any(leaks > 0), Status.INFECTION_WITHOUT_INFECTED)
         + flagged(jnp.any(new < 0), Status.NEGATIVE_NEW_INFECTIONS)

@@ -218,6 +218,18 @@ def test_declarations_are_checked(build):
         sweep.r0("malaria-typhoid", pathogen="malarya")
 
 
+def test_single_precision_under_xla(build):
+    equations = (
+        "S = w*V - v*S - b*S*Y; V = v*S - w*V; I = b*S*Y - I; X = I*(1 - X) - X; Y = X*(1 - Y) - Y"
+    )
+    flat = Flat(build(equations, "I X Y", w=0.1, v=0.3, b=8, S=4))
+    threshold = Threshold(flat)
+    with jax.enable_x64(False):
+        value, slope = jax.jit(lambda p: slopes(threshold, p, flat.y0))(flat.p)
+    assert value.dtype == np.float32
+    np.testing.assert_allclose([value, *slope], [2, 5, -5 / 3, 1 / 12], rtol=1e-4)
+
+
 def test_r0_lowers_for_a_gpu(build):
     flat = Flat(build("S = S*(1 - S) - S*I; I = S*I - g*I", "I", g=0.5))
     threshold = Threshold(flat)

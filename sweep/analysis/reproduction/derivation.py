@@ -35,7 +35,7 @@ class Derivation:
             terms = dict(zip(infected, rates.expand(self.new_infections[infected]), strict=True))
         else:
             terms = infer(rates, flows)
-            totals = [rates.total(terms.get(state, ())) for state in everything]
+            totals = [rates.total(terms.get(state, ())) for state in everything.tolist()]
             self.new_infections = rates.graph.array(totals)
         # Cancelling terms, not numbers, keeps V exact beside an F that is millions of times larger.
         outflows = [rates.total([*terms[i], *(-x for x in rates.terms[i])]) for i in infected]

@@ -63,7 +63,7 @@ class DiseaseFree:
 
     def _movement(self, primals: Any, tangents: Any) -> Any:
         u = self._root(*primals)
-        here, change = jax.jvp(lambda *given: self._at(*given, u), primals, tangents)
+        here, change = jax.jvp(lambda t, p, y: self._at(t, p, y, u), primals, tangents)
         return u, self._limit(here, tangents[2][self.system.occupied], change.rates)
 
     def _follow(self, t: Any, p: jax.Array, start: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -94,7 +94,7 @@ class DiseaseFree:
         u, _, _, arrived, _ = lax.while_loop(
             lambda s: ~s[3] & (s[4] < _MAX_STEPS) & jnp.isfinite(jnp.sum(s[0])),
             step,
-            (first, jnp.abs(first), jnp.full_like(total, 4.0), False, 0),
+            (first, jnp.abs(first), jnp.full_like(total, 4.0), jnp.asarray(False), 0),
         )
         return u, arrived
 

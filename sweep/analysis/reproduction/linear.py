@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-# A pivot this small beside the terms that made it is rounding error.
-NEGLIGIBLE = 1e-12
-_SQUARINGS = 40
+
+def negligible(values: jax.Array) -> float:
+    """A number this small beside the terms that made it is rounding error."""
+    return max(1e-12, 32 * float(jnp.finfo(values.dtype).eps))
 
 
 def reachable(pattern: np.ndarray) -> np.ndarray:
@@ -114,7 +115,7 @@ def _dense_limit(
     def step(_: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         work, free = state
         size = jnp.abs(jnp.diagonal(work))
-        usable = free & (size > NEGLIGIBLE * gross)
+        usable = free & (size > negligible(gross) * gross)
         best = jnp.argmax(jnp.where(usable, size * (size / (size + gross)), -1.0))
         chosen, go = jnp.arange(n) == best, jnp.any(usable)
         row = jnp.where(go, jnp.sum(jnp.where(chosen[:, None], work, 0.0), axis=0), 1.0)
@@ -146,17 +147,17 @@ def grows(jacobian: jax.Array, gross: jax.Array, pattern: np.ndarray) -> jax.Arr
 def _dense_grows(jacobian: jax.Array, gross: jax.Array) -> jax.Array:
     n = len(gross)
     if n == 1:
-        return jacobian[0, 0] > NEGLIGIBLE * gross[0]
+        return jacobian[0, 0] > negligible(gross) * gross[0]
     # The Cayley transform takes the left half-plane into the unit disc, where the trace of a
     # power cannot pass n. Traces, unlike norms, do not depend on the states' units.
     rate = jnp.max(gross) + jnp.sqrt(jnp.sum(jnp.abs(jacobian * jacobian.T)))
     scaled = jacobian / jnp.where(rate > 0, 2 * rate, 1.0)
     cayley = 2 * inverse(jnp.eye(n) - scaled)[0] - jnp.eye(n)
 
-    def undecided(state: tuple[jax.Array, jax.Array]) -> jax.Array:
+    def undecided(state: tuple[jax.Array, Any]) -> jax.Array:
         power, count = state
         bounded = jnp.abs(jnp.trace(power)) < n + 1
-        return bounded & (jnp.sum(jnp.abs(power)) > 0.5) & (count < _SQUARINGS)
+        return bounded & (jnp.sum(jnp.abs(power)) > 0.5) & (count < -np.log2(negligible(gross)))
 
     power, _ = lax.while_loop(undecided, lambda s: (s[0] @ s[0], s[1] + 1), (cayley, 0))
     return jnp.abs(jnp.trace(power)) >= n + 1

@@ -8,10 +8,10 @@ import numpy as np
 from jax import lax
 
 from sweep.analysis.reproduction.linear import (
-    NEGLIGIBLE,
     each_block,
     inverse,
     irreducible_blocks,
+    negligible,
     stacked,
 )
 
@@ -33,7 +33,7 @@ def _largest(roots: jax.Array) -> jax.Array:
 @_largest.defjvp
 def _largest_jvp(primals: Any, tangents: Any) -> Any:
     largest = _largest(*primals)
-    tied = jnp.where(primals[0] >= largest * (1 - NEGLIGIBLE), 1.0, 0.0)
+    tied = jnp.where(primals[0] >= largest * (1 - negligible(largest)), 1.0, 0.0)
     return largest, (tied / jnp.sum(tied)) @ tangents[0]
 
 
@@ -61,12 +61,12 @@ def _projector(matrix: jax.Array, root: jax.Array) -> jax.Array:
     if n == 2:
         (a, b), (c, d) = matrix
         gap = 2 * root - a - d
-        tied = gap <= NEGLIGIBLE * root
+        tied = gap <= negligible(root) * root
         adjugate = jnp.array([[root - d, b], [c, root - a]])
         return jnp.where(tied, jnp.eye(2) / 2, adjugate / jnp.where(tied, 1.0, gap))
     # Just above the root the resolvent is all projector, even if the root is repeated.
     scaled = jnp.where(root > 0, matrix, 0.0) / jnp.where(root > 0, root, 1.0)
-    resolvent, _ = inverse((1 + NEGLIGIBLE) * jnp.eye(n) - scaled)
+    resolvent, _ = inverse((1 + negligible(root)) * jnp.eye(n) - scaled)
     return resolvent / jnp.trace(resolvent)
 
 

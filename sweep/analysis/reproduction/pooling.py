@@ -19,7 +19,7 @@ def homes(rates: Rates, flows: Flows) -> dict[int, tuple[int, ...]]:
     naive = _naive(rates, flows, infected)
     onward = flows.edges & ~naive
     after = reachable(onward)[infected].any(axis=0)
-    return {int(state): _nearest(onward, naive, state) for state in np.flatnonzero(after)}
+    return {state: _nearest(onward, naive, state) for state in np.flatnonzero(after).tolist()}
 
 
 def pooled(y: np.ndarray, homes: dict[int, tuple[int, ...]]) -> np.ndarray:
@@ -44,7 +44,7 @@ def pooled(y: np.ndarray, homes: dict[int, tuple[int, ...]]) -> np.ndarray:
 def _naive(rates: Rates, flows: Flows, infected: np.ndarray) -> np.ndarray:
     """The states that infection draws from, other than recovered ones that can be reinfected."""
     edges, start = flows.edges, rates.flat.y0
-    exposure = defaultdict(list)
+    exposure: dict[int, list[frozenset[Any]]] = defaultdict(list)
     for (state, key), origin in flows.origins.items():
         if infected[state] and not infected[origin]:
             exposure[origin] += map(rates.parameters, flows.losses[key][origin])

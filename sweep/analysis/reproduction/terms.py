@@ -98,7 +98,7 @@ class Rates:
 
     def coefficient(self, term: Term) -> float:
         """A term's coefficient at the model's values, or 0 if the graph cannot work it out."""
-        sizes = [(self._typical.get(node), power) for node, power in term.fixed]
+        sizes = [(self._typical.get(node, 0.0), power) for node, power in term.fixed]
         if not all(size for size, _ in sizes):
             return 0.0
         with np.errstate(all="ignore"):
