@@ -257,6 +257,13 @@ def test_a_model_with_events_and_no_states(load, engine):
     assert b.tolist() == pytest.approx([0, 2, 9, 20, 25])
 
 
+@pytest.mark.parametrize("engine", ["simd", "diffrax"])
+def test_an_event_just_after_the_start(load, engine):
+    text = with_x(Rules=rule("rate", "x", "-y*x"), Events=event("time > 0", {"y": "0.02"}))
+    x, y = series(load(text), ["x", "y"], [0, 100], engine)
+    np.testing.assert_allclose([x, y], [[1, math.exp(-2)], [1, 0.02]], rtol=1e-7)
+
+
 def with_x(**lists):
     return document(Parameters=[parameter("x", 1), parameter("y", 1)], **lists)
 

@@ -12,7 +12,7 @@ from sweep.formats.sbml.triggers import Trigger, folded
 
 # `time > 4` is still false at 4. A few units in the last place put the event after that time.
 _LATER = Number(1 + 2.0**-50)
-_TINY = Number(1e-30)
+_TINY = Number(2.0**-60)
 
 
 class Written(NamedTuple):
