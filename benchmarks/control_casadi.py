@@ -50,8 +50,9 @@ def build(intervals: int, *, expand: bool, tolerance: float = 1e-6) -> Callable[
     states, controls = nodes[:6, :], nodes[6:, :]
     ends, costs = step.map(intervals)(states[:, :-1], controls[:, :-1], controls[:, 1:])
     problem = {"x": nodes[:], "f": casadi.sum2(costs), "g": (ends - states[:, 1:])[:]}
-    ipopt = {"print_level": 0, "sb": "yes", "tol": tolerance, "mu_strategy": "adaptive"}
-    ipopt["max_iter"] = 100
+    ipopt = {"print_level": 0, "sb": "yes", "tol": tolerance, "max_iter": 200}
+    # The adaptive barrier is quicker on coarse grids, but stalls on fine ones.
+    ipopt["mu_strategy"] = "adaptive" if intervals <= 400 else "monotone"
     solver = casadi.nlpsol(
         "solver", "ipopt", problem, {"expand": expand, "print_time": False, "ipopt": ipopt}
     )

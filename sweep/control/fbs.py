@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from sweep.control.hamiltonian import eliminate, general_minimum, separable_minimum
+from sweep.control.hamiltonian import eliminate, general_minimum, parabolas, separable_minimum
 from sweep.control.integration import Run, backward, forward
 from sweep.control.progress import (
     Found,
@@ -29,9 +29,11 @@ _PATIENCE = 25
 
 class _Point(NamedTuple):
     u: jax.Array
-    z: jax.Array
+    last: jax.Array
     costate: jax.Array
     objective: jax.Array
+    # What the Hamiltonian's minimum needs at each node: its parabolas, or else the state.
+    local: tuple[jax.Array, ...]
 
 
 class _Advice(NamedTuple):
@@ -65,14 +67,16 @@ class Sweep:
         self, system: System, run: Run, objective: Callable[[Any], Any], separable: bool
     ) -> None:
         self.system, self.run, self.objective = system, run, objective
-        self.minimum = separable_minimum if separable else general_minimum
+        self.separable = separable
         self.weights = run.mesh.weights[:, None]
 
     def solve(self, guess: jax.Array, tolerance: Any, limit: int, textbook: bool) -> Found:
         run, zero = self.run, jnp.zeros(())
         z = jnp.zeros((len(guess), self.system.size))
         state = _State(
-            point=_Point(guess, z, z, zero + jnp.inf),
+            point=_Point(
+                guess, z[0], z, zero + jnp.inf, (guess, guess) if self.separable else (z,)
+            ),
             trial=guess,
             step=0 * guess,
             promise=zero,
@@ -112,7 +116,7 @@ class Sweep:
         )
         u = onto_bounds(run, point.u)
         return Found(
-            u, point.z[-1], point.costate, residual, state.iterations, state.history, outcome
+            u, point.last, point.costate, residual, state.iterations, state.history, outcome
         )
 
     def _textbook(self, state: _State, tolerance: Any) -> _State:
@@ -177,7 +181,14 @@ class Sweep:
     def _sweep(self, u: jax.Array) -> _Point:
         z, middles = forward(self.system, self.run, u)
         objective, last = jax.value_and_grad(self.objective)(z[-1])
-        return _Point(u, z, backward(self.system, self.run, u, z, middles, last), objective)
+        costate = backward(self.system, self.run, u, z, middles, last)
+
+        def at_node(t: Any, z: Any, u: Any, costate: Any) -> Any:
+            constants = self.run.constants
+            return parabolas(lambda v: self.system.hamiltonian(t, z, v, constants, costate), u)
+
+        local = jax.vmap(at_node)(self.run.mesh.inside, z, u, costate) if self.separable else (z,)
+        return _Point(u, z[-1], costate, objective, local)
 
     def _advice(self, point: _Point, damping: Any) -> _Advice:
         run = self.run
@@ -186,14 +197,19 @@ class Sweep:
         lower = jnp.where(jnp.isfinite(run.lower), run.lower, -reach)
         upper = jnp.where(jnp.isfinite(run.upper), run.upper, reach)
 
-        def at_node(t: Any, z: Any, u: Any, costate: Any) -> Any:
+        def search(t: Any, z: Any, u: Any, costate: Any) -> Any:
             def damped(v: jax.Array) -> jax.Array:
                 penalty = damping / 2 * jnp.sum(((v - u) / run.unit) ** 2)
                 return self.system.hamiltonian(t, z, v, run.constants, costate) + penalty
 
-            return self.minimum(damped, u, lower, upper)
+            return general_minimum(damped, u, lower, upper)
 
-        u, falls = jax.vmap(at_node)(run.mesh.inside, point.z, point.u, point.costate)
+        if self.separable:
+            slope, curvature = point.local
+            curvature += damping / run.unit**2
+            u, falls = separable_minimum(slope, curvature, point.u, lower, upper)
+        else:
+            u, falls = jax.vmap(search)(run.mesh.inside, *point.local, point.u, point.costate)
         return _Advice(u, jnp.sum(run.mesh.weights * falls))
 
     def _square(self, step: jax.Array) -> jax.Array:

@@ -15,19 +15,21 @@ _SAMPLES = 9
 _MOST_FOR_CORNERS = 6
 
 
+def parabolas(function: Function, u: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Slopes and curvatures of a function that is a sum of a parabola or a line in each control."""
+    return jax.jvp(jax.grad(function), (u,), (jnp.ones_like(u),))
+
+
 def separable_minimum(
-    function: Function, u: jax.Array, lower: jax.Array, upper: jax.Array
+    slope: jax.Array, curvature: jax.Array, u: jax.Array, lower: jax.Array, upper: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """Exactly, for a sum of a parabola or a line in each control: the minimiser and the fall."""
-    slope, curvature = jax.jvp(jax.grad(function), (u,), (jnp.ones_like(u),))
-
-    def rise(v: jax.Array) -> jax.Array:
-        return (v - u) * (slope + curvature / 2 * (v - u))
-
-    end = jnp.where(rise(lower) <= rise(upper), lower, upper)
-    vertex = jnp.clip(u - slope / curvature, lower, upper)
-    v = jnp.where(curvature > 0, vertex, jnp.where(rise(end) < 0, end, u))
-    return v, -jnp.sum(jnp.where(lower < upper, rise(v), 0.0))
+    """Exactly, from `parabolas`: the minimiser and the fall. Controls are the last axis."""
+    # A line or a cap is least at the bound that lies downhill from the middle.
+    tilt = slope + curvature * ((lower + upper) / 2 - u)
+    end = jnp.where(tilt > 0, lower, jnp.where((tilt < 0) | (curvature < 0), upper, u))
+    v = jnp.where(curvature > 0, jnp.clip(u - slope / curvature, lower, upper), end)
+    rise = (v - u) * (slope + curvature / 2 * (v - u))
+    return v, -jnp.sum(jnp.where(lower < upper, rise, 0.0), axis=-1)
 
 
 def general_minimum(

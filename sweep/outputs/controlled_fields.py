@@ -7,7 +7,7 @@ import numpy as np
 from sweep.control import economics
 from sweep.control.problem import Problem
 from sweep.control.progress import Outcome
-from sweep.outputs.formulas import _distinct
+from sweep.outputs.formulas import distinct
 from sweep.task import Field
 
 _OUTCOMES = ", ".join(f"{outcome.value} {outcome.name.lower()}" for outcome in Outcome)
@@ -26,7 +26,7 @@ def fields_of(problem: Problem, times: int) -> dict[str, Field]:
         whole = name.partition("[")[0]
         named = flat.dims.get(whole, ("",) * len(shape))
         units = flat.model.units.get(whole) if with_units else None
-        dims = ("strategy", *_distinct(tuple(named[len(named) - len(shape) :]), whole), "time")
+        dims = ("strategy", *distinct(tuple(named[len(named) - len(shape) :]), whole), "time")
         return Field((count, *shape, times), dims, attrs={"units": units} if units else {})
 
     states = flat.states.shapes.items()

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 from sweep.control.economics import compare
-from sweep.control.hamiltonian import general_minimum, separable_minimum
+from sweep.control.hamiltonian import general_minimum, parabolas, separable_minimum
 
 LOWER, UPPER = np.zeros(2), np.array([1.0, 2.0])
 
@@ -47,9 +47,8 @@ def test_general_minimum_against_a_global_search(k):
 def test_separable_minimum_of_parabolas_and_lines():
     slope, bend = np.array([-1, -5, 1, -1, 0, 0.5]), np.array([1, 1, 0, 0, 0, -1.0])
     start = np.full(6, 0.25)
-    u, _ = jax.jit(separable_minimum, static_argnums=0)(
-        lambda u: jnp.sum(slope * u + bend * u**2), start, np.zeros(6), np.ones(6)
-    )
+    local = jax.jit(lambda u: parabolas(lambda u: jnp.sum(slope * u + bend * u**2), u))(start)
+    u, _ = jax.jit(separable_minimum)(*local, start, np.zeros(6), np.ones(6))
     np.testing.assert_array_equal(u, [0.5, 1, 0, 1, 0.25, 1])
 
 
