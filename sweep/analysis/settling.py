@@ -15,7 +15,8 @@ from sweep.analysis.equilibria.abscissa import repeat
 from sweep.analysis.equilibria.approach import DIED_OUT, Approach, Run, is_near
 from sweep.analysis.equilibria.differentiation import first_order_only, reversible, variation
 from sweep.analysis.equilibria.linearised import Linearised
-from sweep.analysis.structure import Structure
+from sweep.analysis.structure import Structure, require_states
+from sweep.errors import SweepError
 from sweep.model import Flat
 from sweep.status import Status
 
@@ -55,9 +56,9 @@ class Settling:
     def __init__(
         self, flat: Flat, *, rtol: float = 1e-6, max_steps: int = 100_000, reverse: bool = False
     ) -> None:
+        require_states(flat)
         self.flat, self.structure = flat, Structure(flat)
-        # With no core, one counter stands in for it, so that no matrix is empty.
-        self._core = self.structure.core if self.structure.core.size else np.arange(1)
+        self._core = self.structure.core
         self._in_core = np.isin(np.arange(flat.states.size), self._core)
         self._approach = Approach(flat, self.structure, min(rtol, 1e-6) / 10, max_steps)
         forward = jax.custom_jvp(self._settle)
@@ -65,6 +66,8 @@ class Settling:
         self._settled = reversible(forward) if reverse else forward
 
     def __call__(self, t0: Any, p: Any, y0: Any) -> Settled:
+        if jnp.result_type(y0) == jnp.float32:
+            raise SweepError('Equilibria need precision "float64". Use it, or ask for final(x).')
         y, p, t, status = self._settled(*(jnp.asarray(x, dtype=float) for x in (t0, p, y0)))
         t = jax.lax.stop_gradient(t)
         return Settled(self._late(t, _PROBES), y, p, status.astype(jnp.int32))

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from sweep.compiler import Graph, Unsupported, depends
+from sweep.errors import SweepError
 from sweep.model import Flat
 
 
@@ -24,7 +25,14 @@ class Structure:
         core = np.ones(flat.states.size, dtype=bool)
         for _ in range(flat.states.size):
             core &= uses[core, 1:].any(axis=0)
+        # With nothing to count, the states are the model itself.
+        core |= not core.any()
         self.core, self.counters = np.flatnonzero(core), np.flatnonzero(~core)
+
+
+def require_states(flat: Flat) -> None:
+    if not flat.states.size:
+        raise SweepError(f"{flat.model.name} has no states, so it has no equilibria. Add a state.")
 
 
 def _traced(flat: Flat) -> np.ndarray:

@@ -257,6 +257,25 @@ def test_hurwitz_determinants_beyond_the_range_of_floats():
     assert 0 < min(minors) < Decimal("1e-400")
 
 
+def test_an_infinite_slope_at_the_disease_free_state():
+    def power(t, y, p):
+        infection = 3 * y.S * y.I**0.5
+        return {"S": 1 - y.S - infection, "I": infection - 2 * y.I}
+
+    model = sweep.Model(power, initial={"S": 1, "I": 0.1}, infected=["I"])
+    with pytest.warns(sweep.SweepWarning, match="no finite slope"):
+        free, endemic = found(Dynamics(Flat(model)))
+    assert verdicts([free, endemic]) == ["unstable", "stable"]
+    level = np.roots([6, 2, -3]).max() ** 2
+    assert endemic.state == pytest.approx({"S": 1 - 2 * level, "I": level}, rel=1e-12)
+
+
+def test_nothing_that_could_rest():
+    assert sweep.equilibria(sweep.Model(lambda t, y, p: {"x": 1.0}, initial={"x": 0})) == []
+    with pytest.raises(sweep.SweepError, match="has no states"):
+        sweep.equilibria(sweep.Model(lambda t, y, p: {}, initial={}))
+
+
 def test_a_flow_that_drives_a_state_negative():
     def vaccinated(t, y, p):
         return {"S": 1 - p.doses * y.V - y.S, "V": 1 - y.V}

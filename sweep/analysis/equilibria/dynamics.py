@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweep.analysis.batching import batched
-from sweep.analysis.structure import Structure
+from sweep.analysis.structure import Structure, require_states
 from sweep.model import Flat, Inputs
 
 EPSILON = float(np.finfo(float).eps)
@@ -35,6 +35,7 @@ class Dynamics:
     def __init__(
         self, flat: Flat, parameter: str | None = None, start: Callable[..., Any] | None = None
     ) -> None:
+        require_states(flat)
         self.flat, self.structure, self.parameter = flat, Structure(flat), parameter
         self.size, self.time = flat.states.size, flat.span()[0]
         self.in_core = np.isin(np.arange(self.size), self.structure.core)

@@ -11,6 +11,7 @@ from sweep.analysis.equilibria.checks import sum_text
 from sweep.analysis.equilibria.dynamics import Dynamics
 from sweep.analysis.equilibria.search import Root, Search
 from sweep.analysis.equilibria.stability import resolution, routh_hurwitz, spectrum, verdict
+from sweep.errors import warn
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,14 @@ def with_counters(search: Search, state: np.ndarray, start: np.ndarray) -> np.nd
 
 def _described(search: Search, root: Root, start: np.ndarray) -> Equilibrium:
     dynamics, flat = search.dynamics, search.dynamics.flat
-    jacobian, shifted = dynamics(np.array([root.state, root.state + 2 * root.error])).jacobian
+    point = root.state
+    if not np.isfinite(dynamics(point).jacobian).all():
+        point = np.where(point > 0, point, 1e-20 * dynamics.typical([point]))
+        warn(
+            "A rate has no finite slope at an equilibrium, as with I^0.9 at I = 0. Its Jacobian "
+            "and stability are those of a point just beside it."
+        )
+    jacobian, shifted = dynamics(np.array([point, point + 2 * root.error])).jacobian
     zeros = len(search.totals) + root.family
     values = spectrum(dynamics, jacobian, zeros)
     doubt = np.abs(spectrum(dynamics, shifted, zeros).real - values.real)
@@ -75,7 +83,7 @@ def _described(search: Search, root: Root, start: np.ndarray) -> Equilibrium:
         kind if flat.infected.size else "unclassified",
         _pathogens(flat.pathogens, root.state),
         dict(zip(flat.states.labels, state.tolist(), strict=True)),
-        *verdict(values, resolution(dynamics, root.state) + doubt),
+        *verdict(values, resolution(dynamics, point) + doubt),
         _family(search, root),
         whole[np.argsort(-whole.real, kind="stable")],
         neutral,
