@@ -32,7 +32,7 @@ def rates(x: casadi.SX, u: casadi.SX) -> casadi.SX:
     )
 
 
-def build(intervals: int, *, expand: bool, tolerance: float = 1e-6) -> Callable[[], list[float]]:
+def build(intervals: int, *, expand: bool, tolerance: float = 1e-4) -> Callable[[], list[float]]:
     """Multiple shooting with RK4 and piecewise linear controls. One solver serves all strategies.
 
     `expand` makes the solver slower to build and faster to run.
@@ -50,18 +50,20 @@ def build(intervals: int, *, expand: bool, tolerance: float = 1e-6) -> Callable[
     states, controls = nodes[:6, :], nodes[6:, :]
     ends, costs = step.map(intervals)(states[:, :-1], controls[:, :-1], controls[:, 1:])
     problem = {"x": nodes[:], "f": casadi.sum2(costs), "g": (ends - states[:, 1:])[:]}
-    ipopt = {"print_level": 0, "sb": "yes", "tol": tolerance, "max_iter": 200}
-    # The adaptive barrier is quicker on coarse grids, but stalls on fine ones.
-    ipopt["mu_strategy"] = "adaptive" if intervals <= 400 else "monotone"
+    ipopt = {"print_level": 0, "sb": "yes", "tol": tolerance, "mu_strategy": "adaptive"}
     solver = casadi.nlpsol(
         "solver", "ipopt", problem, {"expand": expand, "print_time": False, "ipopt": ipopt}
     )
+    simulate = step.mapaccum(intervals)
 
     def solve(subset: tuple[int, ...]) -> float:
         lower = np.tile([-np.inf] * 6 + [0.0] * 3, (intervals + 1, 1))
         upper = np.tile([np.inf] * 6 + [*UPPER * np.isin(range(3), subset)], (intervals + 1, 1))
         lower[0, :6] = upper[0, :6] = 1.0
-        guess = np.tile([1.0] * 6 + [*upper[0, 6:] / 2], intervals + 1)
+        # IPOPT starts from the run under controls at half their bounds.
+        half = upper[0, 6:] / 2
+        run = np.vstack([np.ones(6), simulate(np.ones(6), half, half)[0].full().T])
+        guess = np.hstack([run, np.tile(half, (intervals + 1, 1))]).ravel()
         found = solver(x0=guess, lbx=lower.ravel(), ubx=upper.ravel(), lbg=0, ubg=0)
         return float(found["f"]) if solver.stats()["success"] else np.nan
 

@@ -122,7 +122,15 @@ def optimal_control(
             subject_to=subject_to,
             measures={} if cost is None else {"cost": cost, "effect": effect},
         )
-        return Controlled(problem, outputs, time=time, points=points, times=times, solver=options)
+        return Controlled(
+            problem,
+            outputs,
+            time=time,
+            points=points,
+            times=times,
+            solver=options,
+            command=experiment is not None,
+        )
 
     result = execute(
         task_for(design, model, make_task),

@@ -1,7 +1,9 @@
 """Compiled solvers for rows times strategies, kept for any later problem of the same form."""
 
 import functools
+import importlib
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -33,27 +35,33 @@ def batched(solution: Solution, together: bool) -> Callable[..., Any]:
     def solve(rows: Any, switches: Any, strategies: Any, shared: Shared) -> Any:
         row, strategy = np.indices((len(rows), len(strategies)))
         cases = rows[row], switches[row], strategies[strategy]
-        return each(lambda *case: solution(*case, shared), together, *cases)
+        return each(functools.partial(solution, shared=shared), together, *cases)
 
     return solve
 
 
 class Batches:
-    """`batches(rows)` gives the arrays of `Solution`, by row and strategy."""
+    """`batches(rows)` gives the arrays of `Solution`, by row and strategy.
 
-    def __init__(self, problem: Problem, shared: Shared, device: Any) -> None:
+    `once` says that there is one row, and that no later call will use the compiled code.
+    """
+
+    def __init__(self, problem: Problem, shared: Shared, device: Any, once: bool) -> None:
         self.problem, self.shared, self.device = problem, shared, device
         self.strategies = np.array(list(problem.strategies.values()))
         self.together = device.platform != "cpu"
         self.timed = bool(problem.structure and problem.structure.switches)
         settings = problem.settings
+        # The closed-form sweep runs in a hundredth of the time that optimising its code takes.
+        self.hasty = once and not self.together and settings.method == "fbs"
+        self.hasty = self.hasty and bool(problem.structure and problem.structure.separable())
         self.form = (
             problem.key,
             problem.sign,
             problem.flat.states.size,
             tuple((c.equality, c.lesser.is_limit, c.greater.is_limit) for c in problem.constraints),
             (settings.method, settings.update, settings.max_iterations, settings.optimizer),
-            device,
+            (device, self.hasty),
         )
 
     @functools.cached_property
@@ -69,10 +77,18 @@ class Batches:
     def run(self, name: Any, make: Callable[[], Callable[..., Any]], *args: Any) -> Any:
         """`make()(*args)`, compiled only if this form of problem has not had it before."""
         key = (self.form, name, tuple(np.shape(leaf) for leaf in jax.tree.leaves(args)))
+
+        # Ahead of time, since a jitted function would later retrace an older model.
+        def build() -> Any:
+            lowered = jax.jit(make()).lower(*args)
+            options = {"xla_backend_optimization_level": 0} if self.hasty else None
+            with ThreadPoolExecutor(1) as pool:
+                # The result will need xarray, which can load while XLA has let go of Python.
+                pool.submit(importlib.import_module, "xarray")
+                return lowered.compile(options)
+
         with jax.default_device(self.device):
-            # Ahead of time, since a jitted function would later retrace an older model.
-            function = _compiled.get(key, lambda: jax.jit(make()).lower(*args).compile())
-            return jax.device_get(function(*args))
+            return jax.device_get(_compiled.get(key, build)(*args))
 
     def _switches(self, rows: np.ndarray) -> np.ndarray:
         if not self.timed:

@@ -13,7 +13,7 @@ def compare(cost: np.ndarray, effect: np.ndarray) -> dict[str, np.ndarray]:
     if a mixture of two others does. Incremental ratios run along the strategies that remain.
     """
     extra, averted = cost - cost[0], effect[0] - effect
-    known = np.flatnonzero(np.isfinite(extra) & np.isfinite(averted))
+    known = np.flatnonzero(np.isfinite(extra) & np.isfinite(averted)).tolist()
     cost_tie, effect_tie = (_TIE * np.abs(x[known]).max(initial=0.0) for x in (cost, effect))
 
     def beats(i: int, j: int) -> bool:
@@ -28,7 +28,7 @@ def compare(cost: np.ndarray, effect: np.ndarray) -> dict[str, np.ndarray]:
     dominated, extended = np.zeros((2, len(cost)), dtype=bool)
     dominated[known] = [any(beats(i, j) for i in known) for j in known]
     frontier: list[int] = []
-    for j in sorted(known[~dominated[known]], key=lambda j: averted[j]):
+    for j in sorted((j for j in known if not dominated[j]), key=lambda j: averted[j]):
         while len(frontier) > 1 and ratio(*frontier[-2:]) > ratio(frontier[-1], j):
             extended[frontier.pop()] = True
         frontier.append(j)

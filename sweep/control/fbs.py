@@ -209,7 +209,7 @@ class Sweep:
             curvature += damping / run.unit**2
             u, falls = separable_minimum(slope, curvature, point.u, lower, upper)
         else:
-            u, falls = jax.vmap(search)(run.mesh.inside, *point.local, point.u, point.costate)
+            u, falls = jax.vmap(search)(run.mesh.inside, point.local[0], point.u, point.costate)
         return _Advice(u, jnp.sum(run.mesh.weights * falls))
 
     def _square(self, step: jax.Array) -> jax.Array:

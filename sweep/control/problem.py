@@ -101,7 +101,8 @@ class Problem:
         controls, settings = self.controls, self.settings
 
         def by_name(values: np.ndarray) -> dict[str, Any]:
-            plain = np.where(np.isfinite(values), values.astype(object), None)
+            plain = values.astype(object)
+            plain[~np.isfinite(values)] = None
             return {name: plain[columns[0]].tolist() for name, columns in controls.columns.items()}
 
         return {

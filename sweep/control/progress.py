@@ -24,10 +24,10 @@ class Outcome(enum.IntEnum):
 class Limits(NamedTuple):
     """Values that may change without a new compilation."""
 
-    tolerance: jax.Array
-    rtol: jax.Array
-    atol: jax.Array
-    max_steps: jax.Array
+    tolerance: Any
+    rtol: Any
+    atol: Any
+    max_steps: Any
 
 
 class Found(NamedTuple):

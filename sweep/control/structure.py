@@ -68,7 +68,7 @@ class Structure:
         flat, parts = self.system.flat, self.parts
 
         def used_in(nodes: Any) -> list[Address]:
-            used = depends(nodes, self.u).any(axis=0)
+            used = depends(nodes, self.u).max(axis=0, initial=False)
             return [control for control, is_used in zip(controls, used, strict=True) if is_used]
 
         for control in used_in(parts["parameters"][self.system.changed]):
@@ -142,7 +142,7 @@ class Structure:
 
     def steered(self) -> np.ndarray:
         """Which entries of `p` are controls, or formulas in them."""
-        return depends(self.parts["parameters"], self.u).any(axis=1)
+        return depends(self.parts["parameters"], self.u).max(axis=1)
 
     def scalar_rates(self, size: int) -> Callable[..., Any] | None:
         """The first `size` rates as folded scalar code, where that is faster than the original."""

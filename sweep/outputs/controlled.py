@@ -34,10 +34,13 @@ class Controlled:
         points: int | None = None,
         times: Any = None,
         solver: Solver,
+        command: bool = False,
     ) -> None:
         if solver.precision != "float64":
             raise SweepError("Optimal control needs float64. Leave out precision.")
         self.problem, self.solver, self.varied = problem, solver, problem.varied
+        # A command's process ends with this task.
+        self.command = command
         flat, settings, controls = problem.flat, problem.settings, problem.controls
         if points is None and times is None:
             points = settings.steps + 1
@@ -50,7 +53,9 @@ class Controlled:
             controls.guess,
             *grid_with(self.span, settings.steps, self.times),
             Limits(
-                *map(np.float64, (settings.tolerance, solver.rtol, solver.atol)),
+                np.float64(settings.tolerance),
+                np.float64(solver.rtol),
+                np.float64(solver.atol),
                 np.int64(solver.max_steps),
             ),
         )
@@ -96,7 +101,8 @@ class Controlled:
 class _Worker:
     def __init__(self, task: Controlled, runs: int) -> None:
         problem, device = task.problem, devices.choose(task.solver)[0]
-        self.task, self.batches = task, Batches(problem, task.shared, device)
+        self.task = task
+        self.batches = Batches(problem, task.shared, device, task.command and runs == 1)
         self.engine, self.device = problem.settings.method, device.platform
         self.divisible = on_cpu = device.platform == "cpu"
         self.threads = task.solver.cores if on_cpu else 1

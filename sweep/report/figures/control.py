@@ -154,15 +154,18 @@ def _plane(run: xr.Dataset) -> Figure:
     # Strategies that nearly coincide share one label.
     width, height = np.ptp(axes.get_xlim()), np.ptp(axes.get_ylim())
     groups: dict[int, list[int]] = {}
-    for i in np.flatnonzero(known):
+    for i in np.flatnonzero(known).tolist():
         near = [
             j for j in groups if abs(x[i] - x[j]) < width / 12 and abs(y[i] - y[j]) < height / 20
         ]
-        groups.setdefault(near[0] if near else int(i), []).append(int(i))
+        groups.setdefault(near[0] if near else i, []).append(i)
     for i, members in groups.items():
         text = ", ".join(symbol(run["strategy"].values[j]) for j in members)
         right = x[i] > np.mean(axes.get_xlim())
-        place = {"xytext": (-7, 3) if right else (7, -9), "ha": "right" if right else "left"}
+        place: dict[str, Any] = {
+            "xytext": (-7, 3) if right else (7, -9),
+            "ha": "right" if right else "left",
+        }
         axes.annotate(text, (x[i], y[i]), textcoords="offset points", fontsize=8, **place)
     axes.set(xlabel=f"{symbol(run['effect'].attrs['formula'])} averted", ylabel="added cost")
     legend(figure, below=True)
