@@ -39,7 +39,7 @@ def elasticity(
     if not isinstance(of, str):
         raise SweepError('of must be one formula, such as "R0" or "peak(I)".')
     inputs = Inputs(Flat(model))
-    names = [parameters] if isinstance(parameters, str) else parameters or [None]
+    names: Any = [parameters] if isinstance(parameters, str) else parameters or [None]
     by = list(dict.fromkeys(address for name in names for address in inputs.elements(name)))
     options = {"time": time, "points": points, "times": times, "by": by}
     options["solver"] = Solver.of({"rtol": 1e-8, "atol": 1e-11} | solver)

@@ -42,7 +42,7 @@ def function(
     reverse = one_of("mode", mode, ("forward", "reverse")) == "reverse"
     for key in solver.keys() & {"engine", "device", "precision", "threads"}:
         raise SweepError(f'"{key}" does not apply to a function, which runs wherever JAX calls it.')
-    options = {"time": time, "points": points, "times": times}
+    options: dict[str, Any] = {"time": time, "points": points, "times": times}
     plan = functools.partial(Plan, model, solver=Solver.of({"method": "tsit5"} | solver), **options)
     plan((), formulas)
     inputs = Inputs(Flat(model))
@@ -69,12 +69,13 @@ def function(
 def _row(inputs: Inputs, values: Any) -> tuple[tuple[str, ...], jax.Array]:
     if not isinstance(values, Mapping):
         raise SweepError('Call the function with a mapping, such as {"beta": 0.3}.')
-    names, parts = [], [jnp.zeros(0)]
+    names: list[str] = []
+    parts = [jnp.zeros(0)]
     for key, value in values.items():
         shape = Address.parse(key).shape_in(inputs.flat.shapes)
         if np.shape(value) != shape:
             raise SweepError(
-                f'"{key}" has the shape {shape}, not {np.shape(value)}. For many values, use jax.vmap.'
+                f'"{key}" has the shape {shape}, not {np.shape(value)}. For many, use jax.vmap.'
             )
         names += map(str, inputs.elements(key))
         parts.append(jnp.asarray(value, dtype=float).reshape(-1))

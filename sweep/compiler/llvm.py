@@ -1,6 +1,6 @@
 """From graph nodes to LLVM instructions on vectors, with one run in each lane.
 
-There are no fast-math flags, and each fused multiply-add is spelled out, so every lane rounds alike.
+There is no fast-math flag, and each fused multiply-add is spelled out, so every lane rounds alike.
 """
 
 import struct

@@ -28,7 +28,7 @@ STIFF_TESTS = 3
 # It is tested this often, and only while enough steps lie ahead to repay a change of method.
 STEPS_BETWEEN_TESTS = 8
 STEPS_AHEAD = 100
-# A step of diffrax's Kvaerno5 costs some fifty of Tsit5's, where one of Rodas5P costs three.
+# A step of diffrax's Kvaerno4 costs some thirty of Tsit5's, where one of Rodas5P costs three.
 STEPS_AHEAD_FOR_KVAERNO = 20_000
 
 

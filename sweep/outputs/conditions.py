@@ -1,11 +1,12 @@
 """Where a model and the formulas along its run are not smooth."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
-from sweep.compiler import Graph, Node, Unsupported, downstream, nodes_of, order
+from sweep.compiler import Graph, Node, Unsupported, downstream, nodes_of, order, to_jax
 from sweep.engines.breaks import Switches
 from sweep.errors import warn
 from sweep.expression import Expr
@@ -17,8 +18,9 @@ _KINKS = (*_JUMPS, "min", "max", "abs")
 
 class Conditions:
     """`switches` are on the time, as functions of `p` followed by `y0`. `jumps` says whether the
-    rates may jump with the state. Of the `watched` formulas, the `curved` are not linear in the
-    states, and the `kinked` may have a corner.
+    rates may jump with the state, other than at `guards(y)`, such as `N > 0`, which are 1 where
+    they hold. Of the `watched` formulas, the `curved` are not linear in the states, and the
+    `kinked` may have a corner.
     """
 
     def __init__(self, flat: Flat, integrands: Sequence[Expr], watched: Sequence[Expr]) -> None:
@@ -27,15 +29,19 @@ class Conditions:
             return rates, [flat.value(x, t, y, p, y0) for x in watched]
 
         self.switches: Switches | None = None
+        self.guards: Callable[[Any], Any] = lambda y: np.zeros(0)
+        self.guard_count = 0
         self.jumps, self.curved, self.kinked = False, set(watched), set(watched)
         graph = Graph()
         t, y = graph.input("t"), graph.inputs("y", flat.y0.size)
         p, y0 = graph.inputs("p", flat.p.size), graph.inputs("y0", flat.y0.size)
         try:
             rates, values = graph.call(everything, t, y, p, y0)
-            self.jumps = any(
-                not _is_guard(n, y) for n in _on(nodes_of(*rates), y) if n.op in _JUMPS
-            )
+            jumps = [node for node in _on(nodes_of(*rates), y) if node.op in _JUMPS]
+            self.jumps = not all(_is_guard(node, y) for node in jumps)
+            if jumps and not self.jumps:
+                self.guards = to_jax([graph.select(node, 1.0, 0.0) for node in jumps], y)
+                self.guard_count = len(jumps)
             for formula, value in zip(watched, values, strict=True):
                 if not any(node.op in _KINKS for node in _on(value, y)):
                     self.kinked.remove(formula)
@@ -51,12 +57,13 @@ class Conditions:
                 )
 
 
-def _on(outputs: Any, y: Any) -> set[Node]:
-    return downstream(order(outputs), y)
+def _on(outputs: Any, y: Any) -> list[Node]:
+    nodes = order(outputs)
+    return list(filter(downstream(nodes, y).__contains__, nodes))
 
 
 def _is_guard(node: Node, y: Any) -> bool:
-    """Whether `node` compares a sum of states with 0, which no run crosses."""
+    """Whether `node` compares a sum of states with 0, which few runs cross."""
     others = [arg for arg in node.args if not arg.equals(0)]
     states = set(y)
     is_sum = all(part.op == "add" or part in states for part in order(others))

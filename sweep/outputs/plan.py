@@ -68,7 +68,7 @@ class Plan:
     def differentiated(self) -> "Plan":
         """A plan of each output's derivatives by the varied values."""
         formulas = {name: f"derivative({formula})" for name, formula in self.formulas.items()}
-        options = self._options | {"by": self.base.inputs.varied}
+        options: dict[str, Any] = self._options | {"by": self.base.inputs.varied}
         return Plan(self.model, self.varied, formulas, **options)
 
     def describe(self) -> dict[str, Any]:
@@ -92,7 +92,7 @@ class Plan:
     def signature(self) -> list[Any]:
         """All that compiled code depends on. Values, tolerances and times are its arguments."""
         solver, kinds = self.solver, {kind for kind, _ in self.requests}
-        parts = [self.traced.identity, self.varied, *self.formulas.items(), self._by]
+        parts: list[Any] = [self.traced.identity, self.varied, *self.formulas.items(), self._by]
         parts += [solver.method, solver.precision]
         if any(output.is_series and output.tree not in output.items for output in self.outputs):
             parts.append(len(self.times))

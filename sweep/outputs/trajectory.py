@@ -49,6 +49,7 @@ class Trajectory:
         self._state = Layout(
             {"y": flat.y0.shape}
             | {self._integrands[x]: shape for x, shape in integrands.items()}
+            | ({"guarded": (guards,)} if (guards := self.conditions.guard_count * pinned) else {})
             | ({} if flat.y0.size else {"idle": ()})
         )
         pins = (len(self.peaks) * pinned,)
@@ -79,6 +80,8 @@ class Trajectory:
         t = self._inside(t, m)
         rates = {name: self._value(x, t, y, m) for x, name in self._integrands.items()}
         rates["y"] = self._flat.field(t, self._state.pick(y, "y"), self._memo.pick(m, "p"))
+        if "guarded" in self._state.shapes:
+            rates["guarded"] = self.conditions.guards(self._state.pick(y, "y"))
         return self._state.pack(rates)
 
     def watched(self, t: Any, y: Any, m: Any) -> jax.Array:
@@ -86,7 +89,8 @@ class Trajectory:
         return joined([self._value(x, self._inside(t, m), y, m) for x in formulas])
 
     def sampled(self, t: Any, y: Any, m: Any) -> jax.Array:
-        return joined([self._value(item.args[0], t, y, m) for item in self.series])
+        values = [self._value(item.args[0], t, y, m) for item in self.series]
+        return self._unless_switched(joined(values), t, y, m)
 
     def finish(self, y: Any, m: Any, found: Any) -> jax.Array:
         v = self._memo.unpack(m)
@@ -109,7 +113,7 @@ class Trajectory:
                 return jnp.maximum(top, last)
             return jnp.where(last > top + 1e-12 * abs(top), v["t1"], when)
 
-        return joined([result(item) for item in self.values])
+        return self._unless_switched(joined([result(item) for item in self.values]), m[STOP], y, m)
 
     def cross(self, y: Any, m: Any) -> tuple[jax.Array, jax.Array]:
         """Apply one event, if any is due; choose the next stop; read what is due."""
@@ -129,6 +133,17 @@ class Trajectory:
             value = self._value(item.args[0], time, moved, m)
             v[f"read{i}"] = jnp.where(time == t, value, v[f"read{i}"])
         return self._followed(t, y, m, -1.0), self._memo.pack(v)
+
+    def _unless_switched(self, values: Any, t: Any, y: Any, m: Any) -> jax.Array:
+        """NaN once a guard has both held and failed: derivatives miss the shift of that moment."""
+        if "guarded" not in self._state.shapes:
+            return values
+        held, t0, t1 = (
+            self._state.pick(y, "guarded"),
+            *(self._memo.pick(m, k) for k in ("t0", "t1")),
+        )
+        switched = (jnp.minimum(held, t - t0 - held) > 1e-6 * (t1 - t0)).any()
+        return values * jnp.where(switched, jnp.nan, 1.0)
 
     def _after_event(self, t: Any, y: Any, v: Memo) -> tuple[jax.Array, Memo]:
         if not self._flat.events:

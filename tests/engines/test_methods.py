@@ -7,9 +7,9 @@ import pytest
 import sweep
 from sweep.compiler import Graph, substitute
 from sweep.engines import tsit5
+from sweep.engines.options import Solver
 from sweep.engines.simd import explicit, rosenbrock
 from sweep.engines.simd.step import horner
-from sweep.engines.options import Solver
 from sweep.outputs import Plan
 from sweep.task import Stop
 from tests.engines.common import ENGINES, model, run, scipy_solve

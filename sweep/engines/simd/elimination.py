@@ -33,7 +33,8 @@ class Factors:
         return sequence
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        x, solved = right.copy(), []
+        x = right.copy()
+        solved: list[int] = []
         for block in self._blocks:
             for i in block:
                 x[i] = self._reduced(x, i, solved)

@@ -15,7 +15,7 @@ MAX_OPERATIONS = 120_000
 
 
 class CompiledMap:
-    """`function(row, shared)` for all rows. Its leaves come back as float64, with the runs first."""
+    """`function(row, shared)` for all rows. Its leaves come back as float64, runs first."""
 
     def __init__(self, function: RowFunction, row_size: int, shared_size: int) -> None:
         graph = Graph()

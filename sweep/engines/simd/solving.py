@@ -27,7 +27,8 @@ class CompiledSolve:
     def __call__(self, rows: np.ndarray, call: Call) -> Solution:
         p, count = self._program, len(rows)
         shared = np.concatenate([call.shared, call.limits])
-        table = workspace(max(self.first.height, self._results.stop), rows)
+        heights = [stepper.height for stepper in (self.first, *self._second) if stepper]
+        table = workspace(max(*heights, self._results.stop), rows)
         samples = np.empty((count, len(p.sampled), len(call.times)))
         series = np.append(call.times, np.full(PADDING, np.inf)), samples
 

@@ -125,7 +125,9 @@ class Stepper:
         log = g.op("rough_log2", speed + least) + g.op("rough_log2", rate) * 4.0
         guess = g.op("rough_exp2", log * -0.1 + 0.5)
         guess = _smaller(_larger(guess, trial * 1e-3), trial * 100.0)
-        return _smaller(g.select(p.h > 0.0, p.h, guess), p.max_step)
+        # After a segment of almost no length, the step must still move the time.
+        h = _larger(g.select(p.h > 0.0, p.h, guess), abs(p.t) * 2.0**-48 + span * 1e-20)
+        return _smaller(h, p.max_step)
 
     def _control(
         self, error: Node, h: Node, history: Node, last: Node, rule: tuning.Controller

@@ -9,7 +9,6 @@ from jax.lax import stop_gradient
 
 from sweep.engines.options import Solver
 from sweep.engines.system import DONE, START, STOP, Call, Solution, System, no_peaks
-from sweep.engines.xla.stepping import solver_for
 from sweep.status import Status
 
 
@@ -25,7 +24,7 @@ def solve(system: System, segments: int, solver: Solver, row: Any, call: Call) -
         start, stop = stop_gradient((m[START], m[STOP]))
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(system.field),
-            solver_for(solver.method == "stiff", solver.rtol, solver.atol, "checkpointed"),
+            diffrax.Kvaerno4() if solver.method == "stiff" else diffrax.Tsit5(),
             start,
             stop,
             None,

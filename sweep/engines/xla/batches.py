@@ -4,6 +4,7 @@ import functools
 import itertools
 import threading
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -14,6 +15,8 @@ from sweep.engines.system import STOP, Call, Mapped, RowFunction, Sizes, Solutio
 # Runs are regrouped after this many steps, while there are several batches of them.
 _SHORT, _LONG = 32, 256
 _TURNS = itertools.count()
+# Batched LAPACK calls wait on XLA's thread pool, and deadlock if they fill it: so they take turns.
+_LAPACK = threading.Lock()
 _local = threading.local()
 
 
@@ -62,18 +65,20 @@ class BatchBackend:
 
     def _batched(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function(batch, *common)` on any number of runs, padded to whole batches."""
-        jitted, lock, ready = jax.jit(function), threading.Lock(), set()
+        jitted, compiling = jax.jit(function), threading.Lock()
+        locks: dict[Any, Any] = {}
 
         def launch(batch: Any, common: Any) -> Any:
             device = self._device()
             with jax.enable_x64(self._float64), jax.default_device(device):
-                if device not in ready:
-                    # One thread compiles, and the others wait rather than repeat it.
-                    with lock:
-                        result = jitted(batch, *common)
-                        ready.add(device)
-                        return result
-                return jitted(batch, *common)
+                # One thread compiles, and the others wait rather than repeat it.
+                with compiling:
+                    if device not in locks:
+                        lowered = jitted.lower(batch, *common)
+                        locks[device] = _LAPACK if "@lapack" in lowered.as_text() else nullcontext()
+                        lowered.compile()
+                with locks[device]:
+                    return jax.block_until_ready(jitted(batch, *common))
 
         def run(runs: Any, call: Call, *common: Any) -> Any:
             count, size = len(jax.tree.leaves(runs)[0]), self._batch
@@ -83,7 +88,7 @@ class BatchBackend:
             for first in range(0, count, size):
                 call.stop.check()
                 batch = jax.tree.map(lambda leaf, first=first: leaf[first : first + size], runs)
-                parts.append(jax.block_until_ready(launch(batch, common)))
+                parts.append(launch(batch, common))
             return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
         return run
