@@ -26,8 +26,8 @@ PROBE = 0.3
 # A run is stiff once it fails this many tests in a row.
 STIFF_TESTS = 3
 # It is tested this often, and only while enough steps lie ahead to repay a change of method.
-STEPS_BETWEEN_TESTS = 8
-STEPS_AHEAD = 100
+STEPS_BETWEEN_TESTS = 32
+STEPS_AHEAD = 200
 # A step of diffrax's Kvaerno4 costs some thirty of Tsit5's, where one of Rodas5P costs three.
 STEPS_AHEAD_FOR_KVAERNO = 20_000
 

@@ -77,6 +77,9 @@ def _on_simd(plan: "Plan", forced: bool) -> Started:
     spare = BatchBackend(method, min(_batch(plan, _SPARE_BATCH, None), _SPARE_BATCH), [None])
     pipeline, backend = _kept(plan, ("simd",), lambda: SimdBackend(method, spare))
     chunk = _chunk(plan, 1024 if backend.uses_spare else _CHUNK)
+    if all(kind == "R0" for kind, _ in plan.requests):
+        # The arithmetic is so quick that copies decide: keep them in the cache, and out of step.
+        chunk = min(chunk, 8 * _CACHE_BYTES // _bytes(plan)[1] // 64 * 64 + 32)
     threads = plan.solver.cores
     return Started(plan, pipeline, backend, "simd", "cpu", chunk, threads, not backend.uses_spare)
 
