@@ -29,7 +29,7 @@ EXPERIMENT = ROOT / "experiments" / "control-typhoid.toml"
 # By IPOPT on 1,000 to 2,000 intervals.
 REFERENCE = np.array([3913.3867, 10826.4574, 5529.3794, 3896.8757, 3379.8820, 5291.3376, 3333.1233])
 ERRORS = (1e-5, 1e-7)
-INTERVALS = (18, 25, 35, 50, 100, 140, 200)
+INTERVALS = (18, 25, 35, 50, 100, 200, 280, 400)
 # Each tool runs at the loosest of these that meets the error.
 TOLERANCES = (1e-3, 1e-4, 1e-6)
 
