@@ -81,7 +81,7 @@ class Batches:
         # Ahead of time, since a jitted function would later retrace an older model.
         def build() -> Any:
             lowered = jax.jit(make()).lower(*args)
-            options = {"xla_backend_optimization_level": 0} if self.hasty else None
+            options: Any = {"xla_backend_optimization_level": 0} if self.hasty else None
             with ThreadPoolExecutor(1) as pool:
                 # The result will need xarray, which can load while XLA has let go of Python.
                 pool.submit(importlib.import_module, "xarray")
