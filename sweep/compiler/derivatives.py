@@ -8,7 +8,7 @@ import numpy as np
 from sweep.compiler.graph import Node, order
 from sweep.compiler.transforms import nodes_of, refuse
 
-_FLAT = ("floor", "ceil", "rint", "trunc", "hold")
+_FLAT = ("floor", "ceil", "rint", "trunc", "hold", "bit_or")
 
 
 def _of(op: str, *args: Any) -> Node:

@@ -163,6 +163,10 @@ class Emitter:
             return self._intrinsic(_INTRINSICS[op], *args)
         if op == "select":
             return self._select(node, *args)
+        if op == "bit_or":
+            whole = f"<{self.width} x i32>"
+            a, b = (let(f"fptosi {self.vector} {arg} to {whole}") for arg in args)
+            return let(f"sitofp {whole} {let(f'or {whole} {a}, {b}')} to {self.vector}")
         if op == "neg":
             return let(f"fneg {self.vector} {args[0]}")
         if op == "not":

@@ -34,4 +34,5 @@ TRUTHS = frozenset({"lt", "le", "eq", "and", "or", "not"})
 COMMUTATIVE = frozenset({"add", "mul", "min", "max", "eq", "and", "or"})
 
 FOLD: dict[str, Callable[..., Any]] = {op: getattr(np, name) for op, name in ARRAY_NAMES.items()}
+FOLD["bit_or"] = lambda a, b: int(a) | int(b)
 FOLD["select"] = lambda condition, yes, no: yes if condition else no

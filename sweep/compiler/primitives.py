@@ -50,6 +50,13 @@ def _round_away(a: Node) -> Node:
     return a.graph.select(abs(a - whole) >= 0.5, whole + _sign(a), whole)
 
 
+def _union(a: Node, b: Node) -> Node:
+    """The bitwise or of two int32 values, as status flags need."""
+    if a.equals(0) or b.equals(0) or a is b:
+        return b if a.equals(0) else a
+    return a.graph.op("bit_or", a, b)
+
+
 def _named(op: str) -> Callable[..., Node]:
     return lambda *args: args[0].graph.op(op, *args)
 
@@ -89,6 +96,8 @@ def rule_for(eqn: Any) -> Rule | None:
     if not all(isinstance(d, np.dtype) and (d.kind in "biu" or d == np.float64) for d in dtypes):
         return None
     integer = bool(dtypes) and dtypes[0].kind in "iu"
+    if name == "or" and dtypes[0] == np.int32:
+        return lambda graph, eqn, *args: each(_union, *args)
     if integer and name.removeprefix("reduce_") in ("and", "or", "not", "xor"):
         return None
     if name == "dot_general":

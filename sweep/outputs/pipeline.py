@@ -7,15 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from sweep.engines.system import Backend
+from sweep.engines.system import Backend, Sizes
 from sweep.engines.system import Call as Batch
 from sweep.outputs.combination import Need, combiner, needs
 from sweep.outputs.formulas import ALONG_RUN, Output
 from sweep.outputs.sources import Request, Source
 from sweep.status import Status
+from sweep.task import Stop
 
 # A kind of source, and whether it gives derivatives.
 Key = tuple[str, bool]
+# From rows to the outputs by name, and the status.
+Computation = Callable[[Any, Batch], tuple[dict[str, Any], Any]]
 
 
 def _key(need: Need) -> Key:
@@ -76,6 +79,22 @@ class Pipeline:
         return results, status
 
 
+def fused(pure: Computation, sizes: Sizes, backend: Backend, unroll: bool) -> Computation:
+    """A pipeline that integrates nothing as a single pass, which spares copies between its parts."""
+
+    def one(row: Any, shared: Any) -> Any:
+        values, status = pure(row[None], Batch(shared, None, None, Stop()))
+        return {name: value[0] for name, value in values.items()}, status[0].astype(float)
+
+    mapped = backend.map(one, sizes, unroll)
+
+    def compute(rows: Any, batch: Batch) -> tuple[dict[str, Any], Any]:
+        values, status = mapped(rows, batch)
+        return values, status.astype("int32")
+
+    return compute
+
+
 def _union(good: Any, statuses: Mapping[Key, Any]) -> Any:
     return functools.reduce(lambda a, b: a | b, statuses.values(), good)
 
@@ -87,6 +106,6 @@ def _marked(xp: Any, value: Any, failed: Any) -> tuple[Any, Any]:
         return value, failed
     undefined = ~finite.reshape(len(value), -1).all(axis=1) & ~failed
     bad = ~finite | failed.reshape(-1, *(1,) * (value.ndim - 1))
-    # A factor, unlike `where`, makes the derivatives NaN too.
-    with np.errstate(invalid="ignore"):
-        return value * xp.where(bad, np.nan, 1.0), undefined
+    # The factor makes the derivatives NaN too.
+    factor = 1.0 if xp is np else xp.where(bad, np.nan, 1.0)
+    return xp.where(bad, np.nan, value) * factor, undefined

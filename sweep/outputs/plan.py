@@ -18,7 +18,7 @@ from sweep.model import Address, Flat, Inputs, Model
 from sweep.outputs import integration, pointwise
 from sweep.outputs.formulas import Output, named
 from sweep.outputs.memory import remembered
-from sweep.outputs.pipeline import Pipeline, requests_of
+from sweep.outputs.pipeline import Computation, Pipeline, fused, requests_of
 from sweep.outputs.sources import Request, Source
 from sweep.outputs.times import sample_times
 from sweep.outputs.workers import Started, start
@@ -107,7 +107,7 @@ class Plan:
         shared = xp.append(np.array(self.span), self.base.inputs.fixed if fixed is None else fixed)
         return Batch(shared, self.times, tuning.limits(self.solver), stop)
 
-    def pipeline(self, backend: Backend, reverse: bool = False) -> Pipeline:
+    def pipeline(self, backend: Backend, reverse: bool = False) -> Computation:
         """With `reverse`, a pipeline on the pure back end can be differentiated in reverse mode."""
 
         def make_source(kind: str, request: Request) -> Source:
@@ -120,6 +120,9 @@ class Plan:
                 return integration.reversible(request, backend, self.solver)
             return integration.source(request, backend)
 
+        if backend.xp is np and {kind for kind, _ in self.requests} == {"R0"}:
+            small = self._reproduction.threshold.is_small
+            return fused(self._pure(False), self.base.sizes, backend, small)
         return Pipeline(self.outputs, self.base, make_source, backend, len(self.times))
 
     def evaluate(
@@ -132,7 +135,7 @@ class Plan:
         return {name: value[0] for name, value in values.items()}, status[0]
 
     @functools.cached_property
-    def _pure(self) -> Callable[[bool], Pipeline]:
+    def _pure(self) -> Callable[[bool], Computation]:
         backend = PureBackend(self.solver.method)
         return functools.cache(lambda reverse: self.pipeline(backend, reverse))
 

@@ -12,7 +12,7 @@ from sweep.engines import devices
 from sweep.engines.xla.batches import BatchBackend
 from sweep.errors import warn
 from sweep.outputs.memory import remembered
-from sweep.outputs.pipeline import Pipeline
+from sweep.outputs.pipeline import Computation
 from sweep.task import Stop
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ class Started:
     """A `Worker`."""
 
     plan: "Plan"
-    pipeline: Pipeline
+    pipeline: Computation
     backend: Any
     engine: str
     device: str
@@ -79,7 +79,7 @@ def _on_simd(plan: "Plan", forced: bool) -> Started:
     chunk = _chunk(plan, 1024 if backend.uses_spare else _CHUNK)
     if all(kind == "R0" for kind, _ in plan.requests):
         # The arithmetic is so quick that copies decide: keep them in the cache, and out of step.
-        chunk = min(chunk, 8 * _CACHE_BYTES // _bytes(plan)[1] // 64 * 64 + 32)
+        chunk = min(chunk, 16 * _CACHE_BYTES // _bytes(plan)[1] // 64 * 64 + 32)
     threads = plan.solver.cores
     return Started(plan, pipeline, backend, "simd", "cpu", chunk, threads, not backend.uses_spare)
 
@@ -120,10 +120,10 @@ def _batch(plan: "Plan", runs: int, device: Any) -> int:
     return min(most, 32 ** math.ceil(math.log(max(runs, 1), 32) - 1e-9))
 
 
-def _kept(plan: "Plan", key: tuple[Any, ...], make: Callable[[], Any]) -> tuple[Pipeline, Any]:
+def _kept(plan: "Plan", key: tuple[Any, ...], make: Callable[[], Any]) -> tuple[Computation, Any]:
     """A pipeline and its back end, from an earlier plan that computes the same if there was one."""
 
-    def build() -> tuple[Pipeline, Any]:
+    def build() -> tuple[Computation, Any]:
         backend = make()
         return plan.pipeline(backend), backend
 

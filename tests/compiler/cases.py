@@ -38,6 +38,7 @@ CASES = {
     "rounding": lambda x: (
         jnp.round(4 * x) + lax.round(3 * x) + jnp.ceil(x) + (9 * x).astype(int) // 2
     ),
+    "flags": lambda x: (9 * x).astype(jnp.int32) | (5 * x[0]).astype(jnp.int32),
     "remainder": lambda x: x % 0.3 + x // 0.4 + jnp.sign(x) + jnp.clip(x, -0.2, 0.3),
     "powers": lambda x: x**3 + x**-2 + jnp.abs(x) ** 0.7 + 2.0**x + lax.rsqrt(x * x),
     "library": lambda x: jax.nn.softplus(x) + jax.nn.sigmoid(x) + jax.nn.softmax(x) + jnp.tanh(x),
