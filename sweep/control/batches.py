@@ -1,7 +1,6 @@
 """Compiled solvers for rows times strategies, kept for any later problem of the same form."""
 
 import functools
-import importlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -38,6 +37,13 @@ def batched(solution: Solution, together: bool) -> Callable[..., Any]:
         return each(functools.partial(solution, shared=shared), together, *cases)
 
     return solve
+
+
+def _load_xarray() -> None:
+    """The result will need it, and it can load while XLA compiles. A first array loads the rest."""
+    import xarray
+
+    xarray.DataArray(np.zeros(1), {"x": np.zeros(1)})
 
 
 class Batches:
@@ -83,8 +89,7 @@ class Batches:
             lowered = jax.jit(make()).lower(*args)
             options: Any = {"xla_backend_optimization_level": 0} if self.hasty else None
             with ThreadPoolExecutor(1) as pool:
-                # The result will need xarray, which can load while XLA has let go of Python.
-                pool.submit(importlib.import_module, "xarray")
+                pool.submit(_load_xarray)
                 return lowered.compile(options)
 
         with jax.default_device(self.device):
