@@ -114,6 +114,7 @@ def compute(
         progress=progress,
         scheduler=scheduler,
         experiment=experiment,
+        engine=solver.get("engine") or "auto",
     )
 
 

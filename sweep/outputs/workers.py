@@ -11,8 +11,9 @@ from sweep.compiler import Unsupported
 from sweep.engines import devices
 from sweep.engines.xla.batches import BatchBackend
 from sweep.errors import warn
-from sweep.outputs.memory import remembered
+from sweep.engines.memory import remembered
 from sweep.outputs.pipeline import Computation
+from sweep.status import Status
 from sweep.task import Stop
 
 if TYPE_CHECKING:
@@ -23,6 +24,8 @@ UNROLL_LIMIT = 12_000
 _FLOAT32_TOLERANCE = 1e-5
 _SPARE_BATCH = 32
 _CHUNK, _CHUNK_BYTES, _CACHE_BYTES = 16_384, 2**25, 2**18
+# On diffrax: the seconds that a chunk should take, and the fewest chunks that make a sweep.
+_CHUNK_SECONDS, _SHARES = 2.0, 8
 
 
 @dataclass(frozen=True)
@@ -61,9 +64,37 @@ def start(plan: "Plan", runs: int, engine: str | None) -> Started:
     pipeline, backend = _kept(plan, key, lambda: BatchBackend(solver.method, batch, found, plain))
     # On a GPU, a second thread moves one chunk while the other's is computed.
     threads = max(solver.cores, len(found)) if on_cpu else 2 * len(found)
-    chunk = max(_chunk(plan, 32 * batch if on_cpu else batch), batch)
-    chunk = min(chunk, max(math.ceil(runs / threads / batch), 1) * batch)
+    most = min(_chunk(plan, 32 * batch), runs // _SHARES) // batch if on_cpu else 1
+    chunk = batch * _batches(plan, pipeline, batch, most)
     return Started(plan, pipeline, backend, "diffrax", found[0].device_kind, chunk, threads, False)
+
+
+def _batches(plan: "Plan", pipeline: Computation, batch: int, most: int) -> int:
+    """How many batches make a chunk: more regroup better, but a kill loses a whole chunk.
+
+    The last bits may depend on the chunk, so it depends on neither the clock nor the threads. It is
+    the largest that leaves time for the steps of a run at the model's own values.
+    """
+    kinds = {kind for kind, _ in plan.requests}
+    if most <= 1 or "equilibrium" in kinds:
+        return 1
+    if "run" not in kinds:
+        return most
+    inputs, states = plan.base.inputs, plan.flat.y0.size + 4
+    row = inputs.fixed[[inputs.position(address) for address in inputs.varied]]
+    # Roughly, the seconds for one step of one run.
+    step = 1e-8 * (plan.traced.size + 6 * states) * _bytes(plan)[0] / (8 * states)
+    step *= 30 if plan.solver.method == "stiff" else 1
+    call = plan.batch(Stop())
+    rtol, atol, _, longest, _ = call.limits
+    while most > 1:
+        # Kept from changing method, a stiff run counts as a long one.
+        limits = np.array([rtol, atol, _CHUNK_SECONDS // (most * batch * step), longest, np.inf])
+        _, status = pipeline(row[None], call._replace(limits=limits))
+        if not status[0] & Status.STEP_LIMIT:
+            return most
+        most //= 4
+    return 1
 
 
 def _on_simd(plan: "Plan", forced: bool) -> Started:

@@ -42,6 +42,7 @@ def carry_out(
     progress: bool | None = None,
     scheduler: Any = None,
     experiment: str | None = None,
+    engine: str = "auto",
     kind: str = "sweep",
     finish: Finish | None = None,
     explain: Callable[[Result], str] | None = None,
@@ -53,6 +54,7 @@ def carry_out(
             one is returned as it is.
         force: replace what is at `path`, once the new result is finished.
         experiment: the text of the experiment file or command, for the record.
+        engine: the one that the user asked for, to warn of a file that was begun on another.
         kind: the attribute `kind`, unless the task describes its own.
         finish: from the Dataset of all runs to a Dataset of more variables and attributes.
         explain: gives the warning about failed runs, if it knows more than their statuses say.
@@ -70,7 +72,7 @@ def carry_out(
         if path is None:
             result = job.run(Memory(plan, design.size), {})
         else:
-            result = _into_file(job, Files(path), identity, force)
+            result = _into_file(job, Files(path), identity, force, engine)
     if job.tally.failed:
         message = explain(result) if explain else ""
         warn((message or job.tally.message(design.size)) + job.remark)
@@ -146,12 +148,19 @@ class _Job:
         )
 
 
-def _into_file(job: _Job, files: Files, identity: dict[str, str], force: bool) -> Result:
+def _into_file(
+    job: _Job, files: Files, identity: dict[str, str], force: bool, engine: str
+) -> Result:
     size, display = job.design.size, job.display
     identity["design_hash"] = job.plan.attrs["design_hash"] = provenance.digest(job.design.data())
     with orderly_termination(), files.locked():
         sink = Disk(job.plan, files, identity, force)
         if earlier := sink.earlier:
+            if engine not in ("auto", earlier.attrs["engine"]):
+                warn(
+                    f"{files.given} keeps the engine that it was begun on: "
+                    f"{earlier.attrs['engine']}, not {engine}. To change it, choose another file."
+                )
             job.tally = Tally.total(earlier.variables["status"].blocks())
             if earlier.attrs["complete"]:
                 display.note(f"{files.given} is finished already. --force computes it again.")

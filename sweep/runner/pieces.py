@@ -76,14 +76,15 @@ class Pace:
     def __init__(self, settled: Settled, most: int, threads: int) -> None:
         self.chunk, self.threads = settled.chunk, threads
         self.unit = 1 if settled.divisible else settled.chunk
-        self.most = most
+        # A worker that asks for small chunks, as control does, has dear rows.
+        self.fewest, self.most = min(_FEWEST, settled.chunk // 8), most
         self.rate = 0.0
 
     def spans(self, start: int, stop: int) -> Iterator[range]:
         while start < stop:
             # Pieces shrink towards the end, so that the threads finish together.
             share = max((stop - start) / (2 * self.threads), self.rate * SECONDS / 100)
-            rows = int(min(max(min(self.rate * SECONDS, share), _FEWEST), self.most))
+            rows = int(min(max(min(self.rate * SECONDS, share), self.fewest), self.most))
             end = min(start + max(rows // self.unit, 1) * self.unit, stop)
             yield range(start, end, self.chunk)
             start = end

@@ -224,3 +224,10 @@ def test_values_from_a_mapped_file_of_another_type(tmp_path):
     for make in (sweep.grid, sweep.table):
         result = execute(Toy(("a",)), make({"a": mapped}), path=tmp_path / "x.h5", force=True)
         assert list(result.a) == list(result.total) == [4, 5, 6]
+
+
+def test_slow_rows_in_small_chunks_come_back_one_at_a_time(monkeypatch):
+    monkeypatch.setattr("sweep.runner.pieces.SECONDS", 0.001)
+    task = Toy(chunk=8, divisible=True, pause=0.002)
+    execute(task, square(20))
+    assert task.calls == [1] * 20

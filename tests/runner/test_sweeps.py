@@ -8,6 +8,7 @@ import xarray as xr
 
 import sweep
 from sweep import Status, SweepError, SweepWarning
+from sweep.api.sweeps import plan
 from sweep.runner import sinks
 
 
@@ -90,3 +91,21 @@ def test_a_resumed_sweep_has_the_bits_of_an_unbroken_one(tmp_path, monkeypatch, 
     resumed = sweep.run(decay(), design, threads=1, **options)
     assert resumed.engine == engine and json.loads(resumed.solver)["rtol"] == 1e-6
     xr.testing.assert_equal(resumed, sweep.run(decay(), design, **options | {"path": None}))
+
+
+def test_a_file_on_another_engine_is_not_passed_off_as_the_one_asked_for(tmp_path):
+    options = {"design": {"k": [0.1, 0.2]}, "path": tmp_path / "x.h5"}
+    sweep.run(decay(), **options)
+    sweep.run(decay(), engine="simd", **options)
+    with pytest.warns(SweepWarning, match="begun on: simd, not diffrax"):
+        sweep.run(decay(), engine="diffrax", **options)
+
+
+def test_a_diffrax_chunk_shrinks_for_long_runs_and_ignores_the_threads():
+    def chunk(runs=10**6, k=0.5, **solver):
+        model, design = decay().with_values({"k": k}), sweep.grid({"x(0)": [1]})
+        return plan(model, design, "final(x)", engine="diffrax", **solver).start(runs).chunk
+
+    assert chunk() == 32 * 512
+    assert chunk(max_step=1e-4) == chunk(k=1e6) == 512
+    assert chunk(20_000, threads=1) == chunk(20_000, threads=64) == 4 * 512
