@@ -38,7 +38,8 @@ EXPLANATIONS: dict[Status, tuple[str, str]] = {
     ),
     Status.UNDEFINED_OUTPUT: (
         "an output's formula has no finite value",
-        "Look for a division by zero in it, or a time outside the run.",
+        "Look for a division by zero in it, a time outside the run, or a derivative where there "
+        "is none, as where two switches coincide.",
     ),
     Status.NO_DISEASE_FREE_STATE: (
         "no disease-free steady state was found",

@@ -20,13 +20,14 @@ def instant(t0: Any, t1: Any) -> jax.Array:
     return stop_gradient(64 * jnp.finfo(size.dtype).eps * size)
 
 
-def earliest(times: Any, tiny: Any = None) -> jax.Array:
-    """The least time. With `tiny`, it has no derivative if another as early moves differently."""
-    first = times[jnp.argmin(times)]
-    if tiny is None:
-        return first
-    tied = (times <= first + tiny) & jnp.isfinite(times)
-    return first + _apart(jnp.where(tied, times - first, 0.0))
+def earliest(times: Any) -> jax.Array:
+    """The least time, with the derivative of the first that is so early."""
+    return times[jnp.argmin(times)]
+
+
+def tie(times: Any, time: Any, tiny: Any) -> jax.Array:
+    """0, but with no derivative if any of `times` coincides with `time` and moves differently."""
+    return _apart(jnp.where(abs(times - time) <= tiny, times - time, 0.0))
 
 
 @jax.custom_jvp

@@ -11,6 +11,7 @@ import numpy as np
 
 from sweep.compiler import Graph, Unsupported, fingerprint, nodes_of, order
 from sweep.compiler.transforms import refuse
+from sweep.engines.memory import remembered
 from sweep.model import Flat, Inputs
 
 
@@ -54,13 +55,21 @@ class Traced:
         self.identity = (self.hash, flat.model if self.opaque else None)
 
 
+def traced(flat: Flat) -> Traced:
+    """A fresh trace, unless the model is built in or from a file that holds no code."""
+    model = flat.model
+    if not model._closed:
+        return Traced(flat)
+    formulas = [(key, start) for key, start in flat.starts.items() if callable(start)]
+    key = (model._equations, model.infected, *model._pathogens.items(), *formulas)
+    return remembered(key, lambda: Traced(flat))
+
+
 def model_hash(flat: Flat) -> str:
-    return Traced(flat).hash
+    return traced(flat).hash
 
 
-def describe(
-    flat: Flat, varied: Sequence[str] = (), traced: Traced | None = None
-) -> dict[str, Any]:
+def describe(flat: Flat, varied: Sequence[str] = (), trace: Traced | None = None) -> dict[str, Any]:
     """The model's part of `Task.describe`. Values that follow from others are in the hash."""
     values = Inputs(flat).layout.unpack(np.concatenate([flat.p, flat.y0]))
     fixed = {
@@ -68,4 +77,4 @@ def describe(
         for name, value in values.items()
         if name not in varied and not callable(flat.starts[name])
     }
-    return {"model": flat.record(), "model_hash": (traced or Traced(flat)).hash, "fixed": fixed}
+    return {"model": flat.record(), "model_hash": (trace or traced(flat)).hash, "fixed": fixed}

@@ -102,7 +102,7 @@ def _from_text(source: str, kind: str, path: Path) -> Model:
 
 def _stamped(model: Model, kind: str, **origin: str) -> Model:
     model = copy.copy(model)
-    model._origin = {"format": kind, **origin}
+    model._origin, model._closed = {"format": kind, **origin}, kind != "python"
     return model
 
 

@@ -72,6 +72,8 @@ class Model:
         self._definitions = definitions
         # Where the model came from, as the loader records it for result files.
         self._origin: dict[str, str] = {}
+        # Whether it holds none of the user's own code, so that its functions can never change.
+        self._closed = False
         self._starts = _starts(named(parameters or {}, "parameters"), named(initial, "initial"))
         self._values = _worked_out(self._starts)
         self._disease_free = disease_free
@@ -111,6 +113,7 @@ class Model:
             raise SweepError('Give new values as a mapping, such as {"beta": 0.3}.')
         model = copy.copy(self)
         model._starts = dict(self._starts)
+        model._closed = self._closed and not any(map(callable, values.values()))
         shapes = {key: value.shape for key, value in self._values.items()}
         for key, value in values.items():
             address = Address.parse(key)

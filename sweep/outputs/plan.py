@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweep.engines import provenance, tuning
+from sweep.engines.memory import remembered
 from sweep.engines.options import Solver
 from sweep.engines.system import Backend
 from sweep.engines.system import Call as Batch
@@ -17,7 +18,6 @@ from sweep.expression import Number, text
 from sweep.model import Address, Flat, Inputs, Model
 from sweep.outputs import integration, pointwise
 from sweep.outputs.formulas import Output, named
-from sweep.outputs.memory import remembered
 from sweep.outputs.pipeline import Computation, Pipeline, fused, requests_of
 from sweep.outputs.sources import Request, Source
 from sweep.outputs.times import sample_times
@@ -59,7 +59,7 @@ class Plan:
         if not any(output.is_series for output in self.outputs):
             self.times = np.zeros(0)
         self.coords = self._coords()
-        self.traced = provenance.Traced(self.flat)
+        self.traced = provenance.traced(self.flat)
         self.fields = {output.name: self._field(output) for output in self.outputs}
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from sweep.engines.breaks import earliest, instant
+from sweep.engines.breaks import earliest, instant, tie
 from sweep.engines.system import START, STOP
 from sweep.expression import Call, Expr
 from sweep.model import Layout
@@ -54,7 +54,7 @@ class Trajectory:
         )
         pins = (len(self.peaks) * pinned,)
         self._memo = Layout(
-            dict.fromkeys(("start", "stop", "done", "is_break", "t0", "t1"), ())
+            dict.fromkeys(("start", "stop", "done", "is_break", "tie", "spoilt", "t0", "t1"), ())
             | {"p": flat.p.shape, "y0": flat.y0.shape}
             | dict.fromkeys(("event_times", "applied"), (len(flat.events),))
             | {"read_times": (len(self._reads),)}
@@ -68,6 +68,10 @@ class Trajectory:
         flat, (p, y0), t0, t1 = self._flat, self._request.start(row, shared, nudge), *shared[:2]
         v = {"start": t0, "stop": t0 if self.breaks else t1, "is_break": 1.0, "t0": t0, "t1": t1}
         v |= {"p": p, "y0": y0, "event_times": flat.event_times(p, y0)}
+        if self._pinned and flat.events:
+            # An event at the very start can only move later.
+            first = earliest(v["event_times"])
+            v["start"] = v["stop"] = jnp.where(first == t0, first, t0)
         v["read_times"] = joined([flat.value(i.args[1], t0, y0, p, y0) for i in self._reads])
         v |= {f"read{i}": np.nan for i in range(len(self._reads))}
         if self._pinned:
@@ -135,7 +139,8 @@ class Trajectory:
         return self._followed(t, y, m, -1.0), self._memo.pack(v)
 
     def _unless_switched(self, values: Any, t: Any, y: Any, m: Any) -> jax.Array:
-        """NaN once a guard has both held and failed: derivatives miss the shift of that moment."""
+        """Without derivatives after a tie, or once a guard has both held and failed."""
+        values = values + self._memo.pick(m, "spoilt") if self._pinned else values
         if "guarded" not in self._state.shapes:
             return values
         held, t0, t1 = (
@@ -162,10 +167,11 @@ class Trajectory:
         tiny = instant(t0, t1)
         waiting = jnp.where(v["applied"] > 0, jnp.inf, v["event_times"])
         event = earliest(jnp.append(jnp.where(waiting < t, t, waiting), jnp.inf))
-        change = event
+        change, ties = event, 0.0
         if switches:
             times = jnp.append(event, switches.after(t, jnp.append(v["p"], v["y0"]), t0, t1))
-            change = earliest(times, tiny if self._pinned else None)
+            change = earliest(times)
+            ties = tie(times, change, tiny) if self._pinned else 0.0
         change = jnp.where(change <= t1, change, t1)
         reads = jnp.where(v["read_times"] > t, v["read_times"], jnp.inf)
         ahead = v["pins"] > t + tiny
@@ -176,7 +182,13 @@ class Trajectory:
         # Where only peaks are wanted, the run ends at the last of them.
         stop = jnp.where(done, stop_gradient(t), stop)
         flags = {"done": done, "is_break": change <= stop + tiny}
-        return {"start": t, "stop": stop} | {k: jnp.where(x, 1.0, 0.0) for k, x in flags.items()}
+        # A tie spoils what follows it, from the next crossing on.
+        spoilt = {"spoilt": v["spoilt"] + v["tie"], "tie": jnp.where(change <= stop, ties, 0.0)}
+        return (
+            {"start": t, "stop": stop}
+            | spoilt
+            | {k: jnp.where(x, 1.0, 0.0) for k, x in flags.items()}
+        )
 
     def _at_pins(self, t: Any, y: Any, m: Any, v: Memo, counts: Any, at_break: Any) -> Memo:
         """The peaks that lie here, seen from within the segment of `m`."""

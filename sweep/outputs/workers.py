@@ -9,9 +9,9 @@ import numpy as np
 
 from sweep.compiler import Unsupported
 from sweep.engines import devices
+from sweep.engines.memory import remembered
 from sweep.engines.xla.batches import BatchBackend
 from sweep.errors import warn
-from sweep.engines.memory import remembered
 from sweep.outputs.pipeline import Computation
 from sweep.status import Status
 from sweep.task import Stop

@@ -109,6 +109,7 @@ def test_a_derivative_that_does_not_exist_is_marked():
     with pytest.warns(sweep.SweepWarning, match="1 of 3"):
         result = sweep.run(switched, {"a": [1, 2, 3]}, {"d": "derivative(final(x), a)"}, time=5)
     np.testing.assert_allclose(result.d, [0, np.nan, -1], atol=1e-12)
+    assert result.status[1] == sweep.Status.UNDEFINED_OUTPUT
 
 
 def test_derivatives_through_a_jump_on_a_state_are_refused():
@@ -144,3 +145,10 @@ def test_segments_of_almost_no_length(engine):
     for start, times in ((0, [1e-30, 1e-300]), (1, [1 + 2e-16, 2 - 2e-16])):
         result = run(decay, {"a": times}, "final(x)", time=(start, 2), engine=engine, **TIGHT)
         np.testing.assert_allclose(result.final_x, 2 * np.exp(start / 2 - 2), rtol=1e-7)
+
+
+def test_an_event_at_an_end_of_the_run_moves_into_it():
+    events = [{"at": "a", "set": {"k": 0}}]
+    growth = model(lambda t, y, p: {"x": p.k}, {"x": 0}, {"a": 0, "k": 3}, events=events)
+    result = run(growth, {"a": [-1, 0, 1, 2, 3]}, {"d": "derivative(final(x), a)"}, time=2)
+    np.testing.assert_allclose(result.d, [0, 3, 3, 3, 0])

@@ -10,8 +10,9 @@ import pytest
 
 import sweep
 from sweep.compiler import machine
+from sweep.engines import memory
 from sweep.engines.options import Solver
-from sweep.outputs import Plan, memory
+from sweep.outputs import Plan
 from sweep.task import Cancelled, Stop
 from tests.engines.common import ENGINES, model, run, sir
 
@@ -78,6 +79,17 @@ def test_a_changed_global_is_never_served_from_old_code():
         assert float(run(decay, None, "final(x)", time=1).final_x) == pytest.approx(
             np.exp(-rate[0]), 1e-5
         )
+
+
+def test_a_built_in_model_is_traced_again_when_its_structure_changes():
+    def start(values):
+        return float(run(sweep.load("diarrhoea").with_values(values), None, {"x": "at(I, 0)"}).x)
+
+    size = [1.0]
+    assert [start({}), start({"I(0)": "2*Lambda"}), start({"I(0)": 4})] == [10, 30, 4]
+    growing = sweep.load("diarrhoea").with_values({"I(0)": lambda p: size[0]})
+    for size[0] in (1.0, 2.0):
+        assert run(growing, None, {"x": "at(I, 0)"}).x == size[0]
 
 
 def test_a_kernel_stops_when_asked():
