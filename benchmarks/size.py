@@ -13,7 +13,7 @@ from sweep.model import Flat
 from sweep.models.workloads import WORKLOADS, Workload, seasonal_seir
 
 GROUPS = (16, 32, 64, 96)
-RUNS = {"simd": 1024, "diffrax": 64}
+RUNS = {"simd": 2048, "diffrax": 64}
 
 
 def measure(workload: Workload, engine: str) -> dict[str, Any]:

@@ -19,8 +19,8 @@ from sweep.task import Stop
 if TYPE_CHECKING:
     from sweep.outputs.plan import Plan
 
-# Past this many operations in the field, XLA's loops beat unrolled code: see the docs on speed.
-UNROLL_LIMIT = 12_000
+# A field of more nodes than this takes seconds to compile, which only this many runs repay.
+_LARGE, _MANY_RUNS = 10_000, 3000
 _FLOAT32_TOLERANCE = 1e-5
 _SPARE_BATCH = 32
 _CHUNK, _CHUNK_BYTES, _CACHE_BYTES = 16_384, 2**25, 2**18
@@ -55,7 +55,7 @@ def start(plan: "Plan", runs: int, engine: str | None) -> Started:
     on_cpu = found is None or found[0].platform == "cpu"
     if engine != "diffrax" and on_cpu and plain:
         try:
-            return _on_simd(plan, forced=engine == "simd")
+            return _on_simd(plan, worthwhile=engine == "simd" or runs >= _MANY_RUNS)
         except Unsupported as reason:
             warn(f"Running on the diffrax engine, because the model {reason}.")
     found = found or devices.choose(solver)
@@ -97,13 +97,13 @@ def _batches(plan: "Plan", pipeline: Computation, batch: int, most: int) -> int:
     return 1
 
 
-def _on_simd(plan: "Plan", forced: bool) -> Started:
+def _on_simd(plan: "Plan", worthwhile: bool) -> Started:
     from sweep.engines.simd.backend import SimdBackend
 
     if plan.traced.obstacle:
         raise Unsupported(plan.traced.obstacle)
-    if plan.traced.size > UNROLL_LIMIT and not forced:
-        raise Unsupported("is too large to gain from unrolling")
+    if plan.traced.size > _LARGE and not worthwhile:
+        raise Unsupported("is too large for so few runs to repay compiling it")
     method = plan.solver.method
     spare = BatchBackend(method, min(_batch(plan, _SPARE_BATCH, None), _SPARE_BATCH), [None])
     pipeline, backend = _kept(plan, ("simd",), lambda: SimdBackend(method, spare))

@@ -12,6 +12,7 @@ import sweep
 from sweep.compiler import machine
 from sweep.engines import memory
 from sweep.engines.options import Solver
+from sweep.models.workloads import seasonal_seir
 from sweep.outputs import Plan
 from sweep.task import Cancelled, Stop
 from tests.engines.common import ENGINES, model, run, sir
@@ -122,3 +123,8 @@ assert used == set(jax.devices()) and len(used) == 3
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
     subprocess.run([sys.executable, "-c", script], env=environment, check=True)
+
+
+def test_a_few_runs_of_a_large_model_go_to_diffrax():
+    with pytest.warns(sweep.SweepWarning, match="too large for so few runs"):
+        assert Plan(seasonal_seir(64), [], "final(I)").start(10).engine == "diffrax"

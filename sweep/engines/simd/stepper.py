@@ -10,10 +10,12 @@ from sweep.compiler.kernels import Sampling, loop_kernel
 from sweep.compiler.transforms import frontier
 from sweep.engines import tsit5, tuning
 from sweep.engines.simd import explicit, rosenbrock
-from sweep.engines.simd.mapping import MAX_OPERATIONS
 from sweep.engines.simd.program import Program
 from sweep.engines.simd.step import Step, combine, horner
 from sweep.status import Status
+
+# About half a minute of compiling.
+_MOST_OPERATIONS = 200_000
 
 
 class Stepper:
@@ -70,7 +72,7 @@ class Stepper:
         g.guard = g.const(True)
 
         outputs = nodes_of(list(new.values()), [done], values)
-        if len(order(outputs)) > MAX_OPERATIONS:
+        if len(order(outputs)) > _MOST_OPERATIONS:
             raise Unsupported("is too large to gain from unrolling")
         outputs = self._hoisted(outputs, [*new, wanted, time], first)
         updates = dict(zip(new, outputs, strict=False))
