@@ -22,6 +22,8 @@ from sweep.store import Result, read
 
 # The most values of one output that the sample may hold.
 MOST_VALUES = 2**25
+# With this, a state keeps its digits however small it gets.
+LEAST_ATOL = 1e-300
 _RECORDS = ("model", "fixed", "outputs", "time", "solver", "design")
 
 
@@ -36,6 +38,8 @@ class Comparison:
     stored: float | None = None
     again: float | None = None
     where: Mapping[str, float] | None = None
+    # Whether `again` is right only with LEAST_ATOL.
+    needs_least_atol: bool = False
 
 
 @dataclass(frozen=True)
@@ -91,33 +95,43 @@ def verify(
         "engine": "diffrax" if record["engine"] == "simd" else "simd",
         "precision": "float64",
         "rtol": float(np.clip(solver["rtol"] / 100, 1e-14, 1e-8)),
-        "atol": min(solver["atol"] / 100, 1e-11),
+        "atol": float(np.clip(solver["atol"] / 100, LEAST_ATOL, 1e-11)),
         "max_steps": max(10 * solver["max_steps"], 10**6),
     }
+    # Between two waves, the infected can sink far below any usual atol. Both engines then lose
+    # them alike, and agree on a wrong answer. A third solve follows them all the way down.
+    deeper = {"engine": "simd", "atol": LEAST_ATOL, "max_steps": max(solver["max_steps"], 10**5)}
+    tolerance = tolerance or float(np.clip(1000 * solver["rtol"], 1e-7, 1e-2))
     with warnings.catch_warnings():
         # Failures and the engine are read from the result.
         warnings.simplefilter("ignore", SweepWarning)
         options = {"time": record["time"], "times": record["times"], **tighter}
         # A grid's output may have a name that a table of runs keeps for itself.
         numbered = {f"output {i}": formula for i, formula in enumerate(outputs.values())}
-        second = compute(model, table(rows) if rows else None, numbered, **options)
+        design = table(rows) if rows else None
+        second = third = compute(model, design, numbered, **options)
+        if any(map(is_integrated, outputs.values())):
+            third = compute(model, design, numbered, **options | deeper)
 
     good, status = stored["status"][known] == 0, second.variables["status"].data.reshape(-1)
     stopped = (status & int(Status.STEP_LIMIT)) != 0
     comparisons = []
     for key, (name, formula) in zip(numbered, outputs.items(), strict=True):
         first = stored[name][known].reshape(len(good), -1)
-        again = second.variables[key].data.reshape(first.shape)
+        again, deep = (solve.variables[key].data.reshape(first.shape) for solve in (second, third))
+        floor = 0.1 * solver["atol"] / solver["rtol"] if is_integrated(formula) else 0.0
+        lost = np.isfinite(deep) & (_gaps(again, deep, floor) > tolerance)
+        again = np.where(lost, deep, again)
         # A failed run claims nothing where it holds NaN.
         claimed = (np.isfinite(first) | good[:, None]) & (np.isfinite(again) | ~stopped[:, None])
-        floor = 0.1 * solver["atol"] / solver["rtol"] if is_integrated(formula) else 0.0
-        comparisons.append(_compare(name, formula, first, again, claimed, floor, rows))
+        gaps = np.where(claimed, _gaps(first, again, floor), -1)
+        comparisons.append(_worst(name, formula, gaps, first, again, lost, rows))
     return Verification(
         runs=len(places),
         engine=str(second.attrs["engine"]),
         stored_engine=record["engine"],
         rtol=tighter["rtol"],
-        tolerance=tolerance or float(np.clip(1000 * solver["rtol"], 1e-7, 1e-2)),
+        tolerance=tolerance,
         outputs=comparisons,
         failed=int(np.count_nonzero(stored["status"])),
         recovered=int((~good & (status == 0)).sum()),
@@ -125,29 +139,33 @@ def verify(
     )
 
 
-def _compare(
-    name: str,
-    formula: str,
-    first: np.ndarray,
-    again: np.ndarray,
-    claimed: np.ndarray,
-    floor: float,
-    rows: Mapping[str, np.ndarray],
-) -> Comparison:
-    if not claimed.any():
-        return Comparison(name, formula, 0)
-    sizes = np.abs(again[np.isfinite(again)])
+def _gaps(values: np.ndarray, reference: np.ndarray, floor: float) -> np.ndarray:
+    sizes = np.abs(reference[np.isfinite(reference)])
     # Next to a zero of the output, only its usual size can say what is small.
     floor += 0.01 * (np.median(sizes) if sizes.size else 0) + np.finfo(float).tiny
     with np.errstate(all="ignore"):
-        gaps = np.abs(first - again) / (np.abs(again) + floor)
-    same = (first == again) | (np.isnan(first) & np.isnan(again))
-    gaps = np.select([~claimed, same, np.isnan(gaps)], [-1, 0, np.inf], gaps)
+        gaps = np.abs(values - reference) / (np.abs(reference) + floor)
+    same = (values == reference) | (np.isnan(values) & np.isnan(reference))
+    return np.select([same, np.isnan(gaps)], [0, np.inf], gaps)
+
+
+def _worst(
+    name: str,
+    formula: str,
+    gaps: np.ndarray,
+    first: np.ndarray,
+    again: np.ndarray,
+    lost: np.ndarray,
+    rows: Mapping[str, np.ndarray],
+) -> Comparison:
+    """`gaps` is negative where nothing is compared."""
+    if not (compared := int((gaps >= 0).any(axis=1).sum())):
+        return Comparison(name, formula, 0)
     worst = np.unravel_index(gaps.argmax(), gaps.shape)
     where = {key: float(values[worst[0]]) for key, values in rows.items()}
     disagreement, stored, second = (float(values[worst]) for values in (gaps, first, again))
     return Comparison(
-        name, formula, int(claimed.any(axis=1).sum()), disagreement, stored, second, where
+        name, formula, compared, disagreement, stored, second, where, bool(lost[worst])
     )
 
 
