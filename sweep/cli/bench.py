@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from sweep.cli.options import model_flags, solver_options, time_option
+from sweep.cli.options import Count, model_flags, solver_options, time_option
 from sweep.cli.tables import print_table, printable
 from sweep.cli.values import parse_vary
 from sweep.errors import SweepError, suggest
@@ -26,7 +26,7 @@ DEFAULT_WORKLOADS = ("small", "uneven")
 @time_option
 @click.option(
     "--runs",
-    type=click.IntRange(128),
+    type=Count(128),
     default=524_288,
     show_default=True,
     help="The largest batch.",

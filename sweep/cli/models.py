@@ -11,6 +11,8 @@ from sweep.errors import SweepError
 if TYPE_CHECKING:
     from sweep.model import Model
 
+_MOST_ELEMENTS = 9
+
 
 @click.command()
 @click.argument("model", required=False)
@@ -37,19 +39,25 @@ def _introduce(model: "Model") -> None:
         click.echo(click.wrap_text(printable(text), 100, "  ", "  "))
 
 
-def _describe(model: "Model") -> None:
+def _shown(value: Any) -> Any:
+    """A number as it is, a small array in full, and a large one by its shape and range."""
     import numpy as np
 
+    if not np.ndim(value):
+        return value
+    if np.size(value) <= _MOST_ELEMENTS:
+        parts = (_shown(part) if np.ndim(part) else f"{part:g}" for part in value)
+        return f"[{', '.join(parts)}]"
+    shape = " x ".join(map(str, np.shape(value)))
+    return f"{shape} values, {np.min(value):g} to {np.max(value):g}"
+
+
+def _describe(model: "Model") -> None:
     from sweep.model import Flat
 
     def rows(values: Any) -> list[tuple[Any, ...]]:
         return [
-            (
-                name,
-                "array " + " x ".join(map(str, np.shape(value))) if np.ndim(value) else value,
-                model.units.get(name),
-                model.descriptions.get(name),
-            )
+            (name, _shown(value), model.units.get(name), model.descriptions.get(name))
             for name, value in values.items()
         ]
 

@@ -8,10 +8,22 @@ from typing import Any
 import click
 
 from sweep.cli import ARGUMENTS
-from sweep.cli.values import parse_infected, parse_set, parse_time, parse_times
+from sweep.cli.values import parse_infected, parse_set, parse_time, parse_times, whole_number
 
 Command = Callable[..., Any]
 Option = Callable[[Command], Command]
+
+
+class Count(click.IntRange):
+    """A whole number from `min` up, which may be written as 1e6."""
+
+    name = "integer"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return super().convert(whole_number(str(value)), param, ctx)
+        except ValueError as error:
+            self.fail(str(error), param, ctx)
 
 
 def _with(options: Sequence[Option], command: Command) -> Command:
@@ -75,7 +87,7 @@ def time_options(command: Command) -> Command:
     """--time, --points and --times, as `time`, `points` and `times`; None where not given."""
     options: list[Option] = [
         time_option,
-        click.option("--points", type=int, help="How many evenly spaced times a series has."),
+        click.option("--points", type=Count(1), help="How many evenly spaced times a series has."),
         click.option(
             "--times",
             metavar="T1,T2,...",
@@ -87,12 +99,12 @@ def time_options(command: Command) -> Command:
 
 
 # Each key of [solver]: how its flag is read, and its help.
-_SOLVER: dict[str, tuple[type, str]] = {
+_SOLVER: dict[str, tuple[Any, str]] = {
     "engine": (str, "auto, simd or diffrax."),
     "method": (str, "auto, tsit5 or stiff."),
     "rtol": (float, "Relative tolerance.  [default: 1e-6]"),
     "atol": (float, "Absolute tolerance.  [default: 1e-9]"),
-    "max_steps": (int, "The most steps that one run may take."),
+    "max_steps": (Count(1), "The most steps that one run may take."),
     "max_step": (float, "The longest step, in the model's time."),
     "device": (str, "auto, cpu or gpu."),
     "precision": (str, "float64 or float32."),

@@ -45,7 +45,9 @@ class _Job:
     help="An output: R0, 'peak(I)' or 'cases=integral(beta*S*I)'. Repeatable.",
 )
 @click.option("--design", "kind", metavar="KIND", help="grid, random, lhs or sobol.")
-@click.option("--runs", type=int, help="The size of a sample, whose ranges are FROM:TO.")
+@click.option(
+    "--runs", type=options.Count(1), help="The size of a sample, whose ranges are FROM:TO."
+)
 @click.option("--seed", type=int, help="The seed of a sample.  [default: 0]")
 @click.option("--table", "file", metavar="FILE", help="Take the rows from a CSV, TSV or xlsx file.")
 @options.model_flags
@@ -72,6 +74,11 @@ def run(
 
     Flags take the place of what a file says. The same command again resumes an unfinished result.
     """
+    for source in sources[1:]:
+        if "=" in source and not Path(source).exists():
+            raise SweepError(
+                f'"{source}" has no flag. Repeat --vary, --set or --measure before it.'
+            )
     if output is not None:
         if len(sources) > 1:
             raise SweepError("-o names one file for one experiment. Leave it out, or run just one.")

@@ -33,6 +33,9 @@ def parse_measures(texts: Sequence[str]) -> dict[str, str]:
     """From `peak(I)` or `cases=integral(beta*S*I)`."""
     from sweep.outputs import named
 
+    for text in texts:
+        if _lists_formulas(text):
+            raise SweepError(f'--measure is "{text}". Give each formula its own --measure.')
     has_name = re.compile(r"\s*\w+\s*=(?!=)").match
     taken = _pairs(list(filter(has_name, texts)), "--measure", "cases=integral(beta*S*I)")
     outputs: dict[str, str] = {}
@@ -72,12 +75,29 @@ def parse_times(text: str) -> list[float]:
     return _list(text, "--times")
 
 
+def whole_number(text: str) -> int:
+    """From `1000` or `1e3`; a ValueError for anything else."""
+    # 1.000 is a thousand to some and one to others.
+    if not re.fullmatch(r"[0-9]{1,18}|[0-9]{1,3}e[0-9]{1,2}", text):
+        raise ValueError(f'"{text}" is not a whole number, such as 5000 or 1e6.')
+    digits, _, power = text.partition("e")
+    return int(digits) * 10 ** int(power or 0)
+
+
+def _lists_formulas(text: str) -> bool:
+    """Whether a comma outside all brackets comes before a name."""
+    starts = (comma.start() for comma in re.finditer(r",\s*[^\W\d]", text))
+    return any(sum((c in "([") - (c in ")]") for c in text[:start]) == 0 for start in starts)
+
+
 def _pairs(texts: Sequence[str], flag: str, example: str) -> dict[str, str]:
     pairs: dict[str, str] = {}
     for text in texts:
         name, _, value = (part.strip() for part in text.partition("="))
         if not (name and value):
             raise SweepError(f'{flag} is "{text}". Write a name, = and a value, as in {example}.')
+        if re.search(r"[,;\s]\s*[^\W\d][\w\[\](),]*\s*=(?!=)", value):
+            raise SweepError(f'{flag} is "{text}", which names several. Give each its own {flag}.')
         if name in pairs:
             raise SweepError(f'{flag} names "{name}" twice. Keep one of them.')
         pairs[name] = value
@@ -125,8 +145,10 @@ def _axis(text: str, place: str) -> Any:
         raise SweepError(f'{place} is "{text}". {_RANGE}')
     axis["from"], axis["to"] = _numbers(parts[:2], place)
     if len(parts) == 3:
-        # 1.000 is a thousand to some and one to others.
-        if not re.fullmatch(r"[0-9]{1,18}|[0-9]{1,3}e[0-9]{1,2}", parts[2]):
-            raise SweepError(f'{place} has the count "{parts[2]}", not a whole number. {_RANGE}')
-        axis["count"] = int(float(parts[2]))
+        try:
+            axis["count"] = whole_number(parts[2])
+        except ValueError:
+            raise SweepError(
+                f'{place} has the count "{parts[2]}", not a whole number. {_RANGE}'
+            ) from None
     return axis

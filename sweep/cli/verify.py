@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from sweep.cli.options import model_flags
+from sweep.cli.options import Count, model_flags
 from sweep.cli.tables import print_table, printable
 from sweep.errors import SweepError
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 @click.option("--model", metavar="FILE", help="The model, if it is written in Python.")
 @model_flags
 @click.option(
-    "--runs", type=click.IntRange(1), default=100, show_default=True, help="The size of the sample."
+    "--runs", type=Count(1), default=100, show_default=True, help="The size of the sample."
 )
 @click.option("--seed", type=click.IntRange(0), default=0, help="Another seed picks other runs.")
 @click.option(
@@ -52,6 +52,8 @@ def verify(result: str, model: str | None, tolerance: float | None, **options: A
 
 
 def _remarks(found: "Verification") -> list[str]:
+    from sweep.experiment.verification import LEAST_ATOL
+
     lines = []
     if found.engine == found.stored_engine:
         lines.append("The simd engine cannot run this model, so only the tolerance differs.")
@@ -66,6 +68,11 @@ def _remarks(found: "Verification") -> list[str]:
         where = ", ".join(f"{name}={value:.10g}" for name, value in (output.where or {}).items())
         plateau = " The time of a flat peak is ill-defined." * ("peak_time" in output.formula)
         lines.append(f"{output.name} disagrees{f' most at {where}' * bool(where)}.{plateau}")
+    if any(c.needs_least_atol and "peak_time" not in c.formula for c in found.doubtful):
+        lines.append(
+            "The answer depends on a state that sinks far below atol, as the infected can between "
+            f"two waves. Follow it down with --atol {LEAST_ATOL:g}."
+        )
     if found.doubtful:
         return [
             *lines,

@@ -52,7 +52,8 @@ class Experiment:
 
 def _sweep(model: Model, settings: Settings, options: dict[str, Any]) -> Callable[..., Any]:
     design = _design(model, settings)
-    return functools.partial(carry_out, sweeps.plan(model, design, **options), design)
+    task = sweeps.plan(model, design, **options)
+    return functools.partial(carry_out, task, design, engine=options.get("engine", "auto"))
 
 
 def _sensitivity(model: Model, settings: Settings, options: dict[str, Any]) -> Callable[..., Any]:

@@ -12,6 +12,8 @@ _KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     **dict.fromkeys(KINDS, (("runs",), ("seed",))),
     "table": (("file",), ()),
 }
+_RANGE = {"from", "to", "scale", "by"}
+_SAMPLE = 'give --design lhs --runs 1000, or kind = "lhs" and runs = 1000 under [design]'
 _DESIGN_OF_METHOD = {"sobol": "sobol", "prcc": "lhs"}
 
 
@@ -19,6 +21,12 @@ def design_of(vary: Mapping[str, Any], keys: Mapping[str, Any], names: Collectio
     """`names` are those that a column of a table may have."""
     kind = _checked_kind(keys, "table" if "file" in keys else "grid")
     if kind == "grid":
+        for name, axis in vary.items():
+            if isinstance(axis, Mapping) and {"from", "to"} <= axis.keys() <= _RANGE:
+                raise SweepError(
+                    f'vary.{name} needs "count" for a grid, as in --vary {name}=FROM:TO:COUNT. '
+                    f"For a sample, {_SAMPLE}."
+                )
         return grid(vary)
     if kind != "table":
         return sample(vary, **keys)
@@ -52,7 +60,7 @@ def _checked_kind(keys: Mapping[str, Any], default: str) -> str:
             kinds = [other for other, (first, more) in _KEYS.items() if key in first + more]
             raise SweepError(
                 f'A {kind} design takes no "{key}". Leave it out, or choose a kind of design '
-                f"that does: {', '.join(kinds)}."
+                f"that does, with --design or with kind under [design]: {', '.join(kinds)}."
             )
     for key in needed:
         if key not in keys:

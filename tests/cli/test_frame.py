@@ -56,6 +56,15 @@ def test_models_lists_and_describes(command):
     assert "Astuti" in text
 
 
+def test_models_shows_the_values_of_arrays(command, tmp_path):
+    (tmp_path / "m.toml").write_text(
+        f"parameters = {{ C = [[1, 0.5], [2, 3]], k = {list(range(12))} }}\n"
+        'initial = { x = [1, 2] }\nequations = { x = "-sum(k) * (C @ x)" }'
+    )
+    text = command("models m.toml").stdout
+    assert "[[1, 0.5], [2, 3]]" in text and "12 values, 0 to 11" in text
+
+
 def test_a_table_aligns_numbers_and_keeps_text_inert(capsys):
     print_table(["name", "value"], [["[bold]\x1b[2J", 1 / 3], ["b", 1234567], ["c", None]])
     assert capsys.readouterr().out.splitlines() == [

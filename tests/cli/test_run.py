@@ -102,6 +102,7 @@ def test_another_experiment_replaces_a_result_only_by_force(command):
     command(line)
     before = Path("results/rates.h5").read_bytes()
     assert command(line).exit_code == 0
+    assert "simd" in command(f"{line} --engine diffrax").stderr.partition("Warning")[2]
     refused = command(f"{line} --time 1")
     assert (refused.exit_code, "--force" in refused.stderr) == (2, True)
     assert Path("results/rates.h5").read_bytes() == before
@@ -129,7 +130,13 @@ def test_failed_runs_decide_the_exit_code_also_when_read_back(command, flags, co
     [
         ("decay.toml --vary k=1,2", "--measure"),
         ("decay.toml --vary kk=1,2 --measure 'final(x)'", 'Did you mean "k"'),
-        ("decay.toml --vary k=1:2 --measure 'final(x)'", "count"),
+        ("decay.toml --vary k=1:2 --measure 'final(x)'", "k=FROM:TO:COUNT"),
+        ("decay.toml --vary k=1:2 --runs 1e3 --measure 'final(x)'", "--design"),
+        ("decay.toml --vary k=1:2 --runs 1.000 --measure 'final(x)'", "not a whole number"),
+        ("decay.toml --vary k=1,2 c=0,1 --measure 'final(x)'", "Repeat --vary"),
+        ("decay.toml --vary 'k=1,2 c=0,1' --measure 'final(x)'", "its own --vary"),
+        ("decay.toml --set k=1,c=0 --measure 'final(x)'", "its own --set"),
+        ("decay.toml --measure 'final(x),final(y)'", "its own --measure"),
         ("decay.toml --vary k=1,2 --set k=1 --measure 'final(x)'", "both set and varied"),
         ("study/rate.toml", 'Did you mean "rates.toml"'),
         ("study/rates.toml --by k", "R0"),

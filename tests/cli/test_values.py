@@ -108,7 +108,9 @@ def test_measures_keep_comparisons_and_get_plain_names():
         "days": "integral(I >= 10)",
         "R0": "R0",
     }
-    assert list(parse_measures(["R0==1"]).values()) == ["R0==1"]
+    formulas = ["R0==1", "elasticity(peak(I), beta)", "0,5*final(I)"]
+    assert list(parse_measures(formulas).values()) == formulas
+    assert parse_measures(["a=1 if R0 == 1 else at(I, T)"]) == {"a": "1 if R0 == 1 else at(I, T)"}
 
 
 def test_no_measure_is_lost_to_another_of_the_same_name():
