@@ -85,8 +85,8 @@ def simulate(
 
 
 def trajectories(model: Any) -> dict[str, str]:
-    """The outputs of `simulate`."""
-    return {state: f"series({state})" for state in model.initial}
+    """The outputs of `simulate`: the states, and every species of an SBML model."""
+    return {name: f"series({name})" for name in model._listed or model.initial}
 
 
 def compute(
@@ -134,6 +134,12 @@ def plan(
     from sweep.outputs import Plan
 
     model = as_model(model)
+    for key in solver:
+        if key not in Solver.__dataclass_fields__ and key in ("set", "preset", *model.parameters):
+            raise SweepError(
+                f'"{key}" is not an option. Change the model first, with '
+                'sweep.load(model, set={"name": value}, preset=...) or model.with_values.'
+            )
     if outputs is None:
         outputs = [f"final({state})" for state in model.initial]
     options = {"time": time, "points": points, "times": times, "solver": Solver.of(solver)}
@@ -153,6 +159,14 @@ def as_design(design: Any) -> Design:
 
 def task_for(design: Design, model: Any, make_task: Callable[[tuple[str, ...]], Task]) -> Task:
     """`make_task(varied)` for the names of `design`, solving for its R0 axis if it has one."""
+    from sweep.expression import canonical
+
+    for name in design.labels:
+        if canonical(name).partition("[")[0] in model.parameters or name.endswith("(0)"):
+            raise SweepError(
+                f'The column "{name}" holds text, so it would label the runs and not be varied. '
+                "Give it only numbers, or another name."
+            )
     if design.by is None:
         if "R0" in design.names and "R0" not in model.parameters:
             raise SweepError(

@@ -167,9 +167,14 @@ def _print_provenance(result: "Result") -> None:
     ]
     for name, spec in design.get("vary", {}).items():
         by = {"by": design.get("by")} if name == "R0" else {}
+        if spec.get("scale") == "listed":
+            spec = {"": f"{spec['count']:,} listed", "first": spec["from"], "last": spec["to"]}
         lines.append((f"  {name}", _pairs(spec | by) or "given"))
+    span = decoded("time", attrs.get("time"))
+    if isinstance(span, list):
+        span = _pairs(dict(zip(("from", "to"), span, strict=False)))
     lines += [
-        ("time", attrs.get("time")),
+        ("time", span),
         ("solver", _pairs(table("solver"))),
         ("ran on", _pairs({"engine": attrs.get("engine"), "device": attrs.get("device")})),
         ("created", _pairs({"": attrs.get("created"), "sweep": table("versions").get("sweep")})),

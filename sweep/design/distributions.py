@@ -99,6 +99,11 @@ class Distribution:
                 f'{{"from": {spec[0]}, "to": {spec[1]}}} for a range, '
                 f'or {{"values": {list(spec)}}}.'
             )
+        if hasattr(spec, "ppf"):
+            raise SweepError(
+                f"{place} is a SciPy distribution, which a result cannot record. Give it by name, "
+                'such as {"distribution": "normal", "mean": 1, "sd": 0.1}, or draw a table from it.'
+            )
         if not isinstance(spec, Mapping):
             spec = {"values": spec}
         if "count" in spec:

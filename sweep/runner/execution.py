@@ -72,7 +72,7 @@ def carry_out(
         if path is None:
             result = job.run(Memory(plan, design.size), {})
         else:
-            result = _into_file(job, Files(path), identity, force, engine)
+            result = _into_file(job, Files.of_result(path), identity, force, engine)
     if job.tally.failed:
         message = explain(result) if explain else ""
         warn((message or job.tally.message(design.size)) + job.remark)

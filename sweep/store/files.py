@@ -11,6 +11,7 @@ from typing import Any
 from sweep.errors import SweepError, warn
 
 PARTIAL = ".partial"
+_OTHER_KINDS = (".csv", ".tsv", ".xlsx", ".json", ".toml", ".xml", ".py", ".png", ".svg", ".pdf")
 
 
 class Files:
@@ -25,6 +26,17 @@ class Files:
         self.partial, self.draft, self.journal, self.lock = (
             Path(f"{self.finished}{suffix}") for suffix in (PARTIAL, ".draft", ".journal", ".lock")
         )
+
+    @classmethod
+    def of_result(cls, path: Any) -> "Files":
+        """For a result that is to be written, under a name that does not mislead."""
+        files = cls(path)
+        if files.given.suffix.lower() in _OTHER_KINDS:
+            raise SweepError(
+                f'path is "{files.given}", but a result is an HDF5 file. End the name in .h5; '
+                '"sweep export" and "sweep plot" make tables and figures from it.'
+            )
+        return files
 
     @contextmanager
     def locked(self) -> Iterator[None]:

@@ -17,7 +17,7 @@ def save(dataset: "xarray.Dataset", path: Any, *, force: bool = False) -> None:
     from sweep.store import hdf5
     from sweep.store.datasets import from_dataset
 
-    files, result, overlay = Files(path), from_dataset(dataset), Overlay()
+    files, result, overlay = Files.of_result(path), from_dataset(dataset), Overlay()
     result.attrs = provenance.common() | result.attrs | provenance.dated()
     with hdf5.edit(overlay) as file:
         hdf5.add(file, result)

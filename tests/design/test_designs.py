@@ -263,3 +263,16 @@ def test_a_bad_sample(spec, options, message):
 def test_a_bad_table(columns, labels, message):
     with pytest.raises(SweepError, match=message):
         sweep.table(columns, labels=labels)
+
+
+def test_the_text_of_a_data_frame_becomes_labels():
+    frame = pd.DataFrame({"my case": ["a", "b"], "beta": [0.1, 0.2]}, index=["x", "y"])
+    design = sweep.table(frame, labels={"note": [1, 2]})
+    assert design.names == ("beta",)
+    labels = {name: list(texts) for name, texts in design.labels.items()}
+    assert labels == {"note": ["1", "2"], "label": ["x", "y"], "my_case": ["a", "b"]}
+
+
+def test_a_scipy_distribution_is_pointed_to_its_name():
+    with pytest.raises(sweep.SweepError, match="Give it by name"):
+        sweep.sample({"beta": stats.norm()}, 10)

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -109,3 +110,17 @@ def test_a_diffrax_chunk_shrinks_for_long_runs_and_ignores_the_threads():
     assert chunk() == 32 * 512
     assert chunk(max_step=1e-4) == chunk(k=1e6) == 512
     assert chunk(20_000, threads=1) == chunk(20_000, threads=64) == 4 * 512
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"k": 1}, "with_values"),
+        ({"set": {"k": 1}}, "with_values"),
+        ({"path": "x.csv"}, "End the name in .h5"),
+        ({"design": sweep.table(pd.DataFrame({"k": [1, "?"], "spare": [1, 2]}))}, "holds text"),
+    ],
+)
+def test_options_that_would_mislead_are_refused(options, message):
+    with pytest.raises(SweepError, match=message):
+        sweep.run(decay(), **options)

@@ -54,6 +54,7 @@ def test_an_unfinished_result(tmp_path):
         execute(Toy(threads=1, interrupt_after=16), GRID, path=tmp_path / "x.h5")
     shown = command("show", tmp_path / "x.h5")
     assert "UNFINISHED, 16 of 111" in shown.stdout and "to resume" in shown.stderr
+    assert "from 0, to 2.5" in shown.stdout and "scale listed" not in shown.stdout
     table = exported(tmp_path / "x.h5", "--variable", "total")
     assert table.status.tolist() == [0] * 16 + [1] * 95 and table.total.count() == 16
 
