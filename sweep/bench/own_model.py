@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from sweep.analysis.sensitivity.ranges import around
@@ -22,7 +23,7 @@ def workload(name: str, changes: Mapping[str, Any], vary: Mapping[str, Any], tim
     if not (vary and flat.states.size):
         raise SweepError(f"{name} has no states, or no values to vary, so it cannot be timed.")
     ranges = {key: _range(key, axis) for key, axis in vary.items()}
-    return Workload(flat.model.name, build, ranges, flat.span(time))
+    return Workload(Path(name).stem, build, ranges, flat.span(time))
 
 
 def _range(name: str, axis: Any) -> Range:

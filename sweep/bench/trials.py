@@ -3,11 +3,13 @@
 import itertools
 import multiprocessing
 import os
+import signal
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -131,14 +133,32 @@ def apart(workload: Workload, options: dict[str, Any], *limits: Any) -> tuple[Tr
     """Measure in a new process, so that nothing is compiled yet and the memory is its own."""
     context = multiprocessing.get_context("spawn")
     with tempfile.TemporaryDirectory() as cache, ProcessPoolExecutor(1, context) as pool:
+        others = set(multiprocessing.active_children())
         try:
-            # A copy leaves behind the built model, whose functions cannot be pickled.
-            return pool.submit(_measure, cache, replace(workload), options, *limits).result()
+            with _deaf_to_ctrl_c():
+                # A copy leaves behind the built model, whose functions cannot be pickled.
+                future = pool.submit(_measure, cache, replace(workload), options, *limits)
+            return future.result()
+        except KeyboardInterrupt:
+            # The pool would wait for the measurement to finish.
+            for child in set(multiprocessing.active_children()) - others:
+                child.kill()
+            raise
         except SweepError as refusal:
             reason = str(refusal)
         except (BrokenProcessPool, jax.errors.JaxRuntimeError) as failure:
             reason = f"{str(failure).partition(chr(10))[0]} If memory ran out, lower --runs."
     return Trial(workload.name, options, skipped=reason), None
+
+
+@contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """A process that starts meanwhile stays deaf, and so prints no traceback of its own."""
+    usual = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)
 
 
 def _measure(

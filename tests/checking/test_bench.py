@@ -1,4 +1,8 @@
 import json
+import multiprocessing
+import os
+import signal
+from concurrent.futures import Future
 
 import jax
 import numpy as np
@@ -7,7 +11,7 @@ from click.testing import CliRunner
 
 from sweep.bench import display
 from sweep.bench.own_model import workload
-from sweep.bench.trials import Trial, check_against_cpu, solvers
+from sweep.bench.trials import Trial, apart, check_against_cpu, solvers
 from sweep.cli import main
 
 
@@ -22,6 +26,29 @@ def test_a_users_model_gets_a_table_a_record_and_a_figure(tmp_path, monkeypatch)
     assert 0 < trial["error"] < 1e-5 and trial["failed_runs"] == 0
     assert "simd, cpu, float64" in outcome.stdout
     assert (tmp_path / "results/bench.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_ctrl_c_ends_the_measuring_process_at_once_and_in_silence(monkeypatch):
+    others, children = set(multiprocessing.active_children()), []
+
+    def interrupt(future):
+        children.extend(set(multiprocessing.active_children()) - others)
+        os.kill(children[0].pid, signal.SIGINT)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Future, "result", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        apart(workload("diarrhoea", {}, {}, None), solvers({}, ("cpu",))[0], 128, 0)
+    assert [child.exitcode for child in children] == [-signal.SIGKILL]
+
+
+def test_a_python_model_is_named_after_its_file(tmp_path):
+    (path := tmp_path / "decay.py").write_text(
+        "import sweep\n"
+        "model = sweep.Model(lambda t, y, p: {'y': -p.k * y.y}, initial={'y': 1}, "
+        "parameters={'k': 1})"
+    )
+    assert workload(str(path), {}, {}, None).name == "decay"
 
 
 def test_a_model_without_ranges_varies_every_parameter():
