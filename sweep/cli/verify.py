@@ -71,7 +71,7 @@ def _remarks(found: "Verification") -> list[str]:
     if any(c.needs_least_atol and "peak_time" not in c.formula for c in found.doubtful):
         lines.append(
             "The answer depends on a state that sinks far below atol, as the infected can between "
-            f"two waves. Follow it down with --atol {LEAST_ATOL:g}."
+            f"two waves. Name it with --infected, or follow it down with --atol {LEAST_ATOL:g}."
         )
     if found.doubtful:
         return [

@@ -98,8 +98,8 @@ def verify(
         "atol": float(np.clip(solver["atol"] / 100, LEAST_ATOL, 1e-11)),
         "max_steps": max(10 * solver["max_steps"], 10**6),
     }
-    # Between two waves, the infected can sink far below any usual atol. Both engines then lose
-    # them alike, and agree on a wrong answer. A third solve follows them all the way down.
+    # A state can sink far below any usual atol, and grow again. Both engines then lose it alike,
+    # and agree on a wrong answer. A third solve follows it all the way down.
     deeper = {"engine": "simd", "atol": LEAST_ATOL, "max_steps": max(solver["max_steps"], 10**5)}
     tolerance = tolerance or float(np.clip(1000 * solver["rtol"], 1e-7, 1e-2))
     with warnings.catch_warnings():

@@ -93,15 +93,15 @@ def test_a_loose_tolerance_is_exposed_on_request(folder, tmp_path):
     assert command(path, "--tolerance", 1e-6).exit_code == 1
 
 
-def test_a_wave_lost_in_a_deep_trough_is_found_and_the_advice_cures_it(folder, tmp_path):
-    # Negative recovery and no infection: I starts far below atol, and grows to 1e-200 e^460.
-    model = sweep.load(folder / "sir.toml", set={"gamma": -11.5})
-    design = {"beta": [0.0], "I(0)": [1e-200]}
-    lost = verify(path := run(model, tmp_path / "lost.h5", design))
-    assert lost.outputs[0].again == pytest.approx(1e-200 * np.exp(460), rel=1e-4)
+def test_growth_from_far_below_atol_is_found_and_the_advice_cures_it(tmp_path):
+    (model := tmp_path / "growth.toml").write_text(
+        'parameters.k = 11.5\ninitial.x = 1e-200\nequations.x = "k*x"'
+    )
+    lost = verify(path := run(model, tmp_path / "lost.h5", None, "final(x)"))
+    assert lost.outputs[0].again == pytest.approx(1e-200 * np.exp(11.5 * 40), rel=1e-4)
     outcome = command(path)
     assert outcome.exit_code == 1 and "--atol 1e-300" in outcome.stdout
-    assert verify(run(model, tmp_path / "kept.h5", design, atol=1e-300)).agrees
+    assert verify(run(model, tmp_path / "kept.h5", None, "final(x)", atol=1e-300)).agrees
 
 
 def test_a_result_from_diffrax_is_checked_on_simd(folder, tmp_path):
