@@ -12,12 +12,7 @@ from sweep.analysis.reproduction.terms import Rates
 from sweep.compiler import Node, order
 from sweep.compiler.symbolic import to_sympy
 from sweep.model import Layout
-
-_GREEK = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
-    "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
-)
-_NAME = re.compile(r"([^\W\d_]+)(?:_(\w+)|(\d+))?(\[[\d,]+\])?(\*|\(0\))?")
+from sweep.typesetting import GREEK, command, parts
 
 
 class Notation:
@@ -119,19 +114,16 @@ class _Latex(LatexPrinter):
 
     def _print_Symbol(self, expr: Any, style: str = "plain") -> str:
         # SymPy's own rules would read the end of `term` or `Ihat` as a font or an accent.
-        match = _NAME.fullmatch(expr.name)
-        if not match:
+        if not (found := parts(expr.name)):
             return _word(expr.name)
-        letter, word, digits, index, mark = match.groups(default="")
-        below = f"_{{{_word(word or digits)}}}" if word or digits else ""
+        letter, below, index, mark = found
+        below = below and f"_{{{_word(below)}}}"
         if mark == "*":
             return f"{{{_word(letter)}{below}^{{*}}{index}}}"
         return f"{_word(letter)}{below}{index}{mark}"
 
 
 def _word(word: str) -> str:
-    if word in _GREEK.split():
-        return f"\\{word}"
-    if len(word) == 1 and word != "_" or word.isdigit():
-        return word
+    if word in GREEK or word.isdigit() or (len(word) == 1 and word != "_"):
+        return command(word)
     return r"\mathit{" + word.replace("_", r"\_") + "}"
