@@ -27,6 +27,8 @@ __all__ = ["Equations", "Formulas", "equations", "formulas", "latex", "new_infec
 
 # A disease-free value with more operations than this keeps its symbol in R0.
 _SHORT = 12
+# So does the sum of more initial values than this, which would stand in every entry of F and K.
+_FEW = 3
 
 
 @dataclass(frozen=True)
@@ -133,7 +135,7 @@ class _Algebra:
     def fill(self, result: Formulas, solved: dict[Any, Any], numbers: R0Values) -> bool:
         """Set each formula as it is found, so that those stand if time runs out."""
         flat, size = self.flat, len(self.flat.infected)
-        short = {x: value for x, value in solved.items() if sympy.count_ops(value) <= _SHORT}
+        short = {x: value for x, value in solved.items() if _is_short(value)}
         new, transitions = (
             sympy.Matrix(size, size, to_sympy(nodes, self.at_rest)).applyfunc(
                 lambda entry: _simplest(entry, short)
@@ -161,6 +163,11 @@ class _Algebra:
                 result.pathogens[name] = root
         result.r0 = checked(flat.infected, numbers.overall)
         return True
+
+
+def _is_short(value: Any) -> bool:
+    initial = sum(symbol.name.endswith("(0)") for symbol in value.free_symbols)
+    return sympy.count_ops(value) <= _SHORT and initial <= _FEW
 
 
 def _simplest(entry: Any, known: dict[Any, Any]) -> Any:

@@ -73,8 +73,9 @@ def _parameters_at(flat: Flat, time: float) -> np.ndarray:
     times, p = np.asarray(flat.event_times(flat.p, flat.y0)), flat.p
     unknown = np.full_like(flat.y0, math.nan)
     for i in np.argsort(times, kind="stable").tolist():
-        if flat.span()[0] <= times[i] <= time:
-            p = np.asarray(flat.apply_event(i, times[i], unknown, p, flat.y0)[1])
+        # An event from before the start happens at the start.
+        if (when := max(times[i], flat.span()[0])) <= time:
+            p = np.asarray(flat.apply_event(i, when, unknown, p, flat.y0)[1])
             if np.isnan(p).any():
                 raise SweepError(
                     f"events[{i}] sets a parameter from the states, so R0 after it depends on the "

@@ -62,11 +62,41 @@ CLOSED = {
         {"S": 2, "I": 1, "R": 7},
         [10, 0, 0],
     ),
+    "reinfection as immunity wanes": (
+        "S = -b*S*I; I = b*(S + u*R + g*W)*I - g*I; R = g*I - u*b*R*I - m*R; W = m*R - g*b*W*I",
+        "I",
+        {"S": 2, "I": 1, "R": 3, "W": 4},
+        [10, 0, 0, 0],
+    ),
     "the vaccinated stay so": (
         "S = -b*S*I; V = 0; I = b*S*I - g*I; R = g*I",
         "I",
         {"S": 5, "V": 3, "I": 1, "R": 1},
         [7, 3, 0, 0],
+    ),
+    "a leaky vaccine gains nobody": (
+        "S = -b*S*I; V = -(1 - u)*b*V*I; I = b*S*I + (1 - u)*b*V*I - g*I; R = g*I",
+        "I",
+        {"S": 5, "V": 3, "I": 1, "R": 1},
+        [7, 3, 0, 0],
+    ),
+    "most are vaccinated, with a rate of their own": (
+        "S = g*I - b*S*I; V = -u*V*I; I = b*S*I + u*V*I - g*I",
+        "I",
+        {"S": 2, "V": 6, "I": 2},
+        [2.5, 7.5, 0],
+    ),
+    "most have recovered, with a rate of their own": (
+        "S = -b*S*I; I = b*S*I + u*R*I - g*I; R = g*I - u*R*I",
+        "I",
+        {"S": 2, "I": 1, "R": 7},
+        [10, 0, 0],
+    ),
+    "only the infected travel": (
+        "S = g*I - b*S*I; I = b*S*I - g*I - m*I; X = g*Y - u*b*X*Y; Y = u*b*X*Y - g*Y + m*I",
+        "I Y",
+        {"S": 9, "I": 1, "X": 5},
+        [10, 0, 5, 0],
     ),
     "vaccination and waning": (
         "S = g*V - u*S - b*S*I; V = u*S - g*V; I = b*S*I - m*I; R = m*I",
@@ -89,6 +119,16 @@ def test_everyone_in_a_closed_population_is_susceptible(build, swept, case):
     y, status = swept(build(equations, infected, b=0.9, g=0.2, m=0.1, u=0.3, **start), state)
     assert status == 0
     assert y[0] == pytest.approx(expected, rel=1e-13, abs=1e-14)
+
+
+@pytest.mark.parametrize("leak", ["0", "e*b*V*I"])
+def test_a_campaign_that_may_be_off_and_reaches_the_recovered(build, swept, leak):
+    model = build(
+        f"S = -b*S*I - u*S; V = u*(S + R) - {leak}; I = b*S*I + {leak} - g*I; R = g*I - u*R",
+        "I", b=0.1, g=0.2, e=0.5, u=0.1, S=5, V=3, I=1, R=1,
+    )  # fmt: skip
+    expected = [3.5, 0] if leak == "0" else [4.25, 2.5]
+    assert swept(model, u=[0, 0.1]).overall == pytest.approx(expected, abs=1e-13)
 
 
 def test_closed_derivatives_keep_the_total(build, swept):

@@ -49,6 +49,13 @@ def test_matrices_and_r0_read_like_the_paper():
     ]
 
 
+def test_a_long_total_keeps_its_symbol(build):
+    equations = "S = -b*S*I; E = b*S*I - E; I = E - g*I; R = g*I"
+    found = derived(build(equations, "E I", b=2, g=3, S=1))
+    assert formula.text(found.r0) == "S_free*b/g"
+    assert list(map(formula.text, found.where.values())) == ["E(0) + I(0) + R(0) + S(0)"]
+
+
 def test_two_routes_with_vaccination():
     model = sweep.load("typhoid-sveirs")
     expected = (

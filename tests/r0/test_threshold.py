@@ -208,6 +208,12 @@ def test_r0_says_which_time_it_is_for(build):
         sweep.r0(model, time=70)
 
 
+def test_an_event_before_the_start_counts_at_later_times(build):
+    options = {"time": (10, 50), "events": [{"at": 5, "set": {"b": "b/2"}}]}
+    model = build("S = -b*S*I; I = b*S*I - I", "I", b=3, S=1, options=options)
+    assert sweep.r0(model, time=20) == pytest.approx(1.5)
+
+
 def test_declarations_are_checked(build):
     equations, values = "S = -b*S*I/k; I = b*S*I/k - I", {"b": 2, "k": 10, "S": 10}
     with pytest.warns(sweep.SweepWarning, match="gives I more than the equations do"):

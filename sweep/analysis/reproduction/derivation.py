@@ -29,7 +29,7 @@ class Derivation:
             if node.op == "opaque":
                 raise refuse(node)
         infected, everything = flat.infected, np.arange(flat.states.size)
-        flows = Flows(rates, set(np.setdiff1d(everything, core).tolist()))
+        self._flows = flows = Flows(rates, set(np.setdiff1d(everything, core).tolist()))
         if flat.declares_new_infections:
             self.new_infections = rates.call(flat.new_infections)
             terms = dict(zip(infected, rates.expand(self.new_infections[infected]), strict=True))
@@ -88,6 +88,7 @@ class Derivation:
         demography = Demography(self.growth, self.gross, self.jacobian, _gross(diagonal))
         leaks = rates.graph.array([sum(map(abs, row)) for row in self.leaks])
         start = to_arrays([self.start], rates.p, rates.y)
+        has_recruitment = bool(nonzero(rates.without(growth, self.occupied)).any())
         return System(
             living=self.living,
             occupied=self.occupied,
@@ -98,7 +99,27 @@ class Derivation:
             new_pattern=nonzero(self.new),
             transition_pattern=nonzero(self.transitions),
             is_affine=is_affine,
-            has_recruitment=bool(nonzero(rates.without(growth, self.occupied)).any()),
+            may_be_empty=has_recruitment or self._keeps_everyone(),
+        )
+
+    def _keeps_everyone(self) -> bool:
+        """Whether all that the occupied states lose goes to another state, as by vaccination."""
+        rates, moved = self.rates, self._flows.origins
+        losses = [
+            (state, term)
+            for state in self.occupied.tolist()
+            for term in rates.terms[state]
+            if term.number < 0 and not rates.vanishes(term)
+        ]
+        return bool(losses) and all(
+            any(
+                rates.parameters(loss) <= rates.parameters(gain)
+                for (gainer, key), origin in moved.items()
+                if (origin, key) == (state, loss.varying)
+                for gain in rates.terms[gainer]
+                if gain.varying == key
+            )
+            for state, loss in losses
         )
 
     def is_timed(self) -> bool:

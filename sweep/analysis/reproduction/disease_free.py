@@ -107,7 +107,7 @@ class DiseaseFree:
         noise = tolerance * jnp.sum(jnp.abs(u))
         found = jnp.all(jnp.abs(rates) <= tolerance * (gross + noise * diagonal))
         found &= jnp.all(jnp.isfinite(u) & ((u >= -noise) | (first < 0)))
-        if not system.has_recruitment:
+        if not system.may_be_empty:
             found &= jnp.any(u != 0) | jnp.all(first == 0)
         if system.start is None:
             # Without the flows there is no telling which of many steady states is the right one.

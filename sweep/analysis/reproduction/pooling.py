@@ -1,5 +1,7 @@
 """Making everyone susceptible, which picks the disease-free state of a closed population."""
 
+import itertools
+import math
 from collections import defaultdict
 from typing import Any
 
@@ -7,7 +9,7 @@ import numpy as np
 
 from sweep.analysis.reproduction.flows import Flows
 from sweep.analysis.reproduction.linear import reachable
-from sweep.analysis.reproduction.terms import Rates
+from sweep.analysis.reproduction.terms import Rates, Term
 
 
 def homes(rates: Rates, flows: Flows) -> dict[int, tuple[int, ...]]:
@@ -15,11 +17,19 @@ def homes(rates: Rates, flows: Flows) -> dict[int, tuple[int, ...]]:
 
     There are none for an environment, or where the susceptibles are not a state of their own.
     """
-    infected = np.isin(np.arange(len(flows.edges)), list(rates.infected))
-    naive = _naive(rates, flows, infected)
-    onward = flows.edges & ~naive
+    edges = flows.edges
+    infected = np.isin(np.arange(len(edges)), list(rates.infected))
+    exposure = _Exposure(rates, flows)
+    naive = _naive(exposure, edges, infected)
+    # Entered by susceptibles, and never on recovery. The recovered may be vaccinated too.
+    vaccinated = edges[naive].any(axis=0) & ~edges[infected].any(axis=0) & ~infected
+    naive |= vaccinated & exposure.sources
+    onward = edges & ~naive & ~vaccinated
     after = reachable(onward)[infected].any(axis=0)
-    return {state: _nearest(onward, naive, state) for state in np.flatnonzero(after).tolist()}
+    return {
+        state: exposure.plainest(_nearest(onward, naive, state))
+        for state in np.flatnonzero(after).tolist()
+    }
 
 
 def pooled(y: np.ndarray, homes: dict[int, tuple[int, ...]]) -> np.ndarray:
@@ -41,30 +51,68 @@ def pooled(y: np.ndarray, homes: dict[int, tuple[int, ...]]) -> np.ndarray:
     return result
 
 
-def _naive(rates: Rates, flows: Flows, infected: np.ndarray) -> np.ndarray:
-    """The states that infection draws from, other than recovered ones that can be reinfected."""
-    edges, start = flows.edges, rates.flat.y0
-    exposure: dict[int, list[frozenset[Any]]] = defaultdict(list)
-    for (state, key), origin in flows.origins.items():
-        if infected[state] and not infected[origin]:
-            exposure[origin] += map(rates.parameters, flows.losses[key][origin])
-    sources = np.isin(np.arange(len(edges)), list(exposure))
+class _Exposure:
+    """The terms by which infection draws from each uninfected state."""
+
+    def __init__(self, rates: Rates, flows: Flows) -> None:
+        self._rates = rates
+        self._losses: dict[int, set[Term]] = defaultdict(set)
+        for (state, key), origin in flows.origins.items():
+            if state in rates.infected and origin not in rates.infected:
+                self._losses[origin].update(flows.losses[key][origin])
+        self.sources = np.isin(np.arange(len(flows.edges)), list(self._losses))
+        losses = self._losses.items()
+        self._parameters = {s: set(map(rates.parameters, terms)) for s, terms in losses}
+        self._infectors = {
+            s: rates.infected & set().union(*map(rates.states, terms)) for s, terms in losses
+        }
+        self._risk = {s: -math.fsum(map(rates.coefficient, terms)) for s, terms in losses}
+
+    def is_modified(self, state: int, other: int) -> bool:
+        """Whether `state` has the rate of `other` with one more factor, as `eps*beta` has."""
+        pairs = itertools.product(self._parameters[other], self._parameters[state])
+        return any(plain < own for plain, own in pairs)
+
+    def is_safer(self, state: int, other: int) -> bool:
+        return self._risk[state] < self._risk[other]
+
+    def is_shared(self, state: int, other: int) -> bool:
+        """Whether some state infects both, which is not so for separate patches."""
+        return bool(self._infectors[state] & self._infectors[other])
+
+    def plainest(self, states: tuple[int, ...]) -> tuple[int, ...]:
+        """Without those that are a protected form of another, as under a leaky vaccine."""
+
+        def is_protected(state: int, other: int) -> bool:
+            return self.is_modified(state, other) and not self.is_modified(other, state)
+
+        return tuple(s for s in states if not any(is_protected(s, x) for x in states)) or states
+
+
+def _naive(exposure: _Exposure, edges: np.ndarray, infected: np.ndarray) -> np.ndarray:
+    """The states that infection draws from, other than recovered ones that can be reinfected.
+
+    Initial values play no part, since a sweep may change them.
+    """
+    sources = exposure.sources
     through_illness = (edges & infected).astype(float) @ reachable(edges & ~sources[:, None]) > 0
     anyhow, in_health = reachable(edges), reachable(edges & ~infected)
 
-    def is_modified(state: int, other: int) -> bool:
-        return any(plain < own for plain in exposure[other] for own in exposure[state])
-
     def follows(state: int, first: int) -> bool:
         """Whether `state` holds those who were in `first` and have had the infection."""
-        if state == first or not through_illness[first, state] or is_modified(first, state):
+        if state == first or not exposure.is_shared(state, first):
             return False
-        one_way = not anyhow[state, first] and not in_health[first, state]
-        return is_modified(state, first) or (one_way and start[state] < start[first])
+        if exposure.is_modified(first, state):
+            return False
+        # As for a later stage of waning immunity.
+        only_after = anyhow[first, state] and not in_health[first, state]
+        if exposure.is_modified(state, first):
+            return only_after or through_illness[first, state]
+        return only_after and not anyhow[state, first] and exposure.is_safer(state, first)
 
-    naive = sources.copy()
-    for state in exposure:
-        naive[state] = not any(follows(state, first) for first in exposure)
+    naive, states = sources.copy(), np.flatnonzero(sources).tolist()
+    for state in states:
+        naive[state] = not any(follows(state, first) for first in states)
     return naive
 
 

@@ -42,7 +42,8 @@ class System:
     new_pattern: np.ndarray
     transition_pattern: np.ndarray
     is_affine: bool = False
-    has_recruitment: bool = False
+    # Whether all the living states may be empty: some are born, or those who leave live on.
+    may_be_empty: bool = False
 
 
 def without_structure(flat: Flat, core: np.ndarray) -> System:
