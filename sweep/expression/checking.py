@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 from sweep.errors import SweepError, suggest
 from sweep.expression.operations import FUNCTIONS
-from sweep.expression.tree import Call, Expr, Initial, Name, text, walk
+from sweep.expression.tree import Apply, Call, Expr, Initial, Name, text, walk
 
 _CONDITION = "Write a if condition else b."
 _OTHER_WORDS = dict.fromkeys(("if", "ifelse", "where", "piecewise"), _CONDITION) | {
@@ -15,17 +15,23 @@ _OTHER_WORDS = dict.fromkeys(("if", "ifelse", "where", "piecewise"), _CONDITION)
 
 def check(tree: Expr, names: Collection[str], place: str, *, timed: bool = True) -> None:
     """Refuse anything undefined. `names` spells an initial value as `I(0)`."""
+    divisors = set()
     for node in walk(tree):
+        if isinstance(node, Apply) and node.op == "/":
+            divisors.add(id(node.args[1]))
+        # A product that is written out under a "/" needs brackets.
+        form = "({})" if id(node) in divisors else "{}"
         if isinstance(node, Name | Initial):
             name = text(node)
             if name in names or name == "pi" or (name == "t" and timed):
                 continue
-            raise SweepError(f'{place} uses "{name}", which is not defined. {_cure(name, names)}')
+            cure = _cure(name, names, form)
+            raise SweepError(f'{place} uses "{name}", which is not defined. {cure}')
         if isinstance(node, Call):
-            _check_call(node, names, place, timed)
+            _check_call(node, names, place, timed, form)
 
 
-def _check_call(call: Call, names: Collection[str], place: str, timed: bool) -> None:
+def _check_call(call: Call, names: Collection[str], place: str, timed: bool, form: str) -> None:
     name, count = call.name, len(call.args)
     if call == Call("time", ()):
         if not timed:
@@ -42,13 +48,13 @@ def _check_call(call: Call, names: Collection[str], place: str, timed: bool) -> 
         if call.args == (Name("t"),):
             raise SweepError(f'{place} has "{text(call)}". Write "{name}", without "(t)".')
         product = f"{'*'.join(factors)}*({text(call.args[0])})"
-        raise SweepError(f'{place} lacks a "*" in "{text(call)}". Write "{product}".')
+        raise SweepError(f'{place} lacks a "*" in "{text(call)}". Write "{form.format(product)}".')
     else:
         cure = _OTHER_WORDS.get(name.lower()) or suggest(name, FUNCTIONS)
         raise SweepError(f'{place} calls "{name}", which is not a function. {cure}')
 
 
-def _cure(name: str, names: Collection[str]) -> str:
+def _cure(name: str, names: Collection[str], form: str = "{}") -> str:
     if name == "t":
         return "This value is fixed at the start, so it cannot depend on time."
     if f"{name}(0)" in names:
@@ -60,7 +66,7 @@ def _cure(name: str, names: Collection[str]) -> str:
         return f"Write {'exp(x) for e^x' if name == 'e' else 't for the time'}. {nearest}"
     if len(factors := _factors(name, names)) > 1:
         other = f" {nearest}" if nearest.endswith("?") else ""
-        return f'For a product, write "{"*".join(factors)}".{other}'
+        return f'For a product, write "{form.format("*".join(factors))}".{other}'
     return nearest
 
 

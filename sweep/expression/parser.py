@@ -6,6 +6,7 @@ import re
 from sweep.errors import SweepError
 from sweep.expression.numerals import check_points, comma_value
 from sweep.expression.operations import FUNCTIONS
+from sweep.expression.pasting import check_pasted
 from sweep.expression.tokens import Token, plain, tokenize
 from sweep.expression.tree import (
     BINDING,
@@ -49,6 +50,7 @@ def parse(formula: str, place: str = "the formula") -> Expr:
         raise SweepError(
             f"{place} is beyond the limit of {MAX_LENGTH:,} characters. Split it into definitions."
         )
+    check_pasted(formula, place)
     tree = _Parser(plain(formula), place).whole()
     measure(tree, place)
     return tree
@@ -243,8 +245,12 @@ class _Parser:
         elif not operand and self.multiplied(self.at):
             cause, fixed = 'lacks a "*"', self.around(token, self.with_products())
             cure = f'Write "{fixed}".'
+            if self.divides(self.at):
+                cure = f'Write "{fixed}", with brackets around all that is under the "/".'
             if "0" <= token.text[0] <= "9" and self.tokens[self.at - 1].kind == "number":
                 cause, cure = "has two numbers in a row", "Join them, or put an operator between."
+        elif token.text in (",", ".", ";") and self.tokens[self.at + 1].kind == "end":
+            cause, cure = f'has a closing "{token.text}"', "Remove it."
         else:
             cause = f'has an unexpected "{self.formula[token.start : token.end]}"'
             usual = "A name or a number belongs there." if operand else "Check the brackets."
@@ -263,6 +269,11 @@ class _Parser:
             initial = self.tokens[at + 1].text == "0" and self.tokens[at + 2].text == ")"
             return ends and before.text not in (*FUNCTIONS, "time") and not initial
         return ends and (token.kind in ("number", "name") or token.text == "{")
+
+    def divides(self, start: int) -> bool:
+        """Whether a product lacks its sign in a divisor, as in `a/2N`, which is not `a/2*N`."""
+        later = range(max(start, 2), len(self.tokens))
+        return any(self.tokens[at - 2].text == "/" and self.multiplied(at) for at in later)
 
     def with_products(self) -> str:
         pieces, done = [], 0

@@ -19,12 +19,14 @@ _COMMA_VALUE = re.compile(rf"(?<==)(\s*)([-+]?{WITH_COMMA})(?=\s*(?:$|}}|,\s*[^\
 _NUMERAL = re.compile(r"""[=\[, ]["']?([-+]?[0-9]+[.,][0-9]+(?:[eE][-+]?[0-9]+)?)(?![\w.])""")
 _ITEM = rf"[-+]?(?:{WITH_COMMA}|[0-9]+)"
 _COMMA_LIST = re.compile(rf"\[ *{_ITEM}(?:(?:, +| *; *){_ITEM})+ *,? *\]")
+# In double quotes TOML reads these as escapes: "\nu" is a line break and then the name u.
+_LATEX = re.compile(r"(?<!\\)\\(?:bar|beta|frac|nu|rho|right|tau|text|theta|times)(?![A-Za-z])")
 _DATE = re.compile(r"[0-9]{1,2}[-/][0-9]{1,2}[-/](?:19|20)[0-9]{2}")
 _CURES = {
     "Cannot overwrite": "This name is given twice. Keep one of them.",
     "Cannot declare": "This table is given twice. Join the two.",
     "Duplicate": "This name is given twice. Keep one of them.",
-    "Unescaped": 'Write "/" in place of "\\".',
+    "Unescaped": 'Write "/" in place of "\\" in a path, and a formula without LaTeX.',
     "Invalid hex": 'Write "/" in place of "\\".',
     "Illegal character": 'Close the quotes. A formula over several lines needs """ at both ends.',
 }
@@ -56,7 +58,14 @@ def _masked(text: str) -> str:
 
 
 def _refuse_doubtful(text: str) -> None:
-    """These are valid TOML, but a writer of decimal commas means something else by them."""
+    """These are valid TOML, but a writer of decimal commas or LaTeX means something else."""
+    for string in _INERT.finditer(text):
+        if string[0][0] == '"' and (command := _LATEX.search(string[0])):
+            row = text.count("\n", 0, string.start() + command.start()) + 1
+            raise SweepError(
+                f'line {row} has "{command[0]}" in double quotes. Write a formula without LaTeX, '
+                "as in beta*S*I/N, and other text with a backslash in single quotes."
+            )
     numerals = {}
     lines = zip(text.split("\n"), _masked(text).split("\n"), strict=True)
     for row, (line, mask) in enumerate(lines, 1):

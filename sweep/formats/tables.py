@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sweep.errors import SweepError, located, suggest, warn
+from sweep.expression import canonical
 from sweep.formats.cells import Cell, Numbers, is_missing, is_numeric
 from sweep.formats.sheets import MAX_TABLE, Row, Sheet, is_workbook, text_sheets, workbook_sheets
 from sweep.formats.text import decode, read_bytes
@@ -19,6 +20,8 @@ _ROWS_ABOVE_HEADER = 200
 _ROWS_AT_ONCE = 20_000
 # What pandas and R call an index column that had no name.
 _UNNAMED = re.compile(r"|#|Unnamed: [0-9]+|\.\.\.[0-9]+")
+# R turns brackets and commas into points: `I.0.`, `C.0.1.`, `I.2..0.`.
+_FROM_R = re.compile(r"(\w+)((?:\.[0-9]+)+\.)(\.0\.)?")
 
 
 class _Header(NamedTuple):
@@ -98,6 +101,13 @@ def _best(headers: list[_Header]) -> _Header:
 
 
 def _name(title: str, names: Collection[str]) -> str | None:
+    if mangled := _FROM_R.fullmatch(title[:200]):
+        name, index, start = mangled.groups(default="")
+        # `I.0.` is I(0) for a state, and otherwise an element.
+        if index == ".0." and f"{canonical(name)}(0)" in names:
+            index, start = "", index
+        element = index and f"[{index.strip('.').replace('.', ',')}]"
+        title = name + element + (start and "(0)")
     try:
         address = Address.parse(title[:200])
     except SweepError:
@@ -162,6 +172,10 @@ def _fitted(rows: Iterator[Row], titles: list[str]) -> Iterator[Row]:
         yield row, cells + [""] * (width - len(cells))
 
 
+def _counts(cells: list[Cell]) -> bool:
+    return all(_text(cell) == str(i) for i, cell in enumerate(cells, 1))
+
+
 def _roles(
     titles: list[str], rows: list[Row], names: Collection[str], header: int
 ) -> tuple[dict[str, int], dict[str, int]]:
@@ -180,6 +194,9 @@ def _roles(
             unnamed = _UNNAMED.fullmatch(title)
             leading = not (varied or labelled)
             if unnamed and (not cells or (leading and all(_text(c).isdigit() for c in cells))):
+                continue
+            # `read.csv` calls the index X, and `write.csv` saves it under that name.
+            if leading and title == "X" and f"{title}(0)" not in names and _counts(cells):
                 continue
             if unnamed and (numeric or not leading):
                 raise SweepError(f"{place} has values but no name. Name it, or remove it.")

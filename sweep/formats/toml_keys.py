@@ -38,6 +38,10 @@ def state_of_equation(key: str) -> str:
     return re.sub(r" ?['′’´](\(t\))?$", "", key)
 
 
+def without_time(key: str) -> str:
+    return key.removesuffix("(t)")
+
+
 def state_of_start(key: str) -> str:
     return key.removesuffix("(0)")
 
@@ -108,6 +112,17 @@ def check_names(
     lacking = [name for name in states if name not in places["equations"]]
     for name, place in places["equations"].items():
         if name not in states:
+            for other in [f"{name}0", f"{name}_0"]:
+                if other in lacking:
+                    raise SweepError(
+                        f"{places['initial'][other]} is for no state. For the starting value of "
+                        f'{name}, write the key as "{name}".'
+                    )
+            if name.startswith("d") and name[1:].removesuffix("dt").rstrip("_") in lacking:
+                state = name[1:].removesuffix("dt").rstrip("_")
+                raise SweepError(
+                    f'{place} is for no state. Write the key as {state} or "d{state}/dt".'
+                )
             near = suggest(name, lacking)
             raise SweepError(
                 f"{place} is for a state with no starting value. Add {name} = 0, or another "

@@ -22,6 +22,7 @@ from sweep.formats.toml_keys import (
     texts,
     tree_of,
     value_of,
+    without_time,
 )
 from sweep.model import Address, Model
 
@@ -30,7 +31,7 @@ _TOP = (*_TEXTS, "time", "infected")
 _TABLES: dict[str, Callable[[str], str]] = {
     "parameters": str,
     "initial": state_of_start,
-    "definitions": str,
+    "definitions": without_time,
     "equations": state_of_equation,
     "new_infections": state_of_equation,
     "disease_free": str,

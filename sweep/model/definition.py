@@ -1,6 +1,7 @@
 """The model that users write."""
 
 import copy
+import re
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
@@ -74,6 +75,8 @@ class Model:
         self._origin: dict[str, str] = {}
         # Whether it holds none of the user's own code, so that its functions can never change.
         self._closed = False
+        # What `simulate` lists, where that is not just the states: the species of an SBML file.
+        self._listed: tuple[str, ...] = ()
         self._starts = _starts(named(parameters or {}, "parameters"), named(initial, "initial"))
         self._values = _worked_out(self._starts)
         self._disease_free = disease_free
@@ -150,7 +153,7 @@ class Model:
         shapes = {name: np.shape(value) for name, value in self.initial.items()}
 
         def states(names: Any) -> tuple[str, ...]:
-            names = [names] if isinstance(names, str) else names
+            names = re.split(r",(?![^\[]*\])", names) if isinstance(names, str) else names
             if not isinstance(names, list | tuple) or not names:
                 raise SweepError('infected must list at least one state, such as ["E", "I"].')
             addresses = [Address.parse(name) for name in names]

@@ -148,6 +148,12 @@ def test_what_would_have_no_effect_gets_a_warning(load):
         load(SIR.replace("0.5", "0.5\ntime = 30"))
 
 
+def test_keys_and_lists_as_a_paper_has_them(load):
+    model = load(SIR.replace('["I"]', '"I, R"').replace("N = ", '"N(t)" = '))
+    assert model.infected == ("I", "R")
+    assert rates(model) == rates(load(SIR))
+
+
 def test_long_chains_of_definitions(load):
     chain = "\n".join(f'd{i} = "d{i + 1} + 1"' for i in range(1200))
     model = load(f'[initial]\nx = "d0"\n[equations]\nx = "d0"\n[definitions]\n{chain}\nd1200 = 0')
@@ -174,6 +180,8 @@ def test_models_survive_pickling_and_flatten(load):
         ('"S + I + R"', '"S + lambda"', "is circular: "),
         ("S = 990", 'S = "N - 10"', "is circular: "),
         ('R = "gamma*I"', "", "initial.R is for a state with no equation. Add R ="),
+        ("R = 0", "R0 = 0", "initial.R0 is for no state. For the starting value of R, write"),
+        ('R = "gamma*I"', 'dRdt = "gamma*I"', 'Write the key as R or "dR/dt"'),
         ("R = 0", "", "equations.R is for a state with no starting value. Add R = 0"),
         ("beta = 0.5", 'beta = 0.5\n"β" = 1', 'parameters.beta and parameters.β are both "beta"'),
         ("beta = 0.5", "beta = 0.5\nN = 1", 'parameters.N and definitions.N are both "N"'),

@@ -118,6 +118,23 @@ def test_every_id_has_its_sbml_meaning(load):
     assert flat.field(0.0, flat.y0, flat.p).tolist() == [-1.5, 9]
 
 
+def test_simulate_lists_every_species(load):
+    text = document(
+        Species=[
+            species("twice"),
+            species("A", initialConcentration=3),
+            species("C", initialAmount=4, boundary="true"),
+            species("fixed", initialAmount=7, amounts="true", boundary="true"),
+            species("unused", boundary="true", amounts="true"),
+        ],
+        Rules=rule("rate", "V", "1") + rule("assignment", "twice", "2*A"),
+    )
+    run = sweep.simulate(load(text), time=2, points=2)
+    found = {name: float(run[name][-1]) for name in run if name != "status"}
+    assert found == pytest.approx({"twice": 3, "A": 1.5, "C": 1, "fixed": 7, "V": 4})
+    assert list(found) == ["twice", "A", "C", "fixed", "V"]
+
+
 def test_initial_assignments_follow_swept_parameters(load):
     design = sweep.grid({"V": [1, 3], "decay_k": [0.5, 1]})
     outputs = {"last": "final(A)", "assigned": "final(k)"}

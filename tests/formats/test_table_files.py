@@ -45,6 +45,7 @@ def read(tmp_path_factory):
         "scenario;beta;I(0)\nlow;0,00004;1\u202f200\nhigh;1,25;+3",
         '"","scenario","beta","I(0)"\n"1","low",4e-05,1200\n"2","high",1.25,3',
         '"scenario" "beta" "I(0)"\n"1" "low" 4e-05 1200\n"2" "high" 1.25 3',
+        '"","X","scenario","beta","I.0."\n"1",1,"low",4e-05,1200\n"2",2,"high",1.25,3',
         "Unnamed: 0,scenario,beta,I(0)\n0,low,4e-05,1200\n1,high,1.25,3",
     ],
 )
@@ -78,6 +79,12 @@ def test_one_column_with_decimal_commas_is_not_an_index(read):
 
 def test_row_names_and_elements(read):
     assert read(',"C[0, 1]"\nbeta,2\nb,3') == ({"C[0,1]": [2, 3]}, {"label": ["beta", "b"]})
+
+
+def test_names_as_r_rewrites_them(tmp_path):
+    (path := tmp_path / "r.csv").write_text("C.0.1.,N.0.,I.1..0.\n1,2,3")
+    values, _ = read_table(path, {"C": (2, 2), "N": (2,), "I(0)": (2,)})
+    assert list(values) == ["C[0,1]", "N[0]", "I[1](0)"]
 
 
 def test_a_workbook(tmp_path):
@@ -114,6 +121,7 @@ def test_a_workbook(tmp_path):
         ("beta,gama\n1,2", 'column "gama", matches no parameter'),
         ("beta,gama\n1,2\n2,NA\n3,x\n4,5", 'Did you mean "gamma"?'),
         ("bta;gama\n1;2", 'Did you mean "beta"?'),
+        ("X,beta\n5,2", 'column "X", matches no parameter'),
         ("beta,I\n1,2", 'Write "I(0)"'),
         ("beta,β\n1,2", 'repeats the name "beta"'),
         ("beta,gamma\n0,5,0,2", "row 2 has 4 cells"),

@@ -67,6 +67,7 @@ def test_slips_with_one_reading_are_mended(typed, meant):
         ("a = 1\na = 2", "`a = 2`. This name is given twice"),
         ('a = "x\n + y"', 'needs """'),
         (r'file = "C:\Users\x.csv"', 'Write "/"'),
+        ('a = 1\nS = "-\\nu*S"', 'line 2 has "\\nu" in double quotes'),
         ("at = 1/3/2020", "line 1 is not valid TOML"),
         ("a = " + "[" * 5000, "nested too deeply"),
     ],

@@ -28,7 +28,7 @@ def translate(model: Any, name: str) -> Model:
     values = {key: starting(tree, places[key], definitions, states) for key, tree in starts.items()}
     events = timed_events(written, quantities, definitions)
     check_size((place, tree) for place, at, changes in events for tree in (at, *changes.values()))
-    return Model(
+    translated = Model(
         Formulas(states, places, definitions),
         initial={key: value for key, value in values.items() if key in states},
         parameters={key: value for key, value in values.items() if key not in states},
@@ -46,6 +46,16 @@ def translate(model: Any, name: str) -> Model:
         description=model.getName(),
         descriptions=quantities.descriptions,
     )
+    translated._listed = _listed(model, quantities)
+    return translated
+
+
+def _listed(model: Any, quantities: Quantities) -> tuple[str, ...]:
+    """Every species that has a value, and then whatever else has a rate rule."""
+    known = quantities.starts.keys() | quantities.definitions.keys()
+    species = [s.getId() for s in model.getListOfSpecies() if s.getId() in known]
+    amounts = {amount for amount, _ in quantities.amounts.values()}
+    return tuple(dict.fromkeys(species + [s for s in quantities.rates if s not in amounts]))
 
 
 def _rates_used(formulas: list[tuple[str, Expr]], quantities: Quantities) -> dict[str, Expr]:
