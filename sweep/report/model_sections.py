@@ -56,6 +56,8 @@ def add_values(section: Section, flat: Flat) -> None:
     if flat.p.size:
         columns, found = ["parameter", "value", *columns[2:]], rows(flat.parameters.labels, flat.p)
         section.add(parameters=Table(columns, found, "Parameters.", 6).trimmed())
+    if following := [Symbol(key) for key, start in flat.starts.items() if callable(start)]:
+        section.add(Text("These are formulas, and follow the others: ", *listed(following), "."))
 
 
 def add_r0(section: Section, threshold: Threshold) -> None:

@@ -14,7 +14,16 @@ from matplotlib.figure import Figure
 
 from sweep._version import __version__
 from sweep.report import mathml, tables
-from sweep.report.document import Block, Document, Equations, Listing, Notice, Subheading, Text
+from sweep.report.document import (
+    Block,
+    Document,
+    Equations,
+    Listing,
+    Notice,
+    Part,
+    Subheading,
+    Text,
+)
 from sweep.report.figures import file_names, style
 from sweep.report.names import Symbol
 from sweep.report.tables import Table
@@ -28,9 +37,13 @@ class Page:
     def __init__(self, document: Document) -> None:
         self._document = document
         named = [item for section in document.sections for item in section.named]
-        stems = file_names(name for name, _ in named)
-        self._parts = {stem: block for stem, (_, block) in zip(stems, named, strict=True)}
-        self._stems = {id(block): stem for stem, block in self._parts.items()}
+        self._parts: list[tuple[str, Part]] = []
+        # A table and its figure may share a stem, since their endings differ.
+        for drawn in (True, False):
+            alike = [item for item in named if isinstance(item[1], Figure) == drawn]
+            stems = file_names(name for name, _ in alike)
+            self._parts += zip(stems, (block for _, block in alike), strict=True)
+        self._stems = {id(block): stem for stem, block in self._parts}
         self._pdf = functools.cache(lambda figure: style.render(figure, "pdf"))
 
     def html(self, command: str) -> str:
@@ -64,7 +77,7 @@ class Page:
             style.write(folder / f"{stem}.pdf", self._pdf(block))
             if isinstance(block, Figure)
             else style.write(folder / f"{stem}.tex", block.latex().encode(errors="replace"))
-            for stem, block in self._parts.items()
+            for stem, block in self._parts
         ]
 
     def _block(self, block: Block, counts: Counter[str]) -> str:

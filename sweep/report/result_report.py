@@ -8,11 +8,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sweep.report.document import Document, Listing, Notice, Section, Text, attempt
+from sweep.report.document import Document, Listing, Notice, Section, Text, attempt, listed
 from sweep.report.figures import draw
 from sweep.report.figures.elasticity import ranked
 from sweep.report.figures.labels import recorded, title, units, whole_name
-from sweep.report.figures.reading import outputs, read, run_count, tally, text_columns, varied
+from sweep.report.figures.reading import (
+    frozen,
+    outputs,
+    read,
+    run_count,
+    tally,
+    text_columns,
+    varied,
+)
 from sweep.report.names import Symbol
 from sweep.report.tables import Table
 from sweep.status import Status, explain
@@ -45,22 +53,33 @@ def result_report(dataset: xr.Dataset, path: str) -> Document:
 
 def _model(dataset: xr.Dataset) -> Section:
     section, record = Section("Model"), recorded(dataset, "model")
+    names = [f"{state}(0)" for state in record.get("states", ())]
     with attempt(section, "The equations are not typeset"):
-        _equations(section, record)
+        names = [*_equations(section, record), *names]
     about, controls = record.get("descriptions", {}), recorded(dataset, "control").get("bounds", ())
-    moving = {*varied(dataset), *controls, recorded(dataset, "design").get("by")}
+    design = recorded(dataset, "design")
+    moving = {*varied(dataset), *design.get("vary", ()), *controls, design.get("by")}
+    fixed = dict(_numbers(recorded(dataset, "fixed")))
+
+    def moves(name: str) -> bool:
+        return bool({name, whole_name(name) + "(0)" * name.endswith("(0)")} & moving)
+
     rows = [
         [Symbol(name), value, units(dataset, name), about.get(whole_name(name), "")]
-        for name, value in _numbers(recorded(dataset, "fixed"))
-        if not {name, whole_name(name) + "(0)" * name.endswith("(0)")} & moving
+        for name, value in fixed.items()
+        if not moves(name)
     ]
     if rows:
         columns = ["name", "value", "units", "meaning"]
         section.add(fixed=Table(columns, rows, "The fixed values.", 6).trimmed())
+    following = [Symbol(name) for name in names if name not in fixed and not moves(name)]
+    if following and "fixed" in dataset.attrs:
+        section.add(Text("Worked out by a formula in each run: ", *listed(following), "."))
     return section
 
 
-def _equations(section: Section, record: Mapping[str, Any]) -> None:
+def _equations(section: Section, record: Mapping[str, Any]) -> list[str]:
+    """Gives the parameters' names, if the model can be rebuilt."""
     from sweep.formats import from_record
     from sweep.model import Flat
     from sweep.report.model_sections import add_equations
@@ -69,9 +88,11 @@ def _equations(section: Section, record: Mapping[str, Any]) -> None:
     if model is not None and Flat(model).record()["source"] == source:
         section.add(*(Text(text) for text in (model.description, model.citation) if text))
         add_equations(section, Flat(model), with_values=False)
-    elif source:
+        return Flat(model).parameters.labels
+    if source:
         section.add(Text("The model as it was stored. Stored code is shown, and never run."))
         section.add(Listing(source[:_MOST_LISTED] + "\n…" * (len(source) > _MOST_LISTED)))
+    return []
 
 
 def _numbers(values: Mapping[str, Any]) -> list[tuple[str, Any]]:
@@ -88,7 +109,7 @@ def _numbers(values: Mapping[str, Any]) -> list[tuple[str, Any]]:
 def _experiment(dataset: xr.Dataset) -> Section:
     section, design = Section("Experiment"), recorded(dataset, "design")
     if rows := [
-        [Symbol(name), *_range(dataset[name], "min", "max"), units(dataset, name), _how(given)]
+        [Symbol(name), *_range(dataset[name], "min", "max"), units(dataset, name), _chosen(given)]
         for name, given in design.get("vary", {}).items()
         if name in dataset.variables
     ]:
@@ -104,13 +125,27 @@ def _experiment(dataset: xr.Dataset) -> Section:
         if key not in ("hash", "guess") and value not in (None, [], {})
     ]
     if not recorded(dataset, "time") and dataset.attrs.get("time", "null") != "null":
-        settings.insert(0, ["time", str(dataset.attrs["time"])[:200]])
+        span = np.ravel(json.loads(dataset.attrs["time"])).tolist()
+        settings.insert(0, ["time", " to ".join(map(_how, span))])
     if settings:
         section.add(settings=Table(["setting", "value"], settings, "The settings."))
     return section
 
 
+def _chosen(given: Mapping[str, Any]) -> str:
+    """An axis or a distribution in words, such as "uniform, from 0.15 to 0.25"."""
+    rest = dict(given)
+    words = [rest.pop("distribution", "")]
+    words.append(" ".join(f"{k} {_how(rest.pop(k))}" for k in ("from", "to") if k in rest))
+    words.append(f"{rest.pop('count')} values" if "count" in rest else "")
+    scale = rest.pop("scale", "linear")
+    words.append({"linear": "", "log": "log scale"}.get(scale, scale))
+    return ", ".join(filter(None, [*words, _how(rest) if rest else ""])) or "listed"
+
+
 def _how(given: Any) -> str:
+    if isinstance(given, float):
+        return f"{given:.8g}"
     if isinstance(given, Mapping):
         return ", ".join(f"{k} {_how(v)}" for k, v in given.items() if v is not None) or "listed"
     text = given if isinstance(given, str) else json.dumps(given, ensure_ascii=False)
@@ -130,6 +165,7 @@ def _results(dataset: xr.Dataset, path: str) -> Section:
         section.add(Notice(f"{failures.failed:,} of {run_count(dataset):,} runs failed."))
         columns = ["runs", "status", "cause, and what to try"]
         section.add(failures=Table(columns, rows, "The failed runs."))
+    section.add(*map(Notice, frozen(dataset)))
     if kind != "sweep" and dataset.attrs["complete"]:
         own = importlib.import_module(f"sweep.report.{kind}_tables")
         section.add(*map(Notice, own.notes(dataset) if kind != "bifurcation" else ()))

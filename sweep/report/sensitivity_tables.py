@@ -1,5 +1,6 @@
 """The tables and caveats of a sensitivity result, for the terminal and for the report."""
 
+import json
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from sweep.report.tables import Table
 __all__ = ["TITLES", "description", "notes", "ranking", "tables"]
 
 TITLES = {"S1": "first order", "ST": "total", "prcc": "PRCC"}
+_LEAST_PVALUE = 1e-300
 
 
 def description(dataset: xr.Dataset, output: str) -> str:
@@ -21,9 +23,9 @@ def description(dataset: xr.Dataset, output: str) -> str:
     return f"{method} of {output}, with {confidence:g}% confidence intervals"
 
 
-def ranking(index: xr.DataArray) -> np.ndarray:
-    """The parameters' positions, the one with the largest index anywhere first."""
-    return np.argsort(-_sizes(index).max(axis=1), kind="stable")
+def ranking(dataset: xr.Dataset, index: xr.DataArray) -> np.ndarray:
+    """The parameters' positions, the one with the largest index after the start first."""
+    return np.argsort(-_sizes(dataset, index).max(axis=1), kind="stable")
 
 
 def tables(dataset: xr.Dataset) -> dict[str, Table]:
@@ -42,22 +44,29 @@ def _table(dataset: xr.Dataset, output: str, indices: tuple[str, ...]) -> Table:
     if indices == INDICES["prcc"]:
         columns["pvalue"] = "p-value"
     main = dataset[f"{output}_{indices[-1]}"]
-    dims, largest = main.dims[1:], _sizes(main).argmax(axis=1)
+    dims, largest = main.dims[1:], _sizes(dataset, main).argmax(axis=1)
     # No sample resolves a fifth decimal, and a column of exponents is hard to scan.
     values = [dataset[f"{output}_{key}"].values for key in columns]
     values = [
         v if key == "pvalue" else v.round(4) + 0 for key, v in zip(columns, values, strict=True)
     ]
     rows: list[list[Any]] = []
-    for i in ranking(main):
+    for i in ranking(dataset, main):
         place = np.unravel_index(largest[i], main.shape[1:])
         labels = [main[dim].values[j].item() for dim, j in zip(dims, place, strict=True)]
-        numbers = [float(value[i][place]) for value in values]
+        numbers: list[Any] = [float(value[i][place]) for value in values]
+        if "pvalue" in columns and numbers[-1] < _LEAST_PVALUE:
+            numbers[-1] = f"< {_LEAST_PVALUE:g}"
         rows.append([Symbol(str(main["parameter"].values[i])), *labels, *numbers])
     where = f", each where its {TITLES[indices[-1]]} is largest" if dims else ""
+    where += " after the start" * ("time" in dims)
+    where += ". The p-values do not allow for that choice" * bool(dims and "pvalue" in columns)
     header = ["parameter", *map(str, dims), *columns.values()]
     return Table(header, rows, f"{description(dataset, output)}{where}.")
 
 
-def _sizes(index: xr.DataArray) -> np.ndarray:
+def _sizes(dataset: xr.Dataset, index: xr.DataArray) -> np.ndarray:
+    # At the start a state is its own initial value, whose index of 1 tells nothing.
+    if "time" in index.dims and (span := json.loads(dataset.attrs.get("time", "null"))):
+        index = index.where(index["time"] > span[0])
     return np.nan_to_num(np.abs(index.values), nan=-1).reshape(len(index), -1)

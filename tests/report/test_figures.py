@@ -123,7 +123,7 @@ def test_failed_and_missing_runs_are_told_apart_and_announced():
     assert values.mask[:, 30:].all() and values.count() == 29 * 30
     assert failed.count() == failed[-1, :30].count() == 30
     assert {"failed run", "not computed"} <= set(key(figure))
-    note = "UNFINISHED: 75% of 1,200 runs computed; 30 of 1,200 runs failed"
+    note = "UNFINISHED: 75% of 1,200 runs computed; 30 of 1,200 runs failed in some output"
     assert figure.get_suptitle() == note and note in figure.get_label()
 
 
@@ -131,6 +131,19 @@ def test_a_nearly_finished_result_is_not_rounded_up_to_finished():
     data = result(beta=np.linspace(1, 2, 100_000))
     data["status"][-1] = int(Status.NOT_COMPUTED)
     assert "99.9%" in draw(data)["R0"].get_suptitle()
+
+
+def test_r0_of_a_model_that_changes_with_time_says_so():
+    data = result(beta=BETA)
+    data.R0.attrs["note"] = "R0 is for t = 0."
+    figure = draw(data)["R0"]
+    assert "at the start" in figure.get_suptitle() and "R0 is for t = 0." in figure.get_label()
+
+
+def test_elements_of_an_unnamed_axis_go_by_their_index():
+    data = result(beta=BETA)
+    data["ends"] = data.peak_I * xr.DataArray([[1, 2]], dims=("ends_axis0", "ends_axis1"))
+    assert key(draw(data)["ends"])[:2] == ["[0,0]", "[0,1]"]
 
 
 def test_lines_mark_failed_runs_and_keep_a_good_run_between_two():

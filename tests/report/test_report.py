@@ -23,7 +23,7 @@ citation = {QUOTED}
 time_unit = {QUOTED}
 infected = ["I"]
 parameters = {{ beta = 0.5, Lambda = 10, mu = 0.1 }}
-initial = {{ S = 90, I = 10 }}
+initial = {{ S = "100 - I", I = 10 }}
 units = {{ beta = {QUOTED}, I = {QUOTED} }}
 descriptions = {{ beta = {QUOTED} }}
 [equations]
@@ -111,6 +111,11 @@ def test_users_text_stays_text_and_nothing_is_fetched(request, name):
             assert not svg.findall(".//{*}script")
 
 
+def test_values_that_follow_others_are_named(of_model, of_result):
+    assert re.search(r"follow the others: S\W*0", of_model.text)
+    assert re.search(r"by a formula in each run: S\W*0", of_result.text)
+
+
 def test_the_parts_are_pdf_and_escaped_latex(folder, of_model):
     figures = [path.read_bytes() for path in (folder / "parts").glob("*.pdf")]
     assert len(figures) == 4 and all(data.startswith(b"%PDF") for data in figures)
@@ -128,6 +133,10 @@ def test_the_commands_in_a_report_run_and_give_its_map(folder, of_model, of_resu
     assert ["analyze", "my model.toml", "--set", "beta=0.009"] in of_model.commands
     with sweep.open_result(folder / "map-R0.h5") as again:
         assert again.R0.dims == ("beta", "Lambda") and again.R0.min() < 0.75 < 1 < again.R0.max()
+    (branches,) = folder.glob("results/*.h5")
+    run("report", branches, "-o", "branches.html")
+    page = Page(folder / "branches.html")
+    assert "fold 0.005787" in page.text and "in each run: β" not in page.text
 
 
 def test_parts_that_do_not_apply_give_their_reason(folder):

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from sweep.errors import one_of
 from sweep.report.figures import marks, style
-from sweep.report.figures.reading import run_count, tally
+from sweep.report.figures.reading import outputs, run_count, tally
 from sweep.status import Status
 
 _MODULES = {
@@ -39,9 +39,13 @@ def draw(dataset: xr.Dataset) -> dict[str, Figure]:
             share = math.floor(1000 * (count - waiting) / count) / 10
             notes.append(f"UNFINISHED: {share:g}% of {count:,} runs computed")
         if failed:
-            notes.append(f"{failed:,} of {count:,} runs failed" if count > 1 else "The run failed")
-        for figure in figures.values():
-            marks.warning(figure, "; ".join(notes))
+            which = f"{failed:,} of {count:,} runs" if count > 1 else "The run"
+            several = kind in ("sweep", "sensitivity") and len(outputs(dataset)) > 1
+            notes.append(f"{which} failed" + " in some output" * several)
+        for name, figure in figures.items():
+            # A figure of indices counts the runs that its own output lacks.
+            if not (module == "sensitivity" and name.endswith("_indices")):
+                marks.warning(figure, "; ".join(notes))
     return figures
 
 

@@ -105,11 +105,16 @@ def heading(figure: Figure, text: str) -> None:
         figure.set_figheight(figure.get_figheight() + 0.2)
 
 
+def alert(figure: Figure, text: str) -> None:
+    """A heading in red."""
+    heading(figure, text)
+    figure.suptitle(figure.get_suptitle(), x=0.01, horizontalalignment="left", color=RED)
+
+
 def warning(figure: Figure, text: str) -> None:
     """Put `text` in the picture itself, which travels without its caption, and in the caption."""
     if text:
-        heading(figure, text)
-        figure.suptitle(figure.get_suptitle(), x=0.01, horizontalalignment="left", color=RED)
+        alert(figure, text)
         figure.set_label(f"{figure.get_label()} {text}.")
 
 

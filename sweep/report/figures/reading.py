@@ -71,6 +71,12 @@ def is_r0(dataset: xr.Dataset, name: str) -> bool:
     return bool(re.fullmatch(r"R0(\(\w*\))?", formula(dataset, name)))
 
 
+def frozen(dataset: xr.Dataset) -> list[str]:
+    """What the result says of the time that R0 is for, if its model changes with time."""
+    notes = (variable.attrs.get("note") for variable in dataset.variables.values())
+    return list(dict.fromkeys(map(str, filter(None, notes))))
+
+
 def is_signed(dataset: xr.Dataset, name: str) -> bool:
     """Whether the sign is the point of an output, so that 0 belongs in the middle."""
     return bool(re.match(r"elasticity|derivative|dominant_eigenvalue", formula(dataset, name)))
@@ -138,7 +144,8 @@ def elements(dataset: xr.Dataset, name: str, most: int) -> Choices:
         sizes = abs(read(dataset, [name], index)[name]).fillna(0).transpose(*dims, ...)
         chosen = np.argsort(-sizes.values.reshape(math.prod(shape), -1).mean(axis=1))[:most]
     indices = [dict(zip(dims, map(int, np.unravel_index(i, shape)), strict=True)) for i in chosen]
-    return [(", ".join(_entry(dataset, *item) for item in i.items()), i) for i in indices]
+    texts = [", ".join(_entry(dataset, *item) for item in i.items()) for i in indices]
+    return [(text.replace("], [", ","), i) for text, i in zip(texts, indices, strict=True)]
 
 
 def left_out(dataset: xr.Dataset, name: str, shown: int) -> str:
@@ -155,6 +162,8 @@ def _own_dims(dataset: xr.Dataset, name: str) -> list[str]:
 
 def _entry(dataset: xr.Dataset, dim: str, i: int) -> str:
     value = dataset[dim].values[i]
+    if re.search(r"_axis\d+$", dim):  # an axis that the model does not name
+        return f"[{value}]"
     return symbol(value) if isinstance(value, str) else f"{brief(dim)} {value}"
 
 

@@ -1,6 +1,7 @@
 """Global sensitivity: bars with intervals, and indices over time."""
 
 import itertools
+import re
 import textwrap
 
 import numpy as np
@@ -9,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sweep.analysis.sensitivity.variables import caveats, studied
-from sweep.report.figures import labels, style
+from sweep.report.figures import labels, marks, style
 from sweep.report.figures.trajectories import bands
 from sweep.report.sensitivity_tables import TITLES, description, ranking
 
@@ -37,7 +38,7 @@ def _figure(dataset: xr.Dataset, output: str, indices: tuple[str, ...]) -> Figur
         axes.set_title(title)
         return figure
 
-    found = found.isel(parameter=ranking(main))
+    found = found.isel(parameter=ranking(dataset, main))
     dims = [dim for dim in main.dims[1:] if dim != "time"]
     places = list(itertools.islice(np.ndindex(*(main.sizes[d] for d in dims)), MOST_ELEMENTS + 1))
     if len(places) > MOST_ELEMENTS:
@@ -47,8 +48,15 @@ def _figure(dataset: xr.Dataset, output: str, indices: tuple[str, ...]) -> Figur
         for place in places[:MOST_ELEMENTS]
     }
     if main.sizes.get("time", 0) > 1:
-        return _over_time(elements, indices, caption, labels.label(dataset, "time"))
-    return _bars(elements, indices, caption)
+        figure = _over_time(elements, indices, caption, labels.label(dataset, "time"))
+    else:
+        figure = _bars(elements, indices, caption)
+    # The caption has each caveat in full; the picture has room for its first clause.
+    for note in reversed(caveats(dataset, output)):
+        clause = re.split(r", which |, so |\. ", note)[0]
+        for line in reversed(textwrap.wrap(clause, 60, max_lines=2)):
+            marks.alert(figure, labels.plain(line))
+    return figure
 
 
 def _bars(elements: dict[str, xr.Dataset], indices: tuple[str, ...], caption: str) -> Figure:

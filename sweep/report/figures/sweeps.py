@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from sweep.report.figures import marks, phase, reading
 from sweep.report.figures.bars import bars
 from sweep.report.figures.elasticity import tornado
-from sweep.report.figures.labels import label, title
+from sweep.report.figures.labels import label, symbol, title
 from sweep.report.figures.lines import lines
 from sweep.report.figures.maps import heat_map
 from sweep.report.figures.reading import Choices, design_axes, elements, left_out
@@ -32,6 +32,9 @@ def figures(dataset: xr.Dataset) -> dict[str, Figure]:
         found.append(("phase", phase.portrait(dataset, series)))
     drawn: dict[str, Figure] = {}
     for name, figure in found:
+        if notes := reading.frozen(dataset):
+            marks.heading(figure, f"{symbol('R0')} is for the model as it stands at the start")
+            figure.set_label(" ".join([str(figure.get_label()), *notes]))
         spare = (f"{name}-{i}" for i in range(2, len(found) + 2))
         drawn[next(key for key in (name, *spare) if key not in drawn)] = figure
     return drawn

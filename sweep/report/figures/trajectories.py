@@ -102,7 +102,7 @@ def _one_run(dataset: xr.Dataset, names: Sequence[str]) -> Figure:
     for i, (curve, y) in enumerate(zip(chosen, values, strict=True)):
         if together:
             text = ", ".join(filter(None, [symbol(title(dataset, curve.name)), curve.element]))
-            panels[0].plot(times, y, label=text, **line_style(i))
+            panels[0].plot(times, y, label=text.replace(", [", "["), **line_style(i))
             continue
         k = keys.index(curve.element) if curve.element else 0
         style = line_style(k) if len(keys) <= len(COLOURS) else {"color": _RAMP(k / len(keys))}
