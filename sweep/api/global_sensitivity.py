@@ -34,7 +34,7 @@ def sensitivity(
     runs: int = 1024,
     seed: int = 0,
     spread: str | float | None = None,
-    parameters: Sequence[str] | None = None,
+    parameters: str | Sequence[str] | None = None,
     initial: bool = False,
     confidence: float = 0.95,
     time: Any = None,
@@ -98,6 +98,7 @@ def sensitivity(
         experiment=experiment,
         kind="sensitivity",
         finish=finish,
+        engine=options.engine,
     )
     for note in notes(result):
         warn(note)
@@ -114,6 +115,7 @@ def _ranges(model: Model, vary: Any, spread: Any, parameters: Any, initial: Any)
     given = reading.entries({} if vary is None else vary, "vary")
     if not isinstance(initial, bool):
         raise SweepError(f"initial is {initial!r}. Give true or false.")
+    parameters = [parameters] if isinstance(parameters, str) else parameters
     if parameters is not None and not (
         isinstance(parameters, list | tuple) and all(isinstance(p, str) for p in parameters)
     ):
@@ -127,9 +129,9 @@ def _ranges(model: Model, vary: Any, spread: Any, parameters: Any, initial: Any)
                 'and leave out "parameters" and "initial", which say what spread applies to.'
             )
         return given
-    by = reading.solved_for(given)[1]
+    flat, by = Flat(model), reading.solved_for(given)[1]
     around, zeros = ranges.around(
-        Flat(model),
+        flat,
         ranges.fraction(spread),
         parameters=parameters,
         initial=initial,
@@ -138,6 +140,11 @@ def _ranges(model: Model, vary: Any, spread: Any, parameters: Any, initial: Any)
     if zeros:
         listed = ", ".join(zeros[:10]) + f" and {len(zeros) - 10} more" * (len(zeros) > 10)
         warn(f"A percentage of 0 is no range, so these stay fixed: {listed}. Use vary for them.")
+    for name in ranges.shares_past_one(flat, around):
+        warn(
+            f"spread takes {name} up to {around[name]['to']:.4g}, where 1 - {name} in the "
+            "equations is negative. If it is a share, give it a range of its own under vary."
+        )
     return given | around
 
 

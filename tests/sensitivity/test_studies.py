@@ -84,6 +84,56 @@ def test_each_doubt_is_warned_of_and_kept(sobol, prcc):
     assert any(re.match("y: It is far from monotone in (a, )?b,", m) for m in prcc[1])
 
 
+def indices_of(method, x, y, tolerance=None, **coords):
+    data = xr.Dataset({"y": (("run", *coords), y)}, {"a": ("run", x[0]), "b": ("run", x[1])})
+    data = data.assign_coords(coords).assign_attrs(time="[0.0, 1.0]")
+    return data.merge(variables.Study(method, ["a", "b"], 0.95).variables(data, "y", tolerance))
+
+
+def test_ranks_among_runs_that_died_out_are_doubted():
+    random = np.random.default_rng(0)
+    x = random.random((2, 400))
+    exact = np.exp(-40 * x[0] - x[1])
+    # A few runs are large, so the output as a whole varies by far more than the tolerance.
+    solved = exact + 1e-9 * random.standard_normal(400)
+    (note,) = notes(indices_of("prcc", x, solved, (1e-6, 1e-9)))
+    assert "Many runs lie within the solver's tolerance" in note
+    assert not notes(indices_of("prcc", x, exact, (1e-6, 1e-30)))
+    # Runs that tie exactly, as at a peak time of 0, are no error of the solver's.
+    assert not notes(indices_of("prcc", x, np.maximum(x[0] - 0.5, 0), (1e-6, 1e-9)))
+
+
+@pytest.mark.parametrize("method", ["sobol", "prcc"])
+def test_an_output_with_no_value_is_not_told_to_raise_runs(method):
+    (note,) = notes(indices_of(method, np.ones((2, 64)), np.full(64, np.nan)))
+    assert note.startswith("y: No run gave it a value")
+
+
+def test_a_series_is_ranked_after_its_start():
+    x = np.random.default_rng(0).random((2, 200))
+    y = np.column_stack([x[0], x[1] + 0.05 * x[0]])
+    table = tables(indices_of("prcc", x, y, time=[0.0, 1.0]))["y_indices"]
+    assert [(str(row[0]), row[1]) for row in table.rows] == [("b", 1), ("a", 1)]
+    assert tables(indices_of("prcc", x, x[0]))["y_indices"].rows[0][-1] == "< 1e-300"
+
+
+def test_a_figure_carries_the_doubts_about_its_own_output(prcc):
+    figures = draw(prcc[0].drop_vars([name for name in prcc[0] if name.startswith(("z", "f"))]))
+    assert re.fullmatch("It is far from monotone in (a, )?b", figures["y_indices"].get_suptitle())
+    missing = int((prcc[0].c < -3).sum())
+    assert figures["holed_indices"].get_suptitle() == f"{missing} of 500 runs gave no value"
+
+
+def test_a_spread_that_takes_a_share_past_one_is_warned_of():
+    model = sweep.load("diarrhoea", set={"p": 0.9})
+    # The rate gamma passes 1 too, which is no fault.
+    with pytest.warns(sweep.SweepWarning, match="spread takes p up to 1.08") as caught:
+        sweep.sensitivity(model, outputs="p + gamma", spread="20%", runs=8)
+    assert len(caught) == 1
+    one = sweep.sensitivity(model, outputs="2*gamma", spread="20%", parameters="gamma", runs=8)
+    assert one.parameter.values.tolist() == ["gamma"]
+
+
 def test_prcc_has_signs_and_p_values(prcc):
     result = prcc[0].sel(time=1).isel({prcc[0].z.dims[1]: 0})
     assert (result.z_prcc[:2] > 0.9).all() and (result.z_pvalue[:2] < 1e-100).all()
@@ -147,6 +197,10 @@ def test_an_experiment_with_a_spread_and_an_axis_of_r0(tmp_path, monkeypatch):
     assert 0.081 < result.mu.min() < 0.0815 and 0.0985 < result.mu.max() < 0.099
     assert result.peak_prcc.sel(parameter="R0") > 0.9
     assert "coefficients of peak" in outcome.stdout
+    outcome = CliRunner().invoke(main, ["report", "study.h5", "--parts", "parts"])
+    assert outcome.exit_code == 0, outcome.output
+    assert {"peak_indices.pdf", "peak_indices.tex"} < {p.name for p in tmp_path.glob("parts/*")}
+    assert "uniform, from 0.081 to 0.099 " in (tmp_path / "parts/varied.tex").read_text()
 
 
 @pytest.mark.parametrize(
@@ -159,7 +213,7 @@ def test_an_experiment_with_a_spread_and_an_axis_of_r0(tmp_path, monkeypatch):
         ({"runs": 4}, "needs 8"),
         ({"method": "prcc", "runs": 6}, "needs 7"),
         ({"spread": 0.1, "parameters": ["A"]}, 'Did you mean "a"'),
-        ({"spread": 0.1, "parameters": "a"}, "list of names"),
+        ({"spread": 0.1, "parameters": [1]}, "list of names"),
         ({"vary": {"a": [1]}}, "one value"),
         ({"outputs": {"u": "final(y)", "u_ST": "peak(y)"}}, '"u_ST" is a name'),
         ({"outputs": {"parameter": "final(y)"}}, '"parameter" is a name'),

@@ -1,9 +1,10 @@
 """Ranges of plus or minus a percentage around a model's own values."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
+from sweep.compiler import Graph, order
 from sweep.errors import SweepError, located
 from sweep.formats.text import number
 from sweep.model import Address, Flat, Inputs
@@ -51,3 +52,17 @@ def around(
         if value
     }
     return ranges, [name for name in values if name not in ranges]
+
+
+def shares_past_one(flat: Flat, ranges: Mapping[str, Mapping[str, float]]) -> list[str]:
+    """The parameters p whose range crosses 1, although the equations have `1 - p`."""
+    crossing = [name for name, ends in ranges.items() if ends["from"] < 1 < ends["to"]]
+    if not crossing:
+        return []
+    graph, labels = Graph(), flat.parameters.labels
+    y, p = graph.inputs("y", flat.states.size), graph.inputs("p", len(labels))
+    nodes = order(list(graph.call(flat.field, graph.input("t"), y, p)))
+    taken = {id(node.args[1]) for node in nodes if node.op == "sub" and node.args[0].equals(1)}
+    return [
+        name for name, node in zip(labels, p, strict=True) if name in crossing and id(node) in taken
+    ]

@@ -16,6 +16,10 @@ INDICES = {"sobol": ("S1", "ST"), "prcc": ("prcc",)}
 BLOCK = 2**22
 # Below this share of the ranks' variance, a rank regression misses most of what happens.
 WELL_EXPLAINED = 0.5
+# The error of a whole run is several times that of a step.
+STEPS_OF_ERROR = 10
+# Shuffling this share of neighbouring ranks takes its cube, 1.6%, of their variance.
+CROWD = 0.25
 
 
 def names(output: str, method: str) -> list[str]:
@@ -52,9 +56,9 @@ class Study:
         x = None
         if self.method == "prcc":
             x = np.column_stack([result[name].values for name in self.inputs])
-        parts = [self._columns(x, block) for block in _blocks(values)]
+        parts = [self._columns(x, block, tolerance) for block in _blocks(values)]
         found = {key: np.concatenate([part[key] for part in parts], axis=-1) for key in parts[0]}
-        notes = [*self._caveats(found, values.shape[0]), *_noise(found, tolerance)]
+        notes = [*self._caveats(found, values.shape[0]), *_noise(found)]
         variables = {}
         for name in names(output, self.method):
             key = name.removeprefix(f"{output}_")
@@ -68,22 +72,32 @@ class Study:
             variables[name] = (dims, data, attrs)
         return xr.Dataset(variables, {"parameter": list(self.inputs)})
 
-    def _columns(self, x: np.ndarray | None, y: np.ndarray) -> dict[str, np.ndarray]:
+    def _columns(
+        self, x: np.ndarray | None, y: np.ndarray, tolerance: tuple[float, float] | None
+    ) -> dict[str, np.ndarray]:
         def entries(index: str, estimate: Estimate) -> dict[str, np.ndarray]:
             return dict(zip((index, f"{index}_low", f"{index}_high"), estimate, strict=True))
 
         width, size = extent(y)
         found = {"good": np.isfinite(y).sum(axis=0), "constant": constant(y)}
-        found |= {"width": width, "size": size}
+        rtol, atol = STEPS_OF_ERROR * np.array(tolerance or (0, 0))
+        found["faint"] = ~found["constant"] & (width < rtol * size + atol)
         if x is None:
             first, total, used = sobol(y, len(self.inputs), self.confidence)
             return found | entries("S1", first) | entries("ST", total) | {"used": used}
+        found["crowded"] = np.array([_crowded(column, rtol, atol) for column in y.T])
         fit = prcc(x, y, self.confidence)._asdict()
+        # Ranks that are the solver's error tell nothing about the shape of an effect.
+        noisy = found["faint"] | found["crowded"]
+        fit["reversing"][:, noisy], fit["explained"][noisy] = 0, np.nan
         return found | entries("prcc", fit.pop("coefficient")) | fit
 
     def _caveats(self, found: dict[str, np.ndarray], runs: int) -> Iterator[str]:
         good, used = found["good"].min(), found["used"].min()
         flat = found["constant"] & (found["good"] > 1)
+        if not found["good"].any():
+            yield "No run gave it a value, so it has no indices. Check its formula and the ranges."
+            return
         if good < runs:
             most, how = "Up to " if found["good"].max() > good else "", "They are left out"
             if self.method == "sobol":
@@ -115,16 +129,28 @@ class Study:
             )
 
 
-def _noise(found: dict[str, np.ndarray], tolerance: tuple[float, float] | None) -> Iterator[str]:
-    if tolerance is not None:
-        rtol, atol = tolerance
-        # The error of a whole run is several times that of a step.
-        faint = ~found["constant"] & (found["width"] < 10 * (rtol * found["size"] + atol))
-        if faint.any():
-            yield (
-                f"It varies by little more than the solver's tolerance{_share(faint)}, so its "
-                "indices there may describe the solver's error. Tighten rtol and atol."
-            )
+def _crowded(y: np.ndarray, rtol: float, atol: float) -> bool:
+    """Whether many runs differ, but too little to be ranked, as where an epidemic has died out."""
+    y = y[np.isfinite(y)]
+    distinct, crowd = np.unique(y), max(int(CROWD * len(y)), 2)
+    low, high = distinct[:-crowd], distinct[crowd:]
+    return bool((high - low < rtol * np.abs(high) + atol).any())
+
+
+def _noise(found: dict[str, np.ndarray]) -> Iterator[str]:
+    faint = found["faint"]
+    crowded = found.get("crowded", faint) & ~faint & ~found["constant"]
+    if crowded.any():
+        yield (
+            f"Many runs lie within the solver's tolerance of each other{_share(crowded | faint)}, "
+            "so their ranks, and its coefficients there, may be wrong. Tighten rtol and atol: "
+            "for a state that dies out, atol must be below its least value."
+        )
+    elif faint.any():
+        yield (
+            f"It varies by little more than the solver's tolerance{_share(faint)}, so its "
+            "indices there may describe the solver's error. Tighten rtol and atol."
+        )
 
 
 def _share(flags: np.ndarray) -> str:
