@@ -34,7 +34,8 @@ EXPLANATIONS: dict[Status, tuple[str, str]] = {
     ),
     Status.STEP_TOO_SMALL: (
         "the step size shrank to nothing",
-        "The solution probably blows up: check the signs in the equations, or shorten the time.",
+        "The solution probably blows up: check the signs in the equations, or shorten the time. "
+        "If a state first sinks below atol, lower atol.",
     ),
     Status.UNDEFINED_OUTPUT: (
         "an output's formula has no finite value",

@@ -54,8 +54,8 @@ def function(
             return jax.jit(lambda row: plain.evaluate(row, reverse=reverse)[0])
         return jax.jit(_with_sensitivities(plain))
 
-    def evaluate(values: Mapping[str, Any] | None = None) -> Any:
-        names, row = _row(inputs, {} if values is None else values)
+    def evaluate(values: Mapping[str, Any] | None = None, /, **keywords: Any) -> Any:
+        names, row = _row(inputs, None if keywords else {} if values is None else values)
         results = compiled(names)(row)
         return (
             next(iter(results.values()))

@@ -50,7 +50,7 @@ class Kernel:
         stop: ctypes.c_int64,
         series: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
-        """`series` is the times, padded with infinity, and `(count, values, times)` to fill."""
+        """`series` is the times, padded with infinity, and `(values, count, times)` to fill."""
         times, samples = series or (None, None)
         self._code(
             table.ctypes.data,
@@ -258,7 +258,6 @@ def _sample(
             e.values[node] = f.let(f"fcmp one {e.vector} {e.values[node]}, zeroinitializer")
     cursor = f.at(lanes.addresses[sampling.cursor], lane)
     row = f.let(f"load i64, ptr {f.at('%rows', lane, 'i64')}")
-    first = f.let(f"mul i64 {row}, {len(values)}")
     f.jump("vector")
     index = f.let(f"fptosi double {f.let(f'load double, ptr {cursor}')} to i64")
     e.values[sampling.time] = e.load(f.at("%times", index))
@@ -266,7 +265,8 @@ def _sample(
     store = f"@llvm.masked.store.v{e.width}f64.p0"
     f.declarations.add(f"declare void {store}({e.vector}, ptr, i32, {e.mask})")
     for i, node in enumerate(values):
-        start = f.let(f"mul i64 {f.let(f'add i64 {first}, {i}')}, %points")
+        first = f.let(f"mul i64 %count, {i}")
+        start = f.let(f"mul i64 {f.let(f'add i64 {first}, {row}')}, %points")
         place = f.at(f.at("%samples", start), index)
         value, mask = f"{e.vector} {e.value(node)}", f"{e.mask} {e.value(before)}"
         f.do(f"call void {store}({value}, ptr {place}, i32 8, {mask})")

@@ -24,7 +24,7 @@ class Sensitivities:
     def __init__(self, base: Any, seeds: Seeds, count: int) -> None:
         self._base: System = base
         self._begin, self._seeds, self._count = base.begin, seeds, count
-        self.breaks, self.copies = base.breaks, 1 + count
+        self.breaks, self.faint, self.copies = base.breaks, base.faint, 1 + count
 
     def begin(self, row: Any, shared: Any) -> tuple[jax.Array, jax.Array]:
         nudges, sizes = self._seeds(row, shared)

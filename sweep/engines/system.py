@@ -30,6 +30,10 @@ class System(Protocol):
     def times_peaks(self) -> bool:
         """Whether the times of peaks are wanted, which takes more care than their heights."""
 
+    @property
+    def faint(self) -> np.ndarray:
+        """The positions of the states whose relative accuracy matters even below `atol`."""
+
     def begin(self, row: Any, shared: Any) -> tuple[jax.Array, jax.Array]: ...
 
     def field(self, t: Any, y: Any, m: Any) -> jax.Array: ...

@@ -19,6 +19,10 @@ EXPLICIT = Controller(0.8, 0.17, 0.04)
 STIFF = Controller(0.9, 0.2, 0.0)
 SHRINK, GROW = 0.2, 10.0
 
+# The error allowed in a faint state, in units of `rtol` times its size. It is waived for a
+# state that is 0, and for a step this small beside the time: both mean a sudden inflow.
+FAINT, BRIEF = 10.0, 1e-9
+
 # A stiff method can end a long step well, yet be far off within it. So where the interpolant is
 # used, its residual this far into the step is turned into an error, and controlled too.
 PROBE = 0.3

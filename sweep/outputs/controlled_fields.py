@@ -26,7 +26,7 @@ def fields_of(problem: Problem, times: int) -> dict[str, Field]:
         whole = name.partition("[")[0]
         named = flat.dims.get(whole, ("",) * len(shape))
         units = flat.model.units.get(whole) if with_units else None
-        dims = ("strategy", *distinct(tuple(named[len(named) - len(shape) :]), whole), "time")
+        dims = ("strategy", *distinct(tuple(named[len(named) - len(shape) :]), shape), "time")
         return Field((count, *shape, times), dims, attrs={"units": units} if units else {})
 
     states = flat.states.shapes.items()

@@ -73,7 +73,7 @@ class Output:
             parts = {part: self.shapes[item] for part, item in slope.items.items()}
             self._shapes |= parts | {node: self._shape(slope.of, parts) + slope.shape}
         self.shape = self._shape(self.tree, self._shapes)
-        self.dims = distinct(self._axes(self.tree, self.shape), name)
+        self.dims = distinct(self._axes(self.tree, self.shape), self.shape)
 
     def _items(self, tree: Expr, within_slope: bool) -> dict[Expr, Call]:
         items, stack = {}, [tree]
@@ -193,12 +193,8 @@ class Output:
         return SweepError(f"{self._place} {message}")
 
 
-def distinct(axes: tuple[str, ...], name: str) -> tuple[str, ...]:
-    return tuple(
-        f"{name}_axis{i}"
-        if not axis
-        else f"{axis}_{axes[: i + 1].count(axis)}"
-        if axis in axes[:i]
-        else axis
-        for i, axis in enumerate(axes)
-    )
+def distinct(axes: tuple[str, ...], shape: tuple[int, ...]) -> tuple[str, ...]:
+    """Names for an array's axes. Those with none share one by length, so that outputs line up."""
+    names = [axis or f"axis{length}" for axis, length in zip(axes, shape, strict=True)]
+    counts = [names[: i + 1].count(name) for i, name in enumerate(names)]
+    return tuple(name if n == 1 else f"{name}_{n}" for name, n in zip(names, counts, strict=True))

@@ -15,6 +15,7 @@ from sweep.expression import Call, Expr
 from sweep.model import Layout
 from sweep.outputs.conditions import Conditions
 from sweep.outputs.sources import Request, joined
+from sweep.outputs.troughs import can_return
 
 Memo = dict[str, Any]
 
@@ -41,6 +42,7 @@ class Trajectory:
         self._only_peaks = all(item.name.startswith("peak") for item in shapes)
         integrands = {item.args[0]: shapes[item] for item in shapes if item.name == "integral"}
         self.conditions = Conditions(flat, list(integrands), self.peaks)
+        self.faint = can_return(flat)
         if not pinned:
             # Integrating a formula makes the steps short enough to see its peaks.
             integrands |= {x: () for x in self.peaks if x in self.conditions.curved}

@@ -69,6 +69,14 @@ def test_zeros_have_defined_answers():
     assert result.status.values.tolist() == [0, sweep.Status.UNDEFINED_OUTPUT]
 
 
+def test_rounding_errors_are_zero_but_small_effects_are_kept():
+    values = {"a": 0.7, "b": 1e-12, "c": 1e-20}
+    still = model(lambda t, y, p: {"x": -y.x}, {"x": 1}, values)
+    result = sweep.elasticity(still, "exp(3*log(a))/a^3 + b + c", parameters=list(values))
+    np.testing.assert_allclose(result.elasticity, [0, 1e-12, 0], rtol=1e-9)
+    np.testing.assert_allclose(result.derivative, [0, 1, 1], rtol=1e-9)
+
+
 def test_a_peak_at_a_corner_is_marked():
     with pytest.warns(sweep.SweepWarning):
         result = sweep.elasticity(sir(), "peak(min(S, R))", parameters="beta")
@@ -89,4 +97,6 @@ def test_the_command_ranks_them(tmp_path):
     )
     assert r"\mu" in command("--latex").stdout
     assert command("--of", "series(I)").exit_code == 2
+    assert "Choose one" in command("--csv", "--json").stderr
+    assert list(json.loads(command("--json", "--parameter", "mu").stdout)["elasticities"]) == ["mu"]
     assert command("--set", "mu=0").exit_code == 1

@@ -141,3 +141,26 @@ def test_bad_runs_are_marked_and_spoil_no_others(engine):
     np.testing.assert_array_equal(result.high, [1, np.nan, np.nan, np.nan, 1])
     np.testing.assert_array_equal(result.a2, 2 * result.a)
     assert np.isnan(result.odd).values.tolist() == [False] * 4 + [True]
+
+
+@pytest.mark.parametrize(
+    ("engine", "method"), [("simd", "auto"), ("simd", "stiff"), ("diffrax", "auto")]
+)
+def test_waves_return_from_troughs_far_below_atol(engine, method):
+    def equations(t, y, p):
+        new = 0.6 * y.S * (y.I + p.imports) / (1 + y.T)
+        return {"S": p.mu * (1 - y.S) - new, "I": new - 0.2 * y.I, "T": 0.01 * (y.I - 0.1 * y.T)}
+
+    def in_logarithms(t, y, mu):
+        S, I, T = y[0], np.exp(min(y[1], 0)), y[2]
+        force = 0.6 * S / (1 + T)
+        return [mu * (1 - S) - force * I, force - 0.2, 0.01 * (I - 0.1 * T), I]
+
+    start = {"S": 0.99, "I": 0.01, "T": 0}
+    waves = model(equations, start, {"mu": 0, "imports": 0}, infected=["I", "T"], time=15_000)
+    result = run(waves, {"mu": [1e-4, 4e-4]}, "integral(I)", engine=engine, method=method)
+    for mu, found in zip(result.mu.values, result.integral_I.values, strict=True):
+        exact = scipy_solve(
+            in_logarithms, (0, 15_000), [0.99, np.log(0.01), 0, 0], args=(mu,), max_step=10
+        )
+        assert exact.y[1].min() < -50 and found == pytest.approx(exact.y[3, -1], rel=1e-4)

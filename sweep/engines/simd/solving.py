@@ -29,8 +29,10 @@ class CompiledSolve:
         shared = np.concatenate([call.shared, call.limits])
         heights = [stepper.height for stepper in (self.first, *self._second) if stepper]
         table = workspace(max(*heights, self._results.stop), rows)
-        samples = np.empty((count, len(p.sampled), len(call.times)))
-        series = np.append(call.times, np.full(PADDING, np.inf)), samples
+        # Each quantity lies in one block, which is how it is written to a file.
+        blocks = np.empty((len(p.sampled), count, len(call.times)))
+        series = np.append(call.times, np.full(PADDING, np.inf)), blocks
+        samples = blocks.swapaxes(0, 1)
 
         def column(node: object) -> np.ndarray:
             return table[p.columns[node], :count]  # type: ignore[index]

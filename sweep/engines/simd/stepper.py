@@ -111,7 +111,13 @@ class Stepper:
         sizes = [_larger(abs(a), abs(b)) for a, b in zip(before, after, strict=True)]
         block = len(sizes) // p.system.copies
         sizes = [_larger(size, sizes[i % block]) for i, size in enumerate(sizes)]
-        return self._g.array([self._g.op("rough_inverse", s * p.rtol + p.atol) for s in sizes])
+        floors = [p.atol] * block
+        for i in p.system.faint:
+            applies = (abs(before[i]) > 0.0) & (p.h > abs(p.t) * tuning.BRIEF)
+            floor = _smaller(abs(before[i]) * (p.rtol * tuning.FAINT) + 1e-290, p.atol)
+            floors[i] = self._g.select(applies, floor, p.atol)
+        scales = [size * p.rtol + floors[i % block] for i, size in enumerate(sizes)]
+        return self._g.array([self._g.op("rough_inverse", scale) for scale in scales])
 
     def _first_step(self, slope: np.ndarray) -> Node:
         """Hairer, Norsett and Wanner's guess (Solving ODEs I, II.4), unless a step is known."""

@@ -144,7 +144,7 @@ class _Stepper:
 
     def with_first_step(self, run: Run) -> Run:
         t, y, m = jax.lax.stop_gradient((run.t, run.y, run.m))
-        weights, span = self._weights(y, y), m[STOP] - t
+        weights, span = self._weights(run, y), m[STOP] - t
         speed = _norm(self.system.field(t, y, m) * weights)
         guess = jnp.fmin(0.01 * (_norm(y * weights) + 1) / speed, 0.001 * span)
         # After a segment of almost no length, the step must still move the time.
@@ -157,13 +157,13 @@ class _Stepper:
         last = run.h * 1.01 >= stop - run.t
         t = jnp.where(last, stop, run.t + run.h)
         # Judged by its own size, a slope near equilibrium would never count as found.
-        solver = self._solver(jax.lax.stop_gradient(1 / (self._weights(run.y, run.y) * run.h)))
+        solver = self._solver(jax.lax.stop_gradient(1 / (self._weights(run, run.y) * run.h)))
         y, estimate, dense, new_memory, _ = solver.step(
             self.term, run.t, t, run.y, run.m, memory, jumped
         )
         if self.method == "stiff" and (run.peaks.size or self.system.sampled(t, y, run.m).size):
             estimate = abs(estimate) + abs(self._miss(run, t - run.t, dense))
-        weights = self._weights(run.y, y)
+        weights = self._weights(run, y)
         error = jax.lax.stop_gradient(_norm(estimate * weights))
         error = jnp.where(jnp.isfinite(y).all(), error, jnp.nan)
         good = moving & (error <= 1)
@@ -196,11 +196,16 @@ class _Stepper:
         matrix = 3 * jnp.eye(len(y)) - h * jnp.nan_to_num(jax.jacfwd(field)(y), posinf=0, neginf=0)
         return linear.inverse(matrix) @ (h * field(y) - slope)
 
-    def _weights(self, before: Any, after: Any) -> jax.Array:
-        sizes = jnp.maximum(abs(before), abs(after))
-        if (copies := self.system.copies) > 1:
-            sizes = jnp.maximum(sizes, jnp.tile(sizes[: len(sizes) // copies], copies))
-        return 1 / (self.atol + self.rtol * sizes)
+    def _weights(self, run: Run, after: Any) -> jax.Array:
+        """The inverse of each state's tolerance."""
+        sizes = jnp.maximum(abs(run.y), abs(after)).reshape(self.system.copies, -1)
+        y = abs(run.y[: sizes.shape[1]])
+        applies = np.isin(range(len(y)), self.system.faint) & (y > 0)
+        floors = y * (self.rtol * tuning.FAINT) + jnp.finfo(y.dtype).tiny ** 0.94
+        applies &= (run.h > abs(run.t) * tuning.BRIEF) & (floors < self.atol)
+        floors = jnp.where(applies, floors, self.atol)
+        scales = floors + self.rtol * jnp.maximum(sizes, sizes[0])
+        return jax.lax.stop_gradient(1 / scales.reshape(-1))
 
     def _next_step(self, h: Any, error: Any, last_error: Any) -> jax.Array:
         rule = tuning.STIFF if self.method == "stiff" else tuning.EXPLICIT
