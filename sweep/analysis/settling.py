@@ -4,6 +4,7 @@ The run is integrated until it has all but stopped. Newton's method then finds t
 beside it, which counts only if it is close and stable; otherwise the run goes on.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ import numpy as np
 from sweep.analysis.equilibria.abscissa import repeat
 from sweep.analysis.equilibria.approach import DIED_OUT, Approach, Run, is_near
 from sweep.analysis.equilibria.differentiation import first_order_only, reversible, variation
+from sweep.analysis.equilibria.jumps import Jumps
 from sweep.analysis.equilibria.linearised import Linearised
 from sweep.analysis.structure import Structure, require_states
 from sweep.errors import SweepError
@@ -108,7 +110,7 @@ class Settling:
         def go_on(search: _Search) -> _Search:
             run = self._approach.advance(search.run, jnp.inf, search.near, search.rest)
             free = self._approach.is_free(run) & (run.status == 0)
-            search = self._examined(search._replace(run=run), free)
+            search = self._examined(search._replace(run=run), free, t0)
             rest = (run.t + 3 * (run.t - t0), run.steps + 32)
             return search._replace(run=self._approach.apply_events(search.run, y0), rest=rest)
 
@@ -119,12 +121,14 @@ class Settling:
         run = search.run
         return jnp.where(search.found, search.y, jnp.nan), run.p, run.t, run.status
 
-    def _examined(self, search: _Search, wanted: jax.Array) -> _Search:
+    def _examined(self, search: _Search, wanted: jax.Array, t0: jax.Array) -> _Search:
         """Look for a stable equilibrium beside the run."""
         run, late = search.run, self._late(search.run.t, _PROBES)
         start, peak = run.y[self._core], run.peak[self._core]
         # Beside a family of equilibria, Newton's method is ill-posed until the traces are gone.
         gone = (jnp.abs(start) < DIED_OUT * peak) & ~search.traces
+        # The few whom a fierce epidemic spares are no trace: they stay.
+        gone &= ~self._approach.has_stopped(run, t0)[self._core]
         x, converged = _newton(self._field(late, run.p), jnp.where(gone, 0.0, start), peak, wanted)
         y = self._whole(x, run.y)
         rates = self.flat.field(late, y, run.p)
@@ -193,25 +197,34 @@ class Settling:
         extinct = jnp.all(x == 0) & ~jnp.all(jnp.isfinite(linear.jacobian))
         counted = self._whole(jnp.zeros_like(x), dy)
         push = pushed(jnp.zeros_like(x), dp)
-        dx = linear.lasting(dy[self._core]) - linear.inverse(push[self._core])
+        dx = linear.response(dy[self._core], push[self._core])
+        # Where a displacement dies away entirely, `dx` is only its rounding error.
+        noise = 1e-6 * jnp.max(jnp.abs(dx)) + 1e-4 * jnp.max(jnp.abs(dy[self._core]))
         # A counter also gains what the rest of the linearised approach would add to it.
         dy = self._whole(dx, dy + pushed(linear.inverse(dx - dy[self._core]), jnp.zeros_like(p)))
         in_p = jnp.abs(jax.jacfwd(self.flat.field, 2)(late, self._whole(x), p)) @ jnp.abs(dp)
         in_y = jnp.abs(jax.jacfwd(self.flat.field, 1)(late, self._whole(x), p))
-        gross = in_p + in_y @ self._whole(jnp.abs(dx) + 1e-6 * jnp.max(jnp.abs(dx)))
+        gross = in_p + in_y @ self._whole(jnp.abs(dx) + noise)
         drifts = jnp.abs(pushed(dx, dp)) > 1e-6 * gross
         strayed = jnp.max(jnp.abs(again[self._core] - x)) > _NEAR * jnp.max(jnp.abs(again) + 1e-300)
         undefined = linear.singular & (jnp.any(drifts[self._core]) | strayed & jnp.any(x != 0))
+        if self._jumps.hidden:
+            undefined, drifts = linear.singular, jnp.ones_like(drifts)
         dy = jnp.where(undefined | drifts & ~self._in_core, jnp.nan, dy)
         dy = jnp.where(extinct, counted, dy)
         dy *= first_order_only(jnp.concatenate([jnp.ravel(x) for x in primals]))
         return result, (jnp.where(finite, dy, 0.0), dp, jnp.zeros_like(t), jnp.zeros_like(status))
 
+    @functools.cached_property
+    def _jumps(self) -> Jumps:
+        return Jumps(self.flat)
+
     def _replay(self, end: jax.Array, t0: Any, p: Any, y0: Any) -> tuple[jax.Array, jax.Array]:
         """The state and the parameters at `end`, by steps that derivatives can follow."""
+        advance = functools.partial(self._approach.advance, end=end, jumps=self._jumps)
         run = jax.lax.while_loop(
             lambda run: (run.t < end) & (run.status == 0),
-            lambda run: self._approach.apply_events(self._approach.advance(run, end), y0),
+            lambda run: self._approach.apply_events(advance(run), y0),
             self._approach.start(t0, p, y0),
         )
         return run.y, run.p

@@ -14,6 +14,8 @@ from sweep.runner import execute
 if TYPE_CHECKING:
     import xarray
 
+_ROUNDING = 1e-14
+
 
 def elasticity(
     model: Any,
@@ -46,4 +48,14 @@ def elasticity(
     # The formula is checked alone first, so that a message quotes it as it was written.
     Plan(model, (), {"of": of}, **options)
     outputs = {"value": of, "elasticity": f"elasticity({of})", "derivative": f"derivative({of})"}
-    return execute(Plan(model, (), outputs, **options), grid({}))
+    return _without_rounding(execute(Plan(model, (), outputs, **options), grid({})))
+
+
+def _without_rounding(result: "xarray.Dataset") -> "xarray.Dataset":
+    """Terms that cancel leave a rounding error where the answer is 0."""
+    none = abs(result["elasticity"]) < _ROUNDING
+    # A tiny parameter has a tiny elasticity, whatever its derivative.
+    flat = none & (abs(result["derivative"]) < _ROUNDING * abs(result["value"]))
+    for name, zero in (("elasticity", none), ("derivative", flat)):
+        result[name] = result[name].where(~zero, 0.0)
+    return result

@@ -18,18 +18,20 @@ if TYPE_CHECKING:
 @click.command()
 @options.model_options
 @click.option("--of", default="R0", metavar="OUTPUT", help="Any output formula.  [default: R0]")
-@click.option("--by", multiple=True, metavar="NAME", help="Only this parameter. Repeatable.")
-@click.option("--json", "form", flag_value="json", help="Print JSON.")
-@click.option("--csv", "form", flag_value="csv", help="Print CSV.")
-@click.option("--latex", "form", flag_value="latex", help="Print a LaTeX table.")
+@click.option("--parameter", multiple=True, metavar="NAME", help="Only this one. Repeatable.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@click.option("--csv", "as_csv", is_flag=True, help="Print CSV.")
+@click.option("--latex", "as_latex", is_flag=True, help="Print a LaTeX table.")
 @click.option("--plot", metavar="FILE", help="Draw a tornado chart: .png, .svg or .pdf.")
 @options.time_option
 @options.solver_options
 def elasticity(
     model: "Model",
     of: str,
-    by: Sequence[str],
-    form: str | None,
+    parameter: Sequence[str],
+    as_json: bool,
+    as_csv: bool,
+    as_latex: bool,
     plot: str | None,
     time: Any,
     solver: dict[str, Any],
@@ -42,6 +44,9 @@ def elasticity(
     from sweep.model import Flat, Inputs
     from sweep.outputs import Plan
 
+    forms = [name for name, on in (("json", as_json), ("csv", as_csv), ("latex", as_latex)) if on]
+    if len(forms) > 1:
+        raise SweepError(f"--{forms[0]} and --{forms[1]} are both given. Choose one.")
     if plot:
         from sweep.report.figures import style
 
@@ -51,7 +56,7 @@ def elasticity(
             f'--of is "{of}", which is more than one number. Use at(), sum() or an index; or use '
             f"sweep run with --measure 'elasticity({of})'."
         )
-    result = sweep.elasticity(model, of, parameters=by, time=time, **solver)
+    result = sweep.elasticity(model, of, parameters=parameter, time=time, **solver)
     value = float(result["value"])
     if not math.isfinite(value) or result["derivative"].isnull().all():
         raise click.exceptions.Exit(1)
@@ -67,7 +72,7 @@ def elasticity(
         for name, *numbers in zip(names, *columns, strict=True)
     ]
     rows.sort(key=lambda row: -round(abs(row[2] or 0), 10))
-    _print(form, of, value, rows)
+    _print(forms[0] if forms else None, of, value, rows)
     if plot:
         from sweep.report.figures.elasticity import tornado
 

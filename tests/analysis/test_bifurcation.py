@@ -175,3 +175,12 @@ def test_analyze_shows_the_equilibria_where_r0_is_refused(command, tmp_path):
     result = command("analyze imports.toml")
     assert result.exit_code == 2 and "has no R0" in result.stderr
     assert "endemic 3" in result.stdout and "R0 =" not in result.stdout
+
+
+def test_the_default_parameter_is_a_rate_and_not_a_size_that_ties_with_it():
+    def sis(t, y, p):
+        infection = p.beta * y.S * y.I / p.N
+        return {"S": p.N**2 - infection - y.S, "I": infection - 2 * y.I}
+
+    values = {"initial": {"S": 9, "I": 1}, "parameters": {"N": 3, "beta": 1}}
+    assert sweep.analyze(sweep.Model(sis, infected=["I"], **values)).bifurcation_parameter == "beta"

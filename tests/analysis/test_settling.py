@@ -9,6 +9,7 @@ from scipy.special import lambertw
 
 import sweep
 from sweep.analysis.equilibria.abscissa import abscissa
+from sweep.analysis.equilibria.jumps import Jumps
 from sweep.analysis.settling import Settling
 from sweep.engines.simd.mapping import CompiledMap
 from sweep.model import Flat
@@ -145,6 +146,60 @@ def test_closed_sir_and_derivatives_that_depend_on_the_start():
 def test_a_tiny_seed_still_breaks_out():
     y, _, _ = runs("closed_sir", True)({"I(0)": 1e-14})
     assert y[0] == pytest.approx(final_size(2, i0=0), rel=1e-6)
+
+
+@pytest.mark.parametrize("ratio", [26, 32])
+def test_the_few_whom_a_fierce_epidemic_spares_are_counted(ratio):
+    run = runs("closed_sir", True)
+    spared = run(beta=ratio / 4)[0][0]
+    assert spared == pytest.approx(final_size(ratio), rel=1e-6, abs=0)
+    assert run.slope("beta", beta=ratio / 4)[0] / spared == pytest.approx(-4, rel=1e-6)
+
+
+def test_an_infection_that_dies_out_has_derivatives_of_exactly_zero():
+    run = runs("diarrhoea", True)
+    for name in run.names:
+        assert not run.slope(name, beta=0.0051)[1:4].any()
+    run = runs("closed_with_deaths", True)
+    for beta in np.linspace(0.05, 0.19, 8):
+        for name in ("beta", "omega"):
+            slope = run.slope(name, beta=beta, omega=1e-4, delta=0)
+            np.testing.assert_allclose(slope[:4], 0, atol=1e-4)
+            assert not slope[1:3].any()
+
+
+def locked_down(t, y, p, mix=lambda x: x):
+    infection = mix(jnp.where(p.level < y.I, 0.8, 1.0) * p.beta * y.S * y.I)
+    return {"S": -infection, "I": infection - 0.2 * y.I}
+
+
+def lockdown_model(field=locked_down):
+    initial, parameters = {"S": 0.99, "I": 0.01}, {"beta": 0.5, "level": 0.1}
+    return sweep.Model(field, initial=initial, parameters=parameters)
+
+
+def test_derivatives_follow_a_jump_that_a_state_triggers():
+    def end(beta=0.5, level=0.1):
+        # S + I - log(S)/ratio is constant between the switches.
+        def susceptible(ratio, s, i, then, branch):
+            return -lambertw(-ratio * s * np.exp(-ratio * (s + i - then)), branch).real / ratio
+
+        on = susceptible(5 * beta, 0.99, 0.01, level, -1)
+        return final_size(5 * beta, susceptible(4 * beta, on, level, level, 0), level)
+
+    run = Runs(lockdown_model(), True, eigenvalue=False)
+    assert run()[0][0] == pytest.approx(end(), rel=1e-6)
+    for name, x in run.model.parameters.items():
+        expected = (end(**{name: x + 1e-6}) - end(**{name: x - 1e-6})) / 2e-6
+        assert run.slope(name)[0] == pytest.approx(expected, rel=1e-5)
+
+
+def test_jumps_are_suspected_in_a_model_that_cannot_be_flattened():
+    def field(t, y, p):
+        return locked_down(t, y, p, lambda x: jnp.sort(jnp.stack([x, y.S]))[0])
+
+    assert Jumps(Flat(lockdown_model(field))).hidden
+    assert not Jumps(Flat(lockdown_model())).hidden
 
 
 def test_closed_with_a_deaths_counter():

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sweep.analysis.equilibria.jumps import Jumps
 from sweep.analysis.equilibria.linearised import fastest_rate
 from sweep.analysis.reproduction.linear import inverse
 from sweep.analysis.structure import Structure
@@ -83,16 +84,31 @@ class Approach:
         after = run._replace(y=y, p=p, due=jnp.where(now, jnp.inf, run.due))
         return self._with_switch(choose(jnp.any(now), self._restarted(after), run))
 
-    def advance(self, run: Run, end: Any, near: Any = -1.0, rest: Any = (0.0, 0.0)) -> Run:
+    def has_stopped(self, run: Run, t0: Any) -> jax.Array:
+        """Which states would hardly change in as long again, and owe little to the inflow."""
+        speed = jnp.abs(self.flat.field(run.t, run.y, run.p)) + _INFLOW * run.rate * run.peak
+        return speed * (run.t - t0) < 1e-3 * jnp.abs(run.y)
+
+    def advance(
+        self,
+        run: Run,
+        end: Any,
+        near: Any = -1.0,
+        rest: Any = (0.0, 0.0),
+        jumps: Jumps | None = None,
+    ) -> Run:
         """Integrate to `end` or the next event, or until a step moves no state by more than `near`.
 
         It does not stop for that reason before the time or the step count in `rest`.
+        Derivatives follow the `jumps`.
         """
         end = earliest(jnp.stack([end, self.next_event(run), run.switch]))
 
         def step(state: tuple[Run, jax.Array]) -> tuple[Run, jax.Array]:
             old = state[0]
             new = self._watched(self._step(old, end))
+            if jumps and jumps.count:
+                new = new._replace(y=new.y + jumps.shift(old.t, old.y, new.t - old.t, new.y, old.p))
             still = (new.t > old.t) & jnp.all(
                 is_near(old.y, new.y, new.peak / 10, near) | ~self.core
             )

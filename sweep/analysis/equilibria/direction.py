@@ -37,8 +37,9 @@ def transmission_parameter(threshold: Threshold, dynamics: Dynamics) -> str | No
     scores = np.nan_to_num(slopes * np.where(values == 0, 1e-100, values)) * (in_new != 0)
     if not (scores > 0).any():
         return None
-    # Of equal elasticities the first counts, whatever rounding does to them.
-    return str(names[np.argmax(scores >= scores.max() * (1 - 1e-12))])
+    # Of equal elasticities, a rate that multiplies the infections beats a size that divides them.
+    best = scores >= scores.max() * (1 - 1e-12)
+    return str(names[np.argmax(best * (1 + (in_new > 0)))])
 
 
 def direction(threshold: Threshold, dynamics: Dynamics) -> Direction:

@@ -119,6 +119,17 @@ class Linearised:
         x = self.solve(b)
         return x + self.solve(b - self.regular @ x)
 
+    def response(self, displacement: jax.Array, push: jax.Array) -> jax.Array:
+        """How far the equilibrium moves after a displacement, and under a `push` on the rates.
+
+        A state that is 0, and that neither can raise, gets exactly 0 and not a rounding error.
+        """
+        absent = self._y == 0
+        fed = jnp.any(absent[:, None] & ~absent & (self.jacobian != 0))
+        unmoved = absent & ~fed & ~jnp.any(absent & (push != 0))
+        unmoved &= jnp.abs(self.lasting(absent * irregular(len(absent)))) < 1e-7
+        return jnp.where(unmoved, 0.0, self.lasting(displacement) - self.inverse(push))
+
     def bends(self) -> jax.Array:
         """Whether a zero eigenvalue belongs to no family of equilibria, as at R0 = 1."""
         along = self.lasting(irregular(len(self._y)) * jnp.max(jnp.abs(self._y)))

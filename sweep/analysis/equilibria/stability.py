@@ -51,7 +51,11 @@ def routh_hurwitz(eigenvalues: np.ndarray) -> tuple[tuple[Decimal, ...], tuple[D
                 polynomial = np.convolve(polynomial, np.array(factor, dtype=object))
         minors = _leading_minors(list(polynomial))
     rounded = decimal.Context(prec=12)
-    return tuple(map(rounded.normalize, polynomial)), tuple(map(rounded.normalize, minors))
+    return (
+        # `plus` takes the sign off a zero.
+        tuple(rounded.normalize(rounded.plus(x)) for x in polynomial),
+        tuple(rounded.normalize(rounded.plus(x)) for x in minors),
+    )
 
 
 def _leading_minors(polynomial: Sequence[Decimal]) -> list[Decimal]:
