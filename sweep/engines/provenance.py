@@ -60,7 +60,7 @@ def traced(flat: Flat) -> Traced:
     model = flat.model
     if not model._closed:
         return Traced(flat)
-    formulas = [(key, start) for key, start in flat.starts.items() if callable(start)]
+    formulas = [(k, x if callable(x) else flat.shapes[k]) for k, x in flat.starts.items()]
     key = (model._equations, model.infected, *model._pathogens.items(), *formulas)
     return remembered(key, lambda: Traced(flat))
 
