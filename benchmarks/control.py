@@ -1,5 +1,6 @@
 """The seven typhoid strategies, beside CasADi with IPOPT: once compiled, and from a cold start."""
 
+import compileall
 import functools
 import itertools
 import os
@@ -125,6 +126,8 @@ def main() -> None:
         rows += warm("shooting", functools.partial(by_sweep, "shooting"), errors[:1])
     records.print_table(list(rows[0]), [row.values() for row in rows])
 
+    # pip compiles what it installs, CasADi too; a checkout may have no bytecode.
+    compileall.compile_dir(ROOT / "sweep", quiet=1)
     starts = {"CasADi": cold(["-m", "benchmarks.control_casadi", str(intervals)])}
     starts |= {method: cold_sweep(method, intervals) for method in ("fbs", "shooting")}
     records.print_table([f"cold start, {intervals} intervals", "s"], starts.items())

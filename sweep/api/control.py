@@ -81,7 +81,8 @@ def optimal_control(
         weights: values for names that the formulas use and the model lacks; a design may vary them.
         cost, effect: formulas like the objective, for cost-effectiveness. `effect` is the harm
             to avert, such as `integral(incidence)`.
-        guess: a first value for each control, where the optimum may be only a local one.
+        guess: a first value for each control. Without it, the better of two solutions is kept:
+            from the model's values, and from the farther bounds.
         update: "adaptive", or "textbook" for plain averaging in the sweep.
         tolerance: the largest optimality residual of a converged solution.
         optimizer: an optax optimiser for "shooting", in place of L-BFGS.

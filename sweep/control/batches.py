@@ -9,11 +9,10 @@ import jax
 import numpy as np
 
 from sweep.control.problem import Problem
-from sweep.control.recent import Recent
 from sweep.control.solution import MOST_SWITCHES, Shared, Solution
+from sweep.control.starts import better, far_guess
+from sweep.engines.memory import remembered
 from sweep.errors import SweepError
-
-_compiled = Recent()
 
 
 def each(function: Callable[..., Any], together: bool, *arrays: Any) -> Any:
@@ -78,7 +77,13 @@ class Batches:
         def solver() -> Callable[..., Any]:
             return batched(self.solution, self.together)
 
-        return self.run("solve", solver, rows, self._switches(rows), self.strategies, self.shared)
+        solve = functools.partial(
+            self.run, "solve", solver, rows, self._switches(rows), self.strategies
+        )
+        solved, far = solve(self.shared), far_guess(self.problem)
+        if far is None:
+            return solved
+        return better(self.problem, solved, solve(self.shared._replace(guess=far)))
 
     def run(self, name: Any, make: Callable[[], Callable[..., Any]], *args: Any) -> Any:
         """`make()(*args)`, compiled only if this form of problem has not had it before."""
@@ -87,13 +92,16 @@ class Batches:
         # Ahead of time, since a jitted function would later retrace an older model.
         def build() -> Any:
             lowered = jax.jit(make()).lower(*args)
-            options: Any = {"xla_backend_optimization_level": 0} if self.hasty else None
+            options: dict[str, Any] = {"xla_backend_optimization_level": 0} if self.hasty else {}
+            if not self.together and jax.__version_info__ < (0, 12):
+                # XLA's older code generator is quicker, and its code here is no slower.
+                options["xla_cpu_use_fusion_emitters"] = False
             with ThreadPoolExecutor(1) as pool:
                 pool.submit(_load_xarray)
                 return lowered.compile(options)
 
         with jax.default_device(self.device):
-            return jax.device_get(_compiled.get(key, build)(*args))
+            return jax.device_get(remembered(key, build)(*args))
 
     def _switches(self, rows: np.ndarray) -> np.ndarray:
         if not self.timed:

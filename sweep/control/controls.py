@@ -40,6 +40,8 @@ class Controls:
             self.addresses += elements
             limits += [_limits(given, name)] * len(elements)
         self.lower, self.upper = np.array(limits).T
+        # The controls' values in the model.
+        self.idle = flat.p[[inputs.position(address) for address in self.addresses]]
         self.guess = self._guess({} if guess is None else guess)
 
     def strategies(self, given: Any) -> dict[str, np.ndarray]:

@@ -10,18 +10,17 @@ import numpy as np
 
 from sweep.compiler import Unsupported
 from sweep.control.controls import Controls
+from sweep.control.digest import digest
 from sweep.control.goals import Goal, read_constraints, read_goal, term_value
-from sweep.control.recent import Recent
 from sweep.control.settings import Settings
 from sweep.control.structure import Structure
 from sweep.control.system import System
-from sweep.engines.provenance import Traced
+from sweep.engines.memory import remembered
+from sweep.engines.provenance import traced
 from sweep.errors import SweepError, warn
 from sweep.expression import Expr, evaluate, text
 from sweep.model import Flat, Model
 from sweep.model.values import named, numbers
-
-_structures = Recent()
 
 
 class Problem:
@@ -45,7 +44,9 @@ class Problem:
             raise SweepError(
                 'Give one of minimize and maximize, such as minimize = "integral(I + 50*u^2)".'
             )
-        self.flat, self.varied, self.settings = Flat(model), tuple(varied), settings
+        # A new view would trace the definitions again, which takes as long as a solve.
+        self.flat = remembered((Flat, model), lambda: Flat(model)) if model._closed else Flat(model)
+        self.varied, self.settings = tuple(varied), settings
         self.controls = Controls(self.flat, bounds, guess)
         self.strategies = self.controls.strategies(strategies)
         self.sign = 1.0 if maximize is None else -1.0
@@ -61,7 +62,8 @@ class Problem:
         sides = [side for c in self.constraints for side in (c.lesser, c.greater)]
         self.optimized = [self.objective, *sides]
         self.goals = [*self.optimized, *self.measures.values()]
-        self.traced = Traced(self.flat)
+        self.terms = [x for goal in self.goals for x in (goal.running | goal.terminal).values()]
+        self.traced = traced(self.flat)
         structure = self.structure
         self.hash, complete = structure.hash if structure else ("", False)
         # Problems with equal keys can share compiled code.
@@ -81,13 +83,12 @@ class Problem:
     @functools.cached_property
     def structure(self) -> Structure | None:
         system = self.system(self.goals)
-        terms = [x for goal in self.goals for x in (goal.running | goal.terminal).values()]
         # Tracing takes longer than solving, so it is not repeated for the same formulas.
-        known = object() if any(map(callable, terms)) else self.traced.identity
+        known = object() if any(map(callable, self.terms)) else self.traced.identity
         goals = tuple((goal.place, goal.source) for goal in self.goals)
         key = (known, goals, self.varied, tuple(self.controls.addresses), tuple(system.changed))
         try:
-            return _structures.get(key, lambda: Structure(system))
+            return remembered((Structure, key), lambda: Structure(system))
         except Unsupported:
             return None
         except Exception:
@@ -113,10 +114,19 @@ class Problem:
             "subject_to": [constraint.source for constraint in self.constraints],
             **{name: goal.source for name, goal in self.measures.items()},
             **vars(settings),
-            "optimizer": settings.optimizer and "the user's",
+            "optimizer": settings.optimizer and digest(self._optimizer_step, np.ones((3, 1))),
             # Costs that are Python functions are known only by what they compute.
-            "hash": self.hash,
+            "hash": self.hash or digest(self._costs, 0.0, self.flat.y0, self.flat.p),
         }
+
+    def _optimizer_step(self, x: Any) -> Any:
+        from sweep.control.lbfgs import Boxed, Probe
+
+        machine, probe = Boxed(self.settings.optimizer, -x, x), Probe(x, x.sum(), x)
+        return machine.ask(machine.init(x), probe, probe, True, jnp.sum)
+
+    def _costs(self, t: Any, y: Any, p: Any) -> list[Any]:
+        return [term_value(term, self.flat, t, y, p, y) for term in self.terms]
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "structure"}
@@ -132,6 +142,8 @@ def with_weights(model: Model, weights: Any) -> Model:
         )
     extended = copy.copy(model)
     extended._starts, extended._values = given | model._starts, given | model._values
+    # A trace that is remembered for `model` has too few parameters.
+    extended._closed = False
     return extended
 
 

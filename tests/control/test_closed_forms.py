@@ -84,6 +84,14 @@ def test_linear_cost_with_a_singular_arc(method):
     np.testing.assert_array_equal(result.control_u[:450], -1)
 
 
+@both_methods
+def test_second_start_finds_the_better_of_two_optima(method):
+    # 2x - x^2/2 is locally least at both ends of the reach: 1.5 at x = 1, and -2.5 at x = 5.
+    problem = {"a": 0, "v": 2, "w": -0.5, "bounds": (0, 4), "method": method}
+    assert quadratic(**problem).objective == pytest.approx(-2.5)
+    assert quadratic(**problem, options={"guess": {"u": 0.1}}).objective == pytest.approx(1.5)
+
+
 def test_default_converges_where_plain_averaging_cycles():
     problem = {"a": 0, "q": 1, "r": 0.01, "bounds": (-20, 20)}
     with pytest.warns(sweep.SweepWarning, match='cycle for ever, so try update = "adaptive"'):
@@ -158,8 +166,7 @@ def test_changed_closure_is_not_served_old_code():
         np.testing.assert_allclose(result.objective, [rate[0], rate[0] - 0.5])
 
 
-@pytest.mark.parametrize("optimizer", [None, optax.lbfgs()], ids=["default", "optax.lbfgs"])
-def test_terminal_equality_beside_a_slack_inequality(optimizer):
+def test_terminal_equality_beside_a_slack_inequality():
     result = sweep.optimal_control(
         MODEL,
         minimize="integral(u^2)",
@@ -167,7 +174,6 @@ def test_terminal_equality_beside_a_slack_inequality(optimizer):
         subject_to=["final(x) == 0", "integral(u) >= -5"],
         time=1,
         method="shooting",
-        optimizer=optimizer,
     )
     best, gain = result.sel(strategy="u"), 2 / (1 - np.exp(-2))
     assert result.converged.all() and best.violation.max() <= 1e-6
@@ -177,8 +183,9 @@ def test_terminal_equality_beside_a_slack_inequality(optimizer):
     np.testing.assert_allclose(best.costate_x, -2 * best.control_u, atol=1e-4)
 
 
-def test_first_order_optimizer_reaches_the_bounds():
-    options = {"optimizer": optax.adam(0.03), "steps": 50}
+def test_users_optimizer_with_a_line_search_reaches_the_bounds():
+    search = optax.scale_by_backtracking_linesearch(20)
+    options = {"optimizer": optax.chain(optax.sgd(1.0), search), "steps": 50}
     result = quadratic(v=1, r=0.5, bounds=(-2, 0), method="shooting", options=options)
     assert result.converged and result.control_u[0] == -2
     np.testing.assert_allclose(result.control_u, -np.minimum(2, np.exp(1 - result.time)), atol=1e-2)

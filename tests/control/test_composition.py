@@ -6,6 +6,7 @@ import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from click.testing import CliRunner
 from scipy.integrate import solve_ivp
@@ -173,6 +174,34 @@ def test_file_is_reused_only_for_the_same_problem(tmp_path):
             np.testing.assert_allclose(result.objective[:, 1], [-0.5, -0.25])
     with pytest.raises(sweep.SweepError, match="control.bounds.u"):
         sweep.optimal_control(DRIFT, {"A": [1, 2]}, **LINEAR | {"bounds": {"u": (0, 1)}}, path=path)
+
+
+def test_record_tells_optimizers_apart(monkeypatch):
+    def record(optimizer):
+        task = task_of(monkeypatch, DRIFT, **LINEAR, method="shooting", optimizer=optimizer)
+        return task.describe()["control"]["optimizer"]
+
+    first, same, *others = map(record, [*map(optax.adam, [0.1, 0.1, 0.1000001]), optax.sgd(0.1)])
+    assert first == same and first not in others
+
+
+def test_record_tells_costs_apart_that_cannot_be_flattened(monkeypatch):
+    def record(weight):
+        def cost(t, y, p):
+            return jnp.linalg.solve(jnp.eye(2), jnp.ones(2) * y.x)[0] + weight * p.u**2
+
+        return task_of(monkeypatch, DRIFT, **LINEAR | {"minimize": cost}).describe()["control"]
+
+    assert record(1.0) == record(1.0) != record(2.0)
+
+
+def test_weights_are_not_served_the_trace_of_other_weights(monkeypatch):
+    problem = {"minimize": "integral(I + A*u1^2)", "bounds": {"u1": (0, 1)}}
+    first, second = (
+        task_of(monkeypatch, "typhoid-carrier", **problem, weights=weights).problem.hash
+        for weights in ({"A": 1, "Z": 2}, {"Z": 2, "A": 1})
+    )
+    assert first != second
 
 
 def test_batch_for_a_gpu_gives_the_same_answers(monkeypatch):

@@ -66,6 +66,8 @@ def test_typhoid_by_shooting():
 
 def test_costate_is_the_price_of_one_more_case(typhoid):
     problem = tomllib.loads(EXPERIMENT.read_text())["control"]
+    # As a command, to share the code that the fixture compiled.
+    problem["experiment"] = ""
     model = sweep.load("typhoid-carrier")
     more, fewer = (
         sweep.optimal_control(model.with_values({"I(0)": start}), **problem).objective
