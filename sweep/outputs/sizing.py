@@ -40,8 +40,8 @@ def diffrax_chunk(plan: "Plan", pipeline: Computation, batch: int, runs: int) ->
     inputs, states = plan.base.inputs, plan.flat.y0.size + 4
     row = inputs.fixed[[inputs.position(address) for address in inputs.varied]]
     # Roughly, the seconds for one step of one run.
-    step = 1e-8 * (plan.traced.size + 6 * states) * _bytes(plan)[0] / (8 * states)
-    step *= 30 if plan.solver.method == "stiff" else 1
+    step = 3e-9 * (plan.traced.size + 6 * states) * _bytes(plan)[0] / (8 * states)
+    step *= 100 if plan.solver.method == "stiff" else 1
     call = plan.batch(Stop())
     rtol, atol, _, longest, _ = call.limits
     while most > 1:

@@ -1,6 +1,5 @@
 """The diffrax engine's back end: batches of a fixed size, on threads and devices."""
 
-import functools
 import itertools
 import threading
 from collections.abc import Callable
@@ -10,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from sweep.engines.system import STOP, Call, Mapped, RowFunction, Sizes, Solution, Solve, System
+from sweep.engines.system import Call, Mapped, RowFunction, Sizes, Solution, Solve, System
 
 # Runs are regrouped after this many steps, while there are several batches of them.
 _SHORT, _LONG = 32, 256
@@ -33,32 +32,31 @@ class BatchBackend:
     def solve(self, system: System, sizes: Sizes) -> Solve:
         from sweep.engines.xla import stepping
 
-        def advancing(method: str) -> Callable[..., Any]:
-            return self._batched(
-                lambda state, *rest: stepping.advance(system, method, *state, *rest)
-            )
+        packing = stepping.Packing(system)
 
-        begin = self._batched(functools.partial(stepping.begin, system))
-        finish = self._batched(lambda state, *rest: stepping.finish(system, *state, *rest))
+        def advancing(method: str) -> Callable[..., Any]:
+            def advance(state: Any, *rest: Any) -> Any:
+                return packing.pack(*stepping.advance(system, method, *packing.open(*state), *rest))
+
+            return self._batched(advance)
+
+        begin = self._batched(lambda *given: packing.pack(*stepping.begin(system, *given)))
+        finish = self._batched(
+            lambda state, *rest: stepping.finish(system, *packing.open(*state), *rest)
+        )
         advances = [advancing(self._method), advancing("stiff")]
 
         def solve(rows: np.ndarray, call: Call) -> Solution:
-            state = runs, _ = begin(rows, call, call.shared, call.times)
+            state = table, samples = begin(rows, call, call.shared, call.times)
+            ahead, stiffness = table[:, packing.AHEAD], table[:, packing.STIFF]
             for stiff, advance in enumerate(advances):
-                while (
-                    going := stepping.is_going(system, runs) & ((runs.stiff >= 1) == stiff)
-                ).any():
+                while len(chosen := np.flatnonzero((ahead >= 0) & ((stiffness >= 1) == stiff))):
                     # A batch waits for its slowest run, so put runs with as far to go together.
-                    chosen = np.flatnonzero(going)
-                    ahead = (runs.m[chosen, STOP] - runs.t[chosen]) / (runs.h[chosen] + 1e-30)
-                    chosen = chosen[np.argsort(ahead, kind="stable")]
+                    chosen = chosen[np.argsort(ahead[chosen], kind="stable")]
                     budget = _SHORT if len(chosen) > self._batch else _LONG
-                    part = jax.tree.map(lambda leaf, chosen=chosen: leaf[chosen], state)
-                    part = advance(part, call, call.times, call.limits, budget)
-                    for leaf, new in zip(
-                        jax.tree.leaves(state), jax.tree.leaves(part), strict=True
-                    ):
-                        leaf[chosen] = new
+                    table[chosen], samples[chosen] = advance(
+                        (table[chosen], samples[chosen]), call, call.times, call.limits, budget
+                    )
             return finish(state, call, call.shared, call.times)
 
         return solve
