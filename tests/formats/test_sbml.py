@@ -334,3 +334,18 @@ REFUSED = {
 def test_the_rest_is_refused_by_name(load, message):
     with pytest.raises(SweepError, match=r"model\.xml: .*" + re.escape(message)):
         load(REFUSED[message])
+
+
+def test_what_a_catalyst_sheds_is_not_people(load):
+    starts = {"S": 9, "I": 1, "W": 500}
+    text = document(
+        Species=[species(name, initialAmount=n, amounts="true") for name, n in starts.items()],
+        Parameters=[parameter("b", 0.1), parameter("g", 0.2), parameter("x", 0.3)],
+        Reactions=[
+            reaction("infection", "b*S*W", [("S", 1), ("W", 1)], [("I", 1), ("W", 1)]),
+            reaction("recovery", "g*I", [("I", 1)], [("S", 1)]),
+            reaction("shedding", "x*I", [("I", 1)], [("I", 1), ("W", 1)]),
+            reaction("decay", "2*W", [("W", 1)]),
+        ],
+    )
+    assert sweep.r0(load(text, infected=["I", "W"])) == pytest.approx(0.1 * 10 * 0.3 / (0.2 * 2))

@@ -1,6 +1,7 @@
 """What each SBML id is: a state, a parameter, or a definition in terms of those."""
 
 import math
+from collections import defaultdict
 from typing import Any
 
 from sweep.errors import SweepError, warn
@@ -104,13 +105,32 @@ class Quantities:
                 self._declare(own, "local parameter", p, p.getValue() if p.isSetValue() else None)
                 local[p.getId()] = Name(own)
             self._define(name, self.mathematics.formula(law.getMath(), place, local))
-            sides = {"-": reaction.getListOfReactants(), "+": reaction.getListOfProducts()}
-            for sign, parts in sides.items():
-                for part in parts:
-                    count = self._stoichiometry(part, place)
-                    term = Name(name) if count == ONE else apply("*", count, Name(name))
-                    flows.setdefault(part.getSpecies(), []).append((sign, term))
+            for species, counts in self._net(reaction, place).items():
+                flows.setdefault(species, []).extend(
+                    (sign, Name(name) if count == ONE else apply("*", count, Name(name)))
+                    for sign, count in counts
+                )
         return flows
+
+    def _net(self, reaction: Any, place: str) -> dict[str, list[tuple[str, Expr]]]:
+        """Each species' signed stoichiometries, with the plain numbers summed.
+
+        Otherwise `I -> I + W` would take from I, and R0 would count what is shed as people.
+        """
+        counts: dict[str, list[tuple[str, Expr]]] = {}
+        totals: dict[str, float] = defaultdict(float)
+        sides = {"-": reaction.getListOfReactants(), "+": reaction.getListOfProducts()}
+        for sign, parts in sides.items():
+            for part in parts:
+                own = counts.setdefault(part.getSpecies(), [])
+                if isinstance(count := self._stoichiometry(part, place), Number):
+                    totals[part.getSpecies()] += count.value if sign == "+" else -count.value
+                else:
+                    own.append((sign, count))
+        for species, total in totals.items():
+            if total:
+                counts[species].append(("+" if total > 0 else "-", Number(abs(total))))
+        return counts
 
     def _stoichiometry(self, part: Any, place: str) -> Expr:
         if part.isSetStoichiometryMath():
