@@ -104,6 +104,18 @@ CLOSED = {
         {"S": 8, "I": 1, "R": 1},
         [4, 6, 0, 0],
     ),
+    "contacts in isolation recover": (
+        "S = -b*S*I; I = (1 - u)*b*S*I - g*I; Q = u*b*S*I - m*Q; R = g*I + m*Q",
+        "I",
+        {"S": 6, "I": 1, "Q": 1, "R": 2},
+        [10, 0, 0, 0],
+    ),
+    "contacts are vaccinated": (
+        "S = -b*S*I - u*S*I; V = u*S*I; I = b*S*I - g*I; R = g*I",
+        "I",
+        {"S": 5, "V": 3, "I": 1, "R": 1},
+        [7, 3, 0, 0],
+    ),
     "unrelated rates": (
         "S = -b*S*I; E = b*S*I - u*E; I = g*E - m*I; R = m*I",
         "E I",
@@ -129,6 +141,23 @@ def test_a_campaign_that_may_be_off_and_reaches_the_recovered(build, swept, leak
     )  # fmt: skip
     expected = [3.5, 0] if leak == "0" else [4.25, 2.5]
     assert swept(model, u=[0, 0.1]).overall == pytest.approx(expected, abs=1e-13)
+
+
+@pytest.mark.parametrize("waning", ["0", "w*R"])
+def test_reinfection_that_is_off_is_the_lower_rate_on_any_scale(build, swept, waning):
+    model = build(
+        f"S = {waning} - b*S*I; I = b*S*I + c*R*I - g*I; R = g*I - c*R*I - {waning}",
+        "I", b=1e-6, c=0, g=0.2, w=0, S=6e5, I=1e5, R=3e5,
+    )  # fmt: skip
+    assert swept(model, c=[0, 5e-7]).overall == pytest.approx([5, 5], rel=1e-13)
+
+
+def test_vaccination_at_birth_is_not_recovery(build, swept):
+    model = build(
+        "S = (1 - p)*m*N - b*S*I - m*S; V = p*m*N - m*V; I = b*S*I - (g + m)*I; R = g*I - m*R",
+        "I", where="N = S + V + I + R", b=0.1, g=0.2, m=0.05, p=0.5, S=5, V=3, I=1, R=1,
+    )  # fmt: skip
+    assert swept(model, m=[0, 0.05]).overall == pytest.approx([3.5, 2], rel=1e-13)
 
 
 def test_closed_derivatives_keep_the_total(build, swept):

@@ -21,11 +21,14 @@ def homes(rates: Rates, flows: Flows) -> dict[int, tuple[int, ...]]:
     infected = np.isin(np.arange(len(edges)), list(rates.infected))
     exposure = _Exposure(rates, flows)
     naive = _naive(exposure, edges, infected)
+    recovered, traced = _entered(rates, flows, naive)
+    # Contacts in isolation who go on to recover are ill, even if they are not listed as infected.
+    ill = infected | (traced & ~naive & reachable(edges & ~naive)[:, recovered].any(axis=1))
     # Entered by susceptibles, and never on recovery. The recovered may be vaccinated too.
-    vaccinated = edges[naive].any(axis=0) & ~edges[infected].any(axis=0) & ~infected
+    vaccinated = edges[naive].any(axis=0) & ~recovered & ~ill
     naive |= vaccinated & exposure.sources
     onward = edges & ~naive & ~vaccinated
-    after = reachable(onward)[infected].any(axis=0)
+    after = reachable(onward)[ill].any(axis=0)
     return {
         state: exposure.plainest(_nearest(onward, naive, state))
         for state in np.flatnonzero(after).tolist()
@@ -51,6 +54,26 @@ def pooled(y: np.ndarray, homes: dict[int, tuple[int, ...]]) -> np.ndarray:
     return result
 
 
+def _entered(rates: Rates, flows: Flows, naive: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The uninfected states entered on recovery, and those entered only on contact with a case."""
+    recovered, traced = np.zeros((2, len(naive)), dtype=bool)
+    for state in set(range(len(naive))) - rates.infected:
+        gains = [
+            (flows.origins[state, term.varying], term)
+            for term in rates.terms[state]
+            if term.number > 0 and (state, term.varying) in flows.origins
+        ]
+        healthy = [term for origin, term in gains if naive[origin]]
+        # Births, as in `p*mu*N`, come from the infected at the same rate as from the rest.
+        shared = {(term.number, term.fixed) for term in healthy if not rates.vanishes(term)}
+        recovered[state] = any(
+            origin in rates.infected and not (term.fixed and (term.number, term.fixed) in shared)
+            for origin, term in gains
+        )
+        traced[state] = bool(healthy) and not shared
+    return recovered, traced
+
+
 class _Exposure:
     """The terms by which infection draws from each uninfected state."""
 
@@ -66,7 +89,10 @@ class _Exposure:
         self._infectors = {
             s: rates.infected & set().union(*map(rates.states, terms)) for s, terms in losses
         }
-        self._risk = {s: -math.fsum(map(rates.coefficient, terms)) for s, terms in losses}
+        self._risk = {
+            s: -math.fsum(rates.coefficient(term) for term in terms if not rates.is_off(term))
+            for s, terms in losses
+        }
 
     def is_modified(self, state: int, other: int) -> bool:
         """Whether `state` has the rate of `other` with one more factor, as `eps*beta` has."""
@@ -108,7 +134,9 @@ def _naive(exposure: _Exposure, edges: np.ndarray, infected: np.ndarray) -> np.n
         only_after = anyhow[first, state] and not in_health[first, state]
         if exposure.is_modified(state, first):
             return only_after or through_illness[first, state]
-        return only_after and not anyhow[state, first] and exposure.is_safer(state, first)
+        # Immunity may wane, but groups that reach each other only through illness are equals.
+        is_later = in_health[state, first] or not anyhow[state, first]
+        return only_after and is_later and exposure.is_safer(state, first)
 
     naive, states = sources.copy(), np.flatnonzero(sources).tolist()
     for state in states:

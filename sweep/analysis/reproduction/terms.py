@@ -104,6 +104,17 @@ class Rates:
         with np.errstate(all="ignore"):
             return term.number * math.prod(np.abs(size) ** power for size, power in sizes)
 
+    def is_off(self, term: Term) -> bool:
+        """Whether a term is 0 at the model's exact values, which `coefficient` moves off 0."""
+        return any(node in self._zeros for node, power in term.fixed if power > 0)
+
+    @functools.cached_property
+    def _zeros(self) -> set[Node]:
+        nodes = list(self._typical)
+        exact = dict(zip(self.p, self.graph.array(self.flat.p), strict=True))
+        pairs = zip(nodes, substitute(nodes, self._probe | exact), strict=True)
+        return {node for node, value in pairs if value.equals(0)}
+
     @functools.cached_property
     def _probe(self) -> dict[Node, Node]:
         # Values move a little, so that a flow that is shut off now, but may be swept, is seen.
