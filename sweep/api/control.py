@@ -12,6 +12,7 @@ from sweep.formats import as_model
 from sweep.outputs.controlled import Controlled
 from sweep.report.control_notes import doubts, failures
 from sweep.runner import execute
+from sweep.store import Result
 
 if TYPE_CHECKING:
     import xarray
@@ -141,8 +142,13 @@ def optimal_control(
         progress=progress,
         scheduler=scheduler,
         experiment=experiment,
-        explain=lambda result: " ".join(failures(result.to_dataset())),
+        explain=_explain,
     )
     for note in doubts(result):
         warn(note)
     return result
+
+
+def _explain(result: Result) -> str:
+    # A Dataset closes the result that it is made from, and this one has yet to be returned.
+    return " ".join(failures(Result(result.variables, result.attrs).to_dataset()))
