@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from sweep.control import runaway
 from sweep.control.problem import Problem
 from sweep.control.solution import MOST_SWITCHES, Shared, Solution
 from sweep.control.starts import better, far_guess
@@ -77,13 +78,16 @@ class Batches:
         def solver() -> Callable[..., Any]:
             return batched(self.solution, self.together)
 
-        solve = functools.partial(
-            self.run, "solve", solver, rows, self._switches(rows), self.strategies
-        )
-        solved, far = solve(self.shared), far_guess(self.problem)
-        if far is None:
-            return solved
-        return better(self.problem, solved, solve(self.shared._replace(guess=far)))
+        solve = functools.partial(self.run, "solve", solver, rows, self._switches(rows))
+
+        def held(strategies: np.ndarray, values: np.ndarray) -> Any:
+            return solve(strategies, self.shared._replace(lower=values, upper=values))
+
+        solved, far = solve(self.strategies, self.shared), far_guess(self.problem)
+        if far is not None:
+            second = solve(self.strategies, self.shared._replace(guess=far))
+            solved = better(self.problem, solved, second)
+        return solved | {"outcome": runaway.outcomes(self.problem, solved, held)}
 
     def run(self, name: Any, make: Callable[[], Callable[..., Any]], *args: Any) -> Any:
         """`make()(*args)`, compiled only if this form of problem has not had it before."""

@@ -25,6 +25,13 @@ def far_guess(problem: Problem) -> np.ndarray | None:
     return lower + share * (upper - lower)
 
 
+def score(problem: Problem, solved: Solved) -> np.ndarray:
+    """The objective as a number to minimise, or infinity where the solution is of no use."""
+    feasible = (solved["violation"] <= problem.settings.tolerance).all(axis=-1)
+    usable = feasible & np.isfinite(solved["objective"])
+    return np.where(usable, problem.sign * solved["objective"], np.inf)
+
+
 def better(problem: Problem, first: Solved, second: Solved) -> dict[str, np.ndarray]:
     """For each row and strategy, the solution with the better objective, or else the converged one.
 
@@ -32,15 +39,10 @@ def better(problem: Problem, first: Solved, second: Solved) -> dict[str, np.ndar
     """
     tolerance = problem.settings.tolerance
 
-    def score(solved: Solved) -> np.ndarray:
-        feasible = (solved["violation"] <= tolerance).all(axis=-1)
-        usable = feasible & np.isfinite(solved["objective"])
-        return np.where(usable, problem.sign * solved["objective"], np.inf)
-
     def beats(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return a + 10 * tolerance * np.abs(np.where(np.isfinite(a), a, 0.0)) + 1e-12 < b
 
-    one, two = score(first), score(second)
+    one, two = score(problem, first), score(problem, second)
     rescued = (second["outcome"] == Outcome.CONVERGED) & (first["outcome"] != Outcome.CONVERGED)
     wins = beats(two, one) | (rescued & ~beats(one, two))
     wins &= first["outcome"] != Outcome.UNBOUNDED

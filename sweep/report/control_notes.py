@@ -77,16 +77,19 @@ def _reason(outcome: Outcome, dataset: "xr.Dataset", found: np.ndarray, problem:
     unbounded = ", ".join(name for name, pair in problem["bounds"].items() if None in pair)
     if outcome == Outcome.UNBOUNDED:
         return (
-            f"does not exist: the objective has no {extreme}, and improves without limit. Check "
-            f"its signs, or give {unbounded or 'the controls'} finite bounds or a cost that grows "
-            "faster, such as a square."
+            f"was not found: it seems that the objective has no {extreme}, since it goes on "
+            "improving as the control grows. Check its signs, or give "
+            f"{unbounded or 'the controls'} finite bounds or a cost that grows faster, such as a "
+            "square."
         )
     if outcome == Outcome.INFEASIBLE:
         violations = dataset["violation"].values[found].max(axis=0)
+        miss = violations.max()
+        share = f"{miss:,.0f} times" if miss >= 10 else f"{100 * miss:.3g}% of"
         return (
             f'was not found: the constraint "{dataset["constraint"].values[violations.argmax()]}" '
-            f"seems infeasible, and is still missed by {violations.max():.2g} of its size. Relax "
-            "it or another constraint, or widen the bounds."
+            f"seems infeasible, and is still missed by {share} its size. Relax it or another "
+            "constraint, or widen the bounds."
         )
     open_ended = (
         f" With an open bound on {unbounded}, the objective may have no {extreme}: give finite "

@@ -158,7 +158,8 @@ def test_lockdown_on_a_budget_is_bang_bang():
 
 
 def test_infeasible_constraint():
-    with pytest.warns(sweep.SweepWarning, match=r'"integral\(u\) <= budget" seems infeasible'):
+    message = r'"integral\(u\) <= budget" seems infeasible.* by 100% of its size'
+    with pytest.warns(sweep.SweepWarning, match=message):
         result = lockdown(-1)
     assert result.outcome.values.tolist() == [Outcome.CONVERGED, Outcome.INFEASIBLE]
     assert np.isnan(result.objective[1])
