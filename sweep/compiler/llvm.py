@@ -81,6 +81,7 @@ class Emitter:
         self.vector, self.mask = f"<{width} x double>", f"<{width} x i1>"
         self.values: dict[Node, str] = {}
         self.addresses: dict[Node, str] = {}
+        self._scalars: dict[Node, str] = {}
         self._results: dict[Node, list[str]] = {}
         self._uses = Counter(outputs)
         self._count(order(outputs))
@@ -95,6 +96,9 @@ class Emitter:
     def value(self, node: Node) -> str:
         if node.op == "const":
             return self._constant(node.value)
+        if node in self._scalars:
+            # Volatile, or LLVM would keep the whole vector on the stack after all.
+            return self.spread(self._scalars[node], "volatile ")
         if node not in self.values:
             # Loads and products wait for their use, which spares registers and allows fusing.
             load = node in self.addresses
@@ -121,9 +125,17 @@ class Emitter:
             value = self.f.let(f"uitofp {self.mask} {value} to {self.vector}")
         self.f.do(f"store {self.vector} {value}, ptr {pointer}, align 8")
 
-    def spread(self, pointer: str) -> str:
+    def keep_as_scalars(self, nodes: Sequence[Node]) -> None:
+        """Store `nodes`, which are alike in every lane, once each, and spread them at each use."""
+        block = self.f.let(f"alloca [{len(nodes)} x double]")
+        for i, node in enumerate(nodes):
+            number = self.f.let(f"extractelement {self.vector} {self.value(node)}, i32 0")
+            self._scalars[node] = self.f.at(block, i)
+            self.f.do(f"store double {number}, ptr {self._scalars[node]}")
+
+    def spread(self, pointer: str, how: str = "") -> str:
         """The number at `pointer`, in every lane."""
-        number = self.f.let(f"load double, ptr {pointer}")
+        number = self.f.let(f"load {how}double, ptr {pointer}")
         first = self.f.let(f"insertelement {self.vector} poison, double {number}, i32 0")
         lanes = f"<{self.width} x i32> zeroinitializer"
         return self.f.let(f"shufflevector {self.vector} {first}, {self.vector} poison, {lanes}")

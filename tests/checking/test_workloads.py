@@ -31,10 +31,12 @@ def test_the_error_is_relative_above_its_floor_and_a_failure_is_infinite():
     assert error(np.array([np.nan]), np.array([1.0])) == np.inf
 
 
-def test_array_states_come_back_in_the_models_order():
+@pytest.mark.parametrize("engine", ["simd", "diffrax"])
+def test_array_states_come_back_in_the_models_order(engine):
     work = WORKLOADS["wide"]
     design = sweep.table(work.columns(2))
-    result = sweep.run(work.model, design, work.outputs, rtol=1e-9, atol=1e-12, method="tsit5")
+    solver = {"rtol": 1e-9, "atol": 1e-12, "method": "tsit5", "engine": engine}
+    result = sweep.run(work.model, design, work.outputs, **solver)
     assert error(work.states(result), reference(work, work.rows(2))) < 1e-6
 
 

@@ -17,9 +17,11 @@ class Step(NamedTuple):
     error_factor: Any
     # The solution a fraction x into the step is the sum of `polynomial[i] * x**i`.
     polynomial: list[np.ndarray]
-    # For an explicit method, the slope at the end and the stages; for a stiff one, whether its
-    # linear algebra was sound.
+    # For an explicit method: its stages, of which the last is the slope at the end, and how far
+    # apart the states of the last two are.
     stages: Sequence[np.ndarray] = ()
+    gap: Any = None
+    # For a stiff method: whether its linear algebra was sound.
     sound: Any = True
 
 

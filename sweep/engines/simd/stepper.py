@@ -1,17 +1,16 @@
 """The kernels that take runs to the end of their segment by one method, under error control."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from sweep.compiler import Node, Unsupported, downstream, nodes_of, order, substitute
 from sweep.compiler.kernels import Sampling, loop_kernel
 from sweep.compiler.transforms import frontier
-from sweep.engines import tsit5, tuning
+from sweep.engines import tuning
 from sweep.engines.simd import explicit, rosenbrock
 from sweep.engines.simd.program import Program
-from sweep.engines.simd.step import Step, combine, horner
+from sweep.engines.simd.step import Step, horner
 from sweep.status import Status
 
 # About half a minute of compiling.
@@ -64,7 +63,7 @@ class Stepper:
             first[test_at] = p.steps + float(tuning.STEPS_BETWEEN_TESTS)
             ahead = p.end - p.t
             suspect = good & (p.steps >= test_at) & (ahead > h * float(tuning.STEPS_AHEAD))
-            new[p.stiff], new[test_at] = self._stiffness(suspect, step, weights, test_at)
+            new[p.stiff], new[test_at] = self._stiffness(suspect, step, h, weights, test_at)
             done |= new[p.stiff] >= 1.0
         time = g.input("time")
         x = (time - p.t) * (1.0 / h)
@@ -157,23 +156,23 @@ class Stepper:
         tired = g.select(new[p.steps] >= p.max_steps, float(Status.STEP_LIMIT), 0.0)
         return g.select(finished, 0.0, g.select(stuck, why, tired))
 
-    def _stiffness(self, suspect: Node, step: Step, weights: np.ndarray, test_at: Node) -> list:
+    def _stiffness(
+        self, suspect: Node, step: Step, h: Node, weights: np.ndarray, test_at: Node
+    ) -> list[Node]:
         """Two stages at one time give the step times the fastest rate (Hairer and Wanner)."""
         g, p, n = self._g, self._p, len(self._p.y) // self._p.system.copies
 
-        def test(operands: list[Node]) -> Sequence[Node]:
-            *stages, scales = g.array(operands[2:]).reshape(8, n)
-            rise = _squares((stages[6] - stages[5]) * scales)
-            run = _squares(combine(tsit5.LAST_GAP, stages) * scales)
-            stiff = rise > run * (p.stiff_product * p.stiff_product)
-            score, steps = operands[:2]
+        def test(operands: list[Node]) -> list[Node]:
+            score, steps, h, rise, run = operands
+            stiff = rise * (h * h) > run * (p.stiff_product * p.stiff_product)
             return [
                 g.select(stiff, score + 1.001 / tuning.STIFF_TESTS, _smaller(score, 0.0)),
                 g.select(stiff, steps, steps + float(tuning.STEPS_BETWEEN_TESTS)),
             ]
 
-        operands = nodes_of([p.stiff, p.steps], *(v[:n] for v in (*step.stages, weights)))
-        return g.when(suspect, test, operands, [p.stiff, test_at])
+        # Summing at every step costs less than keeping the stages for the rare test.
+        sums = [_squares((x * weights)[:n]) for x in (step.stages[-1] - step.stages[-2], step.gap)]
+        return g.when(suspect, test, [p.stiff, p.steps, h, *sums], [p.stiff, test_at])
 
 
 def _squares(vector: np.ndarray) -> Node:
