@@ -43,13 +43,13 @@ def function(
     for key in solver.keys() & {"engine", "device", "precision", "threads"}:
         raise SweepError(f'"{key}" does not apply to a function, which runs wherever JAX calls it.')
     options: dict[str, Any] = {"time": time, "points": points, "times": times}
-    plan = functools.partial(Plan, model, solver=Solver.of({"method": "tsit5"} | solver), **options)
-    plan((), formulas)
+    options["solver"] = Solver.of({"method": "tsit5"} | solver)
+    Plan(model, (), formulas, **options)
     inputs = Inputs(Flat(model))
 
     @functools.cache
     def compiled(names: tuple[str, ...]) -> Numbers:
-        plain = plan(names, formulas)
+        plain = Plan(model, names, formulas, **options)
         if reverse or not names:
             return jax.jit(lambda row: plain.evaluate(row, reverse=reverse)[0])
         return jax.jit(_with_sensitivities(plain))

@@ -34,7 +34,7 @@ def _interpret(graph: Graph, closed: Any, args: Sequence[np.ndarray]) -> Arrays:
 
     def read(atom: Any) -> np.ndarray:
         if isinstance(atom, core.Literal):
-            return graph.array(np.asarray(atom.val, dtype=atom.aval.dtype))
+            return graph.array(np.asarray(atom.val, dtype=atom.aval.dtype))  # type: ignore[attr-defined]
         return known[atom]
 
     for eqn in jaxpr.eqns:

@@ -1,6 +1,6 @@
 """JAX's primitives that only move elements about, on arrays of nodes."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,9 +24,14 @@ def _reshape(graph: Graph, eqn: Any, a: np.ndarray) -> np.ndarray:
     return a.transpose(eqn.params["dimensions"] or range(a.ndim)).reshape(_shape(eqn))
 
 
+def _at(places: Iterable[int | slice]) -> Any:
+    """An index that gives an array, even of a single element."""
+    return (*places, ...)
+
+
 def _slice(graph: Graph, eqn: Any, a: np.ndarray) -> np.ndarray:
     start, stop = eqn.params["start_indices"], eqn.params["limit_indices"]
-    return a[(*map(slice, start, stop, eqn.params["strides"] or [1] * a.ndim), ...)]
+    return a[_at(map(slice, start, stop, eqn.params["strides"] or [1] * a.ndim))]
 
 
 def _pad(graph: Graph, eqn: Any, a: np.ndarray, filler: np.ndarray) -> np.ndarray:
@@ -62,7 +67,7 @@ def _write(graph: Graph, a: np.ndarray, start: Sequence[Node], block: np.ndarray
         here = graph.const(True)
         for s, i in zip(start, corner, strict=True):
             here &= graph.op("eq", s, float(i))
-        place = (*(slice(i, i + n) for i, n in zip(corner, block.shape, strict=True)), ...)
+        place = _at(slice(i, i + n) for i, n in zip(corner, block.shape, strict=True))
         a[place] = choose(graph, graph.array(here), a[place], block)
 
 
@@ -98,7 +103,7 @@ def _gather(graph: Graph, eqn: Any, a: np.ndarray, indices: np.ndarray) -> np.nd
         if eqn.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
             filler = np.asarray(eqn.params["fill_value"], eqn.outvars[0].aval.dtype)
             block = choose(graph, inside, graph.array(filler), block)
-        view[(*batch, ...)] = block.reshape(view.shape[len(batch) :])
+        view[_at(batch)] = block.reshape(view.shape[len(batch) :])
     return result
 
 
@@ -112,7 +117,7 @@ def _scatter(op: str | None) -> Rule:
         sizes = [1 if axis in single else next(lengths) for axis in range(a.ndim)]
         result, axes = a.copy(), dims.scatter_dims_to_operand_dims
         for batch, start, inside in _starts(graph, a, indices, axes, batching, sizes):
-            old, block = _window(graph, result, start, sizes), new[(*batch, ...)].reshape(sizes)
+            old, block = _window(graph, result, start, sizes), new[_at(batch)].reshape(sizes)
             if op:
                 block = each(lambda x, y: graph.op(op, x, y), old, block)
             if eqn.params["mode"] != lax.GatherScatterMode.CLIP:
@@ -150,4 +155,5 @@ INDEXING: dict[str, Rule] = {
     "unstack": _plain(lambda p, a: list(np.moveaxis(a, p["axis"], 0))),
     "split": _plain(lambda p, a: np.split(a, np.cumsum(p["sizes"])[:-1], p["axis"])),
     "scatter": _scatter(None),
-} | {f"scatter-{op}": _scatter(op) for op in ("add", "sub", "mul", "min", "max")}
+    **{f"scatter-{op}": _scatter(op) for op in ("add", "sub", "mul", "min", "max")},
+}

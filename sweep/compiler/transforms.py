@@ -56,7 +56,7 @@ def substitute(
     known: dict[Node, Any] = dict(new)
     _replay(order(outputs, known.__contains__), known, rewrite)
     result = np.empty(np.shape(outputs), dtype=object)
-    result.flat = [known[node] for node in nodes_of(outputs)]
+    result.flat[:] = [known[node] for node in nodes_of(outputs)]
     return result
 
 

@@ -35,7 +35,7 @@ def combiner(
     """`outputs` from rows and items. Either all of them are series, of `points` times, or none."""
     wanted = list(dict.fromkeys(need for output in outputs for need in needs(output)))
     timed = [item.name == "series" for item, _ in wanted]
-    shapes = {"row": (base.sizes[0],)}
+    shapes: dict[str, tuple[int, ...]] = {"row": (base.sizes[0],)}
     for i, (item, derived) in enumerate(wanted):
         request = requests[item, derived]
         blocks = (1 + len(request.addresses),) * derived

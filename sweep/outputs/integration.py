@@ -65,9 +65,10 @@ def _pinned(request: Request, backend: Backend) -> tuple[Trajectory, Any]:
     trajectory = Trajectory(request, pinned=True)
     if trajectory.conditions.jumps:
         raise SweepError(
-            "Derivatives along a run are refused, because the rates have a condition on the states: "
-            "they would miss the shift of the moment when it switches. Write the condition with "
-            "min or max, or as a smooth switch such as 1/(1 + exp(-(I - 100))), or as an event."
+            "Derivatives along a run are refused, because the rates have a condition on the "
+            "states: they would miss the shift of the moment when it switches. Write the condition "
+            "with min or max, or as a smooth switch such as 1/(1 + exp(-(I - 100))), or as an "
+            "event."
         )
     shapes = {Call("peak_time", (formula,)): () for formula in trajectory.peaks}
     search = source(replace(request, shapes=shapes, addresses=()), backend) if shapes else None

@@ -63,7 +63,8 @@ class Pipeline:
         self._combiners = [combiner(g, by_need, base, backend, points) for g in groups if g]
 
     def __call__(self, rows: Any, batch: Batch) -> tuple[dict[str, Any], Any]:
-        xp, found, statuses = self._xp, {}, {}
+        xp, statuses = self._xp, {}
+        found: dict[Need, Any] = {}
         for key, source in self._sources.items():
             items, statuses[key] = source(rows, batch)
             found |= {(item, key[1]): value for item, value in items.items()}
@@ -80,7 +81,7 @@ class Pipeline:
 
 
 def fused(pure: Computation, sizes: Sizes, backend: Backend, unroll: bool) -> Computation:
-    """A pipeline that integrates nothing as a single pass, which spares copies between its parts."""
+    """A pipeline that integrates nothing, as one pass: that spares copies between its parts."""
 
     def one(row: Any, shared: Any) -> Any:
         values, status = pure(row[None], Batch(shared, None, None, Stop()))

@@ -18,7 +18,8 @@ def sample_times(
     start, end = flat.span(time)
     if times is None:
         points = DEFAULT_POINTS if points is None else points
-        if not (isinstance(points, numbers.Real) and 2 <= points <= _MOST_POINTS) or points % 1:
+        real = isinstance(points, numbers.Real)
+        if not (real and 2 <= points <= _MOST_POINTS) or points % 1:
             raise SweepError(
                 f"points is {points!r}. Give a whole number from 2 to {_MOST_POINTS:,}."
             )

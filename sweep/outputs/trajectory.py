@@ -67,7 +67,8 @@ class Trajectory:
         self.breaks = self.segments > 1 or bool(self.conditions.switches)
 
     def begin(self, row: Any, shared: Any, nudge: Any = None) -> tuple[jax.Array, jax.Array]:
-        flat, (p, y0), t0, t1 = self._flat, self._request.start(row, shared, nudge), *shared[:2]
+        flat, t0, t1 = self._flat, shared[0], shared[1]
+        p, y0 = self._request.start(row, shared, nudge)
         v = {"start": t0, "stop": t0 if self.breaks else t1, "is_break": 1.0, "t0": t0, "t1": t1}
         v |= {"p": p, "y0": y0, "event_times": flat.event_times(p, y0)}
         if self._pinned and flat.events:
@@ -169,11 +170,11 @@ class Trajectory:
         tiny = instant(t0, t1)
         waiting = jnp.where(v["applied"] > 0, jnp.inf, v["event_times"])
         event = earliest(jnp.append(jnp.where(waiting < t, t, waiting), jnp.inf))
-        change, ties = event, 0.0
+        change, ties = event, jnp.zeros(())
         if switches:
             times = jnp.append(event, switches.after(t, jnp.append(v["p"], v["y0"]), t0, t1))
             change = earliest(times)
-            ties = tie(times, change, tiny) if self._pinned else 0.0
+            ties = tie(times, change, tiny) if self._pinned else ties
         change = jnp.where(change <= t1, change, t1)
         reads = jnp.where(v["read_times"] > t, v["read_times"], jnp.inf)
         ahead = v["pins"] > t + tiny
