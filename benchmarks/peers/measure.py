@@ -18,6 +18,8 @@ from sweep.models.workloads import CHECKED_RUNS, Workload, error
 # Rung r is the tolerance 10^(-r/8); between rungs, a fifth-order method's work differs by 6%.
 DECADE = 8
 LOOSEST, FIRST, TIGHTEST = 1 * DECADE, 6 * DECADE, 15 * DECADE
+# A figure is the quickest of this many calls.
+REPEATS = 7
 
 
 def loosest(passes: Callable[[float], bool]) -> float | None:
@@ -105,7 +107,7 @@ def measure(tool: Tool, reference: np.ndarray, cores: int, quick: bool) -> dict[
         runs = CHECKED_RUNS
         if not quick:
             runs = max(enough_runs(solve, workload, tool.seconds), tool.fewest)
-        best = attempt(rtol, settings, runs, 3)
+        best = attempt(rtol, settings, runs, 2)
         for key, values in () if quick else tool.choices.items():
             for value in values[1:]:
                 settings = best["settings"] | {key: value}
@@ -120,13 +122,14 @@ def measure(tool: Tool, reference: np.ndarray, cores: int, quick: bool) -> dict[
                 elif other["microseconds"] > 1.15 * best["microseconds"]:
                     break
         rtol = best["rtol"]
+        best = best if quick else attempt(rtol, best["settings"], runs, REPEATS)
         others = [attempt(rtol * factor, best["settings"], runs, 1) for factor in (30, 1 / 100)]
     solve, rows = tool.solver(rtol, **best["settings"])[1], workload.rows(best["runs"])
     with on_cores(cores):
         if tool.serial:
             took = in_processes(solve, rows, cores) / cores
         else:
-            took = fastest(lambda: solve(rows))
+            took = fastest(lambda: solve(rows), REPEATS)
     curve = [{key: point[key] for key in ("error", "microseconds")} for point in [best, *others]]
     return best | {"microseconds_parallel": 1e6 * took / len(rows), "curve": curve}
 
@@ -142,7 +145,7 @@ def in_processes(solve: Solve, rows: np.ndarray, count: int) -> float:
 
     def work(i: int) -> None:
         barrier.wait()
-        times[i] = fastest(together)
+        times[i] = fastest(together, REPEATS)
 
     processes = [context.Process(target=work, args=(i,)) for i in range(count)]
     with warnings.catch_warnings():

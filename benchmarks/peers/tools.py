@@ -54,7 +54,7 @@ class Simd(Tool):
     name = "sweep, simd"
     engine = "simd"
     serial = False
-    seconds, fewest = 0.8, 2**15
+    seconds, fewest = 0.5, 2**14
 
     def run(self, rows: np.ndarray, rtol: float, **options: Any) -> Any:
         work = self.workload
@@ -81,7 +81,7 @@ class Simd(Tool):
 class Diffrax(Simd):
     name = "sweep, diffrax"
     engine = "diffrax"
-    seconds, fewest = 0.5, 512
+    seconds, fewest = 1.0, 512
 
     @functools.cached_property
     def compiling(self) -> float:
