@@ -116,6 +116,37 @@ CLOSED = {
         {"S": 5, "V": 3, "I": 1, "R": 1},
         [7, 3, 0, 0],
     ),
+    "a share of the recoveries is shed": (
+        "S = -b*S*W; I = b*S*W - g*I; W = u*g*I - m*W; R = g*I",
+        "I W",
+        {"S": 7, "I": 1, "W": 500, "R": 2},
+        [10, 0, 0, 0],
+    ),
+    "rates written as numbers": (
+        "S = -b*S*W; I = b*S*W - 0.2*I; W = 0.1*I - 0.5*W; R = 0.2*I",
+        "I W",
+        {"S": 7, "I": 1, "W": 500, "R": 2},
+        [10, 0, 0, 0],
+    ),
+    "a share of the recoveries is counted": (
+        "C = u*g*I; S = -b*S*I; I = b*S*I - g*I; R = g*I",
+        "I",
+        {"C": 3, "S": 7, "I": 1, "R": 2},
+        [3, 10, 0, 0],
+    ),
+    "only some fall ill, but all are counted": (
+        "C = m*E; S = -b*S*I; E = b*S*I - m*E; I = u*m*E - g*I; R = g*I",
+        "E I",
+        {"C": 3, "S": 6, "E": 1, "I": 1, "R": 2},
+        [3, 10, 0, 0, 0],
+    ),
+    "second infections come at the same rate": (
+        "S = -b*S*(I + J); I = b*S*(I + J) - g*I; R = g*I + m*J - b*R*(I + J);"
+        "J = b*R*(I + J) - m*J",
+        "I J",
+        {"S": 6, "I": 1, "R": 2, "J": 1},
+        [10, 0, 0, 0],
+    ),
     "unrelated rates": (
         "S = -b*S*I; E = b*S*I - u*E; I = g*E - m*I; R = m*I",
         "E I",

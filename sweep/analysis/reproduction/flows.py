@@ -2,10 +2,24 @@
 
 from collections import defaultdict
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 
 from sweep.analysis.reproduction.terms import Factors, Rates, Term
+
+_CLOSE = 1e-6
+
+
+class _Claim(NamedTuple):
+    """A gain that may be part of a loss. Claims sort with the likeliest first."""
+
+    is_unrelated: bool
+    is_counter: bool
+    state: int
+    amount: float
+    # Infection is a flow whatever its size.
+    is_sure: bool
 
 
 class Flows:
@@ -56,7 +70,7 @@ class Flows:
     def _match(self, key: Factors, counters: Collection[int]) -> None:
         """Share out each loss: first to gains with its parameters, and to counters last."""
         rates, losses = self._rates, self.losses[key]
-        claims = []
+        claims: dict[int, list[_Claim]] = defaultdict(list)
         for state, gains in self._gainers(key).items():
             # What an uninfected state gains in proportion to itself is growth, as for a predator.
             if state not in rates.infected and state in rates.states(gains[0], bare=True):
@@ -64,12 +78,29 @@ class Flows:
             related = [loser for gain in gains for loser in self.losers(state, gain)]
             others = [loser for loser in losses if loser != state]
             if related or (others and (state not in rates.infected or state in self._recovering)):
-                claims.append((not related, state in counters, state, (related or others)[0]))
-        lost = {loser: -sum(map(rates.coefficient, terms)) for loser, terms in losses.items()}
-        left = dict(lost)
-        for *_, state, loser in sorted(claims):
-            amount = sum(map(rates.coefficient, self._all[key][state]))
-            is_infection = state in rates.infected and loser not in rates.infected
-            if is_infection or amount <= left[loser] * (1 + 1e-6) + 1e-15 * lost[loser]:
-                left[loser] = max(left[loser] - amount, 0.0)
+                loser = (related or others)[0]
+                amount = sum(map(rates.coefficient, self._all[key][state]))
+                is_sure = state in rates.infected and loser not in rates.infected
+                claims[loser].append(_Claim(not related, state in counters, state, amount, is_sure))
+        for loser, wanted in claims.items():
+            lost = -sum(map(rates.coefficient, losses[loser]))
+            granted, left = _shared(lost, sorted(wanted))
+            # `W' = p*gamma*I` must not crowd out `R' = gamma*I`, which explains more of the loss.
+            other, other_left = _shared(lost, sorted(wanted, key=self._by_size))
+            for state in other if other_left < left - _CLOSE * lost else granted:
                 self.origins[state, key] = loser
+
+    def _by_size(self, claim: _Claim) -> tuple[bool, bool, float]:
+        """The largest first, after those that surely hold people."""
+        is_host = claim.is_sure or claim.state in self._recovering
+        return claim.is_unrelated, not is_host, -claim.amount
+
+
+def _shared(lost: float, claims: list[_Claim]) -> tuple[list[int], float]:
+    """The states whose claims fit into a loss, taken in order, and what is left of it."""
+    granted, left = [], lost
+    for claim in claims:
+        if claim.is_sure or claim.amount <= left * (1 + _CLOSE) + 1e-15 * lost:
+            left = max(left - claim.amount, 0.0)
+            granted.append(claim.state)
+    return granted, left

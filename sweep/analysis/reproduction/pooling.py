@@ -100,6 +100,9 @@ class _Exposure:
         return any(plain < own for plain, own in pairs)
 
     def is_safer(self, state: int, other: int) -> bool:
+        """Equal rates count only if they stay equal in a sweep."""
+        if self._parameters[state] == self._parameters[other]:
+            return self._risk[state] <= self._risk[other]
         return self._risk[state] < self._risk[other]
 
     def is_shared(self, state: int, other: int) -> bool:
