@@ -8,6 +8,9 @@ from sweep.errors import SweepError
 EXPONENT = r"(?:[eE][-+]?[0-9]+)?"
 WITH_POINT = rf"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+){EXPONENT}"
 WITH_COMMA = rf"[0-9]+,[0-9]+{EXPONENT}"
+# Words that follow a number in a paper's table of parameters.
+UNITS = ("per", "hour", "hours", "day", "days", "week", "weeks", "month", "months", "year", "years")
+LEAVE_UNIT = "If it is a unit, leave it out, and give all rates in one unit of time."
 
 
 def may_be_thousands(numeral: str, mark: str) -> bool:

@@ -4,7 +4,7 @@ import math
 import re
 
 from sweep.errors import SweepError
-from sweep.expression.numerals import check_points, comma_value
+from sweep.expression.numerals import LEAVE_UNIT, UNITS, check_points, comma_value
 from sweep.expression.operations import FUNCTIONS
 from sweep.expression.pasting import check_pasted
 from sweep.expression.tokens import Token, plain, tokenize
@@ -247,6 +247,8 @@ class _Parser:
             cure = f'Write "{fixed}".'
             if self.divides(self.at):
                 cure = f'Write "{fixed}", with brackets around all that is under the "/".'
+            if token.text in UNITS:
+                cure = f"{LEAVE_UNIT} If not: {cure}"
             if "0" <= token.text[0] <= "9" and self.tokens[self.at - 1].kind == "number":
                 cause, cure = "has two numbers in a row", "Join them, or put an operator between."
         elif token.text in (",", ".", ";") and self.tokens[self.at + 1].kind == "end":

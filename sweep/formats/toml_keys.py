@@ -123,10 +123,13 @@ def check_names(
                 raise SweepError(
                     f'{place} is for no state. Write the key as {state} or "d{state}/dt".'
                 )
+            if name == "time":
+                raise SweepError(f"{place} belongs at the top, above the first [table].")
             near = suggest(name, lacking)
+            other = "If it is a formula and not a rate of change, move it to [definitions]."
             raise SweepError(
                 f"{place} is for a state with no starting value. Add {name} = 0, or another "
-                f"value, under [initial]. {near if near.endswith('?') else ''}".strip()
+                f"value, under [initial]. {near if near.endswith('?') else other}"
             )
     for name in lacking:
         raise SweepError(

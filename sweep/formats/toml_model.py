@@ -1,5 +1,6 @@
 """A model from a TOML file of equations."""
 
+import datetime
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -25,6 +26,7 @@ from sweep.formats.toml_keys import (
     without_time,
 )
 from sweep.model import Address, Model
+from sweep.model.events import check_moment
 
 _TEXTS = ("name", "description", "citation", "time_unit")
 _TOP = (*_TEXTS, "time", "infected")
@@ -37,6 +39,7 @@ _TABLES: dict[str, Callable[[str], str]] = {
     "disease_free": str,
 }
 KEYS = (*_TOP, *_TABLES, "events", "presets", "dims", "units", "descriptions")
+_DECLARE = "A new name goes under [parameters], or under [definitions] if it changes during a run."
 
 
 def read_toml_model(text: str, name: str) -> Model:
@@ -152,8 +155,11 @@ class _File:
             )
         if isinstance(event["at"], list):
             raise SweepError(f"{place}.at must be one time. Write an event for each time.")
-        at = self._start(value_of(event["at"], f"{place}.at"), f"{place}.at")
-        return event | {"at": at, "set": changes}
+        if isinstance(event["at"], datetime.date):
+            raise SweepError(f"{place}.at is a date. Give the time on the model's clock, as in 30.")
+        at = value_of(event["at"], f"{place}.at")
+        check_moment(at, f"{place}.at")
+        return event | {"at": self._start(at, f"{place}.at"), "set": changes}
 
     def _warn_of_stale(self) -> None:
         """An event on `R0` does not reach `beta = "R0*gamma"`, which is easy to overlook."""
@@ -178,7 +184,7 @@ class _File:
             if key in ("parameters", "initial"):
                 return Name(name)
             value = tree_of(value)
-        check(value, self.names, place)
+        check(value, self.names, place, declare=_DECLARE)
         return value
 
     def _trees(self, key: str) -> dict[str, Expr]:

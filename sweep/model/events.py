@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from sweep.errors import SweepError, one_of, suggest
-from sweep.expression import Expr, check, parse
+from sweep.expression import Apply, Expr, check, parse
+from sweep.expression.operations import TESTS
 from sweep.model.layout import Address
 from sweep.model.values import Start, numbers, start
 
@@ -38,8 +39,19 @@ def read_event(
             check(changes[address], names, where)
         else:
             changes[address] = value if callable(value) else _constant(numbers(value, where))
+    if isinstance(event["at"], str):
+        check_moment(parse(event["at"], f"{place}.at"), f"{place}.at")
     at = start(event["at"], shapes, f"{place}.at")
     return Event(at, changes)
+
+
+def check_moment(at: Any, place: str) -> None:
+    """Refuse a condition, which would otherwise stand for the time 1 or 0."""
+    if isinstance(at, Apply) and at.op in TESTS:
+        raise SweepError(
+            f"{place} is a condition, but an event happens at a given time, such as 30. For a rate "
+            "that switches with a state, write a if condition else b in its formula."
+        )
 
 
 def _constant(value: Any) -> Callable[..., Any]:
