@@ -82,9 +82,10 @@ def batch(plan: "Plan", runs: int, device: Any) -> int:
     """Runs under one vmap: what fits a CPU's cache, or a share of a GPU's memory."""
     state, results = _bytes(plan)
     memory = (device.memory_stats() or {}).get("bytes_limit") if device else None
-    if memory and device.platform != "cpu":
-        most = min(_power_of_two(memory / 8 / (30 * state + 3 * results)), 2**20)
-    else:
-        most = _chunk(plan, max(_power_of_two(_CACHE_BYTES / 8 / state), 32))
     # Few sizes, so that a design of another length seldom compiles again.
-    return min(most, 32 ** math.ceil(math.log(max(runs, 1), 32) - 1e-9))
+    enough = 32 ** math.ceil(math.log(max(runs, 1), 32) - 1e-9)
+    if memory and device.platform != "cpu":
+        return min(_power_of_two(memory / 8 / (30 * state + 3 * results)), 2**20, enough)
+    size = min(_chunk(plan, max(_power_of_two(_CACHE_BYTES / 8 / state), 32)), enough)
+    # At a power of two, the states all fall into one set of the cache, and a step takes double.
+    return size + 8 if size >= 64 else size
