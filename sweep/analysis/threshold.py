@@ -177,13 +177,14 @@ def _check_declarations(flat: Flat) -> None:
     if flat.declares_disease_free:
         for name in labels[nonzero(graph.call(flat.disease_free, p, y)) & infected]:
             raise SweepError(
-                f"disease_free gives {name} a value, but it is infected. Leave it out."
+                f"disease_free of {flat.model.name} gives {name} a value, but it is infected. "
+                "Leave it out."
             )
     if flat.declares_new_infections:
         for name in labels[nonzero(graph.call(flat.new_infections, t, y, p)) & ~infected]:
             raise SweepError(
-                f"new_infections flows into {name}, which is not listed as infected. "
-                "Add it to infected, or leave it out."
+                f"new_infections of {flat.model.name} flows into {name}, which is not listed as "
+                "infected. Add it to infected, or leave it out."
             )
 
 

@@ -42,7 +42,9 @@ def tell(result: Any, path: Path) -> Path:
         importlib.import_module(f"sweep.cli.{attrs['kind']}").summary(result)
     # A run in which everything failed is put beside the result that it would have replaced.
     path = path if written == Files(path).finished else written
-    click.echo(printable(f"The result is in {path} ({attrs['engine']} engine)"), err=True)
+    # A control result keeps its method there, which is no engine.
+    engine = "" if attrs["kind"] == "control" else f" ({attrs['engine']} engine)"
+    click.echo(printable(f"The result is in {path}{engine}"), err=True)
     return path
 
 

@@ -26,7 +26,9 @@ class Reproduction:
         from sweep.analysis.threshold import Threshold
 
         self._flat, self.threshold = flat, Threshold(flat)
-        self.cautions = self.threshold.cautions(t0) if flat.declares_disease_free else []
+        derivation = self.threshold.derivation
+        in_doubt = flat.declares_disease_free or (derivation and derivation.doubtful())
+        self.cautions = self.threshold.cautions(t0) if in_doubt else []
 
     @functools.cached_property
     def identity(self) -> Hashable:

@@ -300,3 +300,14 @@ def test_a_declared_state_is_used_with_a_warning_if_it_moves(build):
         assert sweep.r0(model.with_values({"L": 2})) == 12
     with pytest.raises(sweep.SweepError, match="gives I a value"):
         sweep.r0(build(equations, "I", L=1, options={"disease_free": {"I": 1}}))
+
+
+def test_a_count_that_cannot_be_told_from_the_recovered_gets_a_warning(build):
+    start, values = "S = -b*S*I; I = b*S*I - g*I; ", {"b": 1, "g": 0.5, "S": 0.6, "I": 0.1}
+    model = build(start + "C = g*I; R = g*I", "I", R=0.3, **values)
+    with pytest.warns(sweep.SweepWarning, match="takes C for people"):
+        assert sweep.r0(model) == pytest.approx(1.4)
+    with pytest.warns(sweep.SweepWarning, match="put R first"):
+        sweep.run(model, sweep.grid({"b": [1, 2]}), "R0")
+    with pytest.warns(sweep.SweepWarning, match="takes R for people"):
+        assert sweep.r0(build(start + "R = g*I; C = g*I", "I", R=0.3, **values)) == pytest.approx(2)

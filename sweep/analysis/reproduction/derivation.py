@@ -55,6 +55,18 @@ class Derivation:
         # Column 0 is the inflow itself; the others are its derivatives by the living states.
         self.leaks = self._at_rest(np.column_stack([inflows, jacobian(inflows, y[self.living])]))
 
+    def doubtful(self) -> list[tuple[int, int]]:
+        """States taken for people and for a count by their order alone, where that moves R0."""
+        rates = self.rates
+        if rates.flat.declares_disease_free:
+            return []
+        ties = [pair for pair in sorted(self._flows.ties) if rates.flat.y0[list(pair)].any()]
+        return ties if ties and not self._has_recruitment() else []
+
+    def _has_recruitment(self) -> bool:
+        growth = self.growth[np.isin(self.living, self.occupied)]
+        return bool(nonzero(self.rates.without(growth, self.occupied)).any())
+
     def _start(self, flows: Flows) -> np.ndarray:
         """The declared state, or the initial one with everyone susceptible; `y` stands for y0."""
         rates = self.rates
@@ -88,7 +100,6 @@ class Derivation:
         demography = Demography(self.growth, self.gross, self.jacobian, _gross(diagonal))
         leaks = rates.graph.array([sum(map(abs, row)) for row in self.leaks])
         start = to_arrays([self.start], rates.p, rates.y)
-        has_recruitment = bool(nonzero(rates.without(growth, self.occupied)).any())
         return System(
             living=self.living,
             occupied=self.occupied,
@@ -99,7 +110,7 @@ class Derivation:
             new_pattern=nonzero(self.new),
             transition_pattern=nonzero(self.transitions),
             is_affine=is_affine,
-            may_be_empty=has_recruitment or self._keeps_everyone(),
+            may_be_empty=self._has_recruitment() or self._keeps_everyone(),
         )
 
     def _keeps_everyone(self) -> bool:

@@ -42,9 +42,15 @@ class Diagnosis:
         return found
 
     def cautions(self) -> list[str]:
-        """Where a declaration is at odds with the equations."""
+        """Where a declaration is at odds with the equations, or is needed."""
         d, rates = self._derivation, self._derivation.rates
-        flat, found = rates.flat, []
+        flat = rates.flat
+        found = [
+            f"{people} and {count} have the same inflow. R0 takes {people} for people, who were "
+            f"susceptible before the epidemic, and {count} for a count. If that is wrong, put "
+            f"{count} first, or declare disease_free."
+            for people, count in (self._labels[list(pair)] for pair in d.doubtful())
+        ]
         if flat.declares_disease_free:
             moving = np.abs(self._numbers(d.growth)) > 1e-4 * self._numbers(d.gross)
             if names := ", ".join(self._labels[d.living[moving]]):

@@ -1,5 +1,6 @@
 """Who moves where: a gain in one state that is a loss in another."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Collection
 from typing import NamedTuple
@@ -28,6 +29,7 @@ class Flows:
     Attributes:
         edges: `edges[a, b]` says that individuals move from state a to state b.
         origins: the state that a gain comes from, by the gaining state and the term's `varying`.
+        ties: pairs of states with an equal claim to one loss, of which the first was given it.
         losses: the negative terms with each `varying`, by the state that they drain.
     """
 
@@ -47,6 +49,7 @@ class Flows:
             if any(state not in rates.infected for state in self._gainers(key))
         }
         self.origins: dict[tuple[int, Factors], int] = {}
+        self.ties: set[tuple[int, int]] = set()
         for key in self.losses:
             self._match(key, counters)
         self.edges = np.zeros((len(rates.terms),) * 2, dtype=bool)
@@ -87,8 +90,15 @@ class Flows:
             granted, left = _shared(lost, sorted(wanted))
             # `W' = p*gamma*I` must not crowd out `R' = gamma*I`, which explains more of the loss.
             other, other_left = _shared(lost, sorted(wanted, key=self._by_size))
-            for state in other if other_left < left - _CLOSE * lost else granted:
-                self.origins[state, key] = loser
+            granted = other if other_left < left - _CLOSE * lost else granted
+            self.origins.update({(state, key): loser for state in granted})
+            self.ties |= {
+                (won.state, rival.state)
+                for won, rival in itertools.permutations(wanted, 2)
+                if won.state in granted
+                and rival.state not in granted
+                and won == rival._replace(state=won.state)
+            }
 
     def _by_size(self, claim: _Claim) -> tuple[bool, bool, float]:
         """The largest first, after those that surely hold people."""
