@@ -13,6 +13,7 @@ import threading
 import time
 from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -26,6 +27,7 @@ from sweep.store.result import BLOCK, PROGRESS, Pending, Result, blank
 CHECKPOINT_SECONDS = 1.0
 # Beyond this size, filling a file with NaN first would double a long job's writing.
 BLANKED_BYTES = 2**27
+_EAGER_BYTES = 2**18
 
 
 class Writer:
@@ -163,7 +165,12 @@ class Writer:
             self.syncing.result()
 
     def _put(self, name: str, start: int, array: np.ndarray) -> None:
-        self._write(self.offsets[name] + start * (array.nbytes // len(array)), array)
+        offset = self.offsets[name] + start * (array.nbytes // len(array))
+        self._write(offset, array)
+        if array.nbytes >= _EAGER_BYTES and hasattr(os, "posix_fadvise"):
+            # This starts the disk's work now, beside the computing, so that little waits at a sync.
+            with self.lock, suppress(OSError):
+                os.posix_fadvise(self.file.fileno(), offset, array.nbytes, os.POSIX_FADV_DONTNEED)
 
     def _write(self, offset: int, array: np.ndarray) -> None:
         with self.lock:
