@@ -107,9 +107,9 @@ def test_a_diffrax_chunk_shrinks_for_long_runs_and_ignores_the_threads():
         model, design = decay().with_values({"k": k}), sweep.grid({"x(0)": [1]})
         return plan(model, design, "final(x)", engine="diffrax", **solver).start(runs).chunk
 
-    assert chunk() == 32 * 512
-    assert chunk(max_step=1e-4) == chunk(k=1e6) == 512
-    assert chunk(20_000, threads=1) == chunk(20_000, threads=64) == 4 * 512
+    assert chunk() == 32 * 520
+    assert chunk(max_step=1e-4) == chunk(k=1e6) == 520
+    assert chunk(20_000, threads=1) == chunk(20_000, threads=64) == 4 * 520
 
 
 @pytest.mark.parametrize(
