@@ -15,8 +15,9 @@ from sweep.compiler.vector_math import expand
 
 # The table's rows are padded to a multiple of this, which no kernel's lanes exceed.
 PADDING = 32
-# More shared numbers than this, such as a contact matrix, would fill the cache as whole vectors.
-_MOST_SPREAD = 100
+# So many shared numbers, such as a contact matrix, would fill the cache as whole vectors. With
+# more still, keeping them as scalars doubles the time to compile.
+_AS_SCALARS = range(100, 512)
 _PARAMETERS = (
     "ptr noalias %table, i64 %stride, i64 %count, ptr noalias %shared, ptr %stop, "
     "ptr noalias %times, i64 %points, ptr noalias %samples"
@@ -164,7 +165,7 @@ def loop_kernel(
     varying = set(nodes)
     alike = dict.fromkeys(arg for node in nodes for arg in node.args if arg not in varying)
     numbers = [node for node in alike if node.op not in ("const", "loop") and not node.truth]
-    if len(numbers) > _MOST_SPREAD:
+    if len(numbers) in _AS_SCALARS:
         e.keep_as_scalars(numbers)
     _refill(f, {node: (addresses[node], columns[node]) for node in slots}, wanted, saved)
     f.start("step")

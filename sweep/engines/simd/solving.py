@@ -4,30 +4,36 @@ import threading
 
 import numpy as np
 
-from sweep.compiler import Unsupported
+from sweep.compiler import Unsupported, order
 from sweep.compiler.kernels import PADDING
 from sweep.engines.simd.program import Program
-from sweep.engines.simd.stepper import Stepper
+from sweep.engines.simd.stepper import LEFT, Stepper
 from sweep.engines.simd.table import workspace
 from sweep.engines.system import DONE, Call, Solution, System
 from sweep.status import Status
+
+# In a field of fewer nodes, being ready to test for stiffness costs up to a tenth of a step, and a
+# second kernel compiles at once.
+_TINY = 80
 
 
 class CompiledSolve:
     def __init__(self, system: System, row_size: int, shared_size: int, method: str) -> None:
         p = self._program = Program(system, row_size, shared_size)
-        self.first = Stepper(p, method == "stiff", "easy" if method == "auto" else "all")
+        tiny = len(order(p.field(p.t, p.y))) < _TINY
+        role = "all" if method != "auto" else "short" if tiny else "easy"
+        self.first = Stepper(p, method == "stiff", role)
         self._begin = p.beginning()
         self._cross = p.crossing() if system.breaks else None
         self._end, self._values = p.ending()
         self._results = slice(len(p.columns), len(p.columns) + self._values + len(p.sampled))
         self._auto, self._lock = method == "auto", threading.Lock()
-        self._second: list[Stepper | None] = []
+        self._steppers, self._has_stiff = {role: self.first}, True
 
     def __call__(self, rows: np.ndarray, call: Call) -> Solution:
         p, count = self._program, len(rows)
         shared = np.concatenate([call.shared, call.limits])
-        heights = [stepper.height for stepper in (self.first, *self._second) if stepper]
+        heights = [stepper.height for stepper in list(self._steppers.values())]
         table = workspace(max(*heights, self._results.stop), rows)
         # Each quantity lies in one block, which is how it is written to a file.
         blocks = np.empty((len(p.sampled), count, len(call.times)))
@@ -38,6 +44,9 @@ class CompiledSolve:
             return table[p.columns[node], :count]  # type: ignore[index]
 
         def advance(stepper: Stepper) -> None:
+            nonlocal table
+            if stepper.height > len(table):
+                table = np.pad(table, ((0, stepper.height - len(table)), (0, 0)))
             stepper.prepare(table, count, shared, call.stop.flag)
             if samples.size:
                 cursor = np.searchsorted(call.times, column(p.t))
@@ -50,13 +59,13 @@ class CompiledSolve:
         self._begin(table, count, shared, call.stop.flag)
         while True:
             advance(self.first)
+            if self._auto and (left := column(p.status) == LEFT).any():
+                column(p.status)[left] = 0
+                advance(self._stepper("easy"))
             if self._auto and column(p.stiff).max() >= 1:
-                if second := self._stiff():
-                    missing = max(second.height - len(table), 0)
-                    table = np.pad(table, ((0, missing), (0, 0))) if missing else table
-                else:
+                if not (stiff := self._stiff()):
                     column(p.stiff)[column(p.stiff) >= 1] = -np.inf
-                advance(second or self.first)
+                advance(stiff or self._stepper("easy"))
             if self._cross is None:
                 break
             self._cross(table, count, shared, call.stop.flag)
@@ -74,12 +83,18 @@ class CompiledSolve:
         status = column(p.status).astype(np.int32)
         return Solution(results[:, : self._values], samples, status, column(p.steps).copy())
 
-    def _stiff(self) -> Stepper | None:
-        """The stiff method, compiled when a run first needs it; None if it cannot be."""
+    def _stepper(self, role: str) -> Stepper:
+        """Compiled when a run first needs it."""
         with self._lock:
-            if not self._second:
-                try:
-                    self._second.append(Stepper(self._program, True, "stiff"))
-                except Unsupported:
-                    self._second.append(None)
-        return self._second[0]
+            if role not in self._steppers:
+                self._steppers[role] = Stepper(self._program, role == "stiff", role)
+        return self._steppers[role]
+
+    def _stiff(self) -> Stepper | None:
+        """None if the stiff method is too large to compile."""
+        if self._has_stiff:
+            try:
+                return self._stepper("stiff")
+            except Unsupported:
+                self._has_stiff = False
+        return None

@@ -15,12 +15,16 @@ from sweep.status import Status
 
 # About half a minute of compiling.
 _MOST_OPERATIONS = 200_000
+LEFT = -1.0
+# A run is long once its steps so far, times those ahead, exceed this.
+_LONG = 4.0 * tuning.STEPS_BETWEEN_TESTS * tuning.STEPS_AHEAD
 
 
 class Stepper:
     """`prepare` fills the columns that `loop` needs, from `first_column` to `height`.
 
-    `role` is which runs it takes: "all", the "easy" ones, or those found to be "stiff".
+    `role` is which runs it takes: "all", the "easy" ones, or those found to be "stiff". "short"
+    takes the easy ones too, but tests none for stiffness: it leaves a long one with status `LEFT`.
     """
 
     def __init__(self, program: Program, stiff: bool, role: str) -> None:
@@ -28,7 +32,7 @@ class Stepper:
         self._p, self._g = p, g
         self.columns = dict(p.columns)
         wanted, history, self.cursor, self.upcoming = self._scratch(4)
-        mine = {"all": g.const(True), "easy": p.stiff < 1.0, "stiff": p.stiff >= 1.0}[role]
+        mine = {"all": g.const(True), "stiff": p.stiff >= 1.0}.get(role, p.stiff < 1.0)
         mine &= g.op("eq", p.status, 0.0) & (p.t < p.stop)
         slope = p.field(p.t, p.y)
         first = {wanted: mine, history: g.const(0.0), p.h: self._first_step(slope)}
@@ -56,12 +60,15 @@ class Stepper:
         new |= zip(
             p.peaks.flat, p.peaks_after(step.polynomial, t, good, not stiff).flat, strict=True
         )
-        new[p.status] = self._status(good & last, error, new)
-        done = (good & last) | (new[p.status] > 0.0)
+        ahead, going = p.end - p.t, g.const(0.0)
+        if role == "short":
+            begun = p.steps >= float(tuning.STEPS_BETWEEN_TESTS)
+            going = g.select(begun & (ahead * p.steps > h * _LONG), LEFT, 0.0)
+        new[p.status] = self._status(good & last, error, new, going)
+        done = (good & last) | ~g.op("eq", new[p.status], 0.0)
         if role == "easy":
             (test_at,) = self._scratch(1)
             first[test_at] = p.steps + float(tuning.STEPS_BETWEEN_TESTS)
-            ahead = p.end - p.t
             suspect = good & (p.steps >= test_at) & (ahead > h * float(tuning.STEPS_AHEAD))
             new[p.stiff], new[test_at] = self._stiffness(suspect, step, h, weights, test_at)
             done |= new[p.stiff] >= 1.0
@@ -149,11 +156,11 @@ class Stepper:
         step = g.select(good & last, p.h, _smaller(step, p.max_step))
         return {p.h: step, history: g.select(good, _larger(log, -26.0), history)}
 
-    def _status(self, finished: Node, error: Node, new: dict[Node, Node]) -> Node:
+    def _status(self, finished: Node, error: Node, new: dict[Node, Node], going: Node) -> Node:
         g, p = self._g, self._p
         stuck = ~(new[p.h] > abs(p.t) * 2.0**-51 + abs(p.stop) * 1e-40)
         why = g.select(error < math.inf, float(Status.STEP_TOO_SMALL), float(Status.NOT_FINITE))
-        tired = g.select(new[p.steps] >= p.max_steps, float(Status.STEP_LIMIT), 0.0)
+        tired = g.select(new[p.steps] >= p.max_steps, float(Status.STEP_LIMIT), going)
         return g.select(finished, 0.0, g.select(stuck, why, tired))
 
     def _stiffness(
