@@ -55,7 +55,7 @@ def main() -> None:
     bounds = [[r.low, r.high] for r in ranges.values()]
     problem = {"num_vars": len(ranges), "names": list(ranges), "bounds": bounds}
     sampling, rows = timed(lambda: sample(problem, base, calc_second_order=False, seed=0))
-    part = in_processes(scipy.trial(peer_rtol), rows[: subsample * group], cores)
+    part = in_processes(functools.partial(scipy.trial(peer_rtol), rows[: subsample * group]), cores)
     solving = part * base / subsample / cores
     # SALib analyses its own sample, in full; our solver stands in to supply the outputs.
     y = ours.run(rows, rtol)[f"final_{STATE}"].values

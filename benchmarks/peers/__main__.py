@@ -9,7 +9,7 @@ from typing import Any
 from benchmarks import records
 from sweep.bench.timing import timed
 
-CORES = 2
+CORES, ROUNDS = 2, 9
 
 
 def main() -> None:
@@ -20,10 +20,13 @@ def main() -> None:
     cores = sorted(os.sched_getaffinity(0))[:CORES]
     if len(cores) < CORES:
         parser.error(f"This needs {CORES} cores.")
-    # Before JAX starts, which is when it sizes its thread pool.
     os.sched_setaffinity(0, cores)
+    import jax
+
     from sweep.models.workloads import WORKLOADS
 
+    # JAX sizes its thread pool on first use, which must not be while one core is being timed.
+    jax.devices()
     if unknown := set(arguments.workloads) - set(WORKLOADS):
         parser.error(f"Choose from {', '.join(WORKLOADS)}, not {', '.join(unknown)}.")
     with tempfile.TemporaryDirectory() as cache:
@@ -37,7 +40,7 @@ def main() -> None:
 def compare(names: list[str], quick: bool, slow: bool) -> dict[str, Any]:
     from benchmarks.peers import extras, peak
     from benchmarks.peers.equations import Equations
-    from benchmarks.peers.measure import measure, on_cores
+    from benchmarks.peers.measure import on_cores, race, tune
     from benchmarks.peers.targets import targets
     from benchmarks.peers.tools import SLOW, TOOLS, Lsoda, Simd, Vmap
     from sweep.models.workloads import CHECKED_RUNS, WORKLOADS
@@ -48,11 +51,13 @@ def compare(names: list[str], quick: bool, slow: bool) -> dict[str, Any]:
     for name in names:
         workload, equations = WORKLOADS[name], Equations(WORKLOADS[name])
         reference = Lsoda(workload, equations).trial(1e-12)(workload.rows(CHECKED_RUNS))
-        found = record["workloads"][name] = {}
+        tuned = {}
         for kind in [kind for kind in TOOLS if slow or kind not in SLOW.get(name, ())]:
-            call = functools.partial(measure, kind(workload, equations), reference, CORES, quick)
-            seconds, found[kind.name] = timed(call)
-            print(f"{name}, {kind.name}: measured in {seconds:.0f} s", file=sys.stderr)
+            tool = kind(workload, equations)
+            seconds, tuned[tool] = timed(functools.partial(tune, tool, reference, quick))
+            print(f"{name}, {tool.name}: tuned in {seconds:.0f} s", file=sys.stderr)
+        race({tool: best for tool, best in tuned.items() if best}, CORES, 1 if quick else ROUNDS)
+        found = record["workloads"][name] = {tool.name: best for tool, best in tuned.items()}
         print(f"\n{name}, with the error under {workload.target:g}:\n")
         print_tools(found)
         if ours := found[Simd.name]:
@@ -62,7 +67,7 @@ def compare(names: list[str], quick: bool, slow: bool) -> dict[str, Any]:
         if ours and name == "small":
             tool, rtol, runs = Simd(workload, equations), ours["rtol"], 1000 if quick else 10**6
             with on_cores(1):
-                record["methods"] = extras.methods(tool, runs // 2, rtol)
+                record["methods"] = extras.methods(tool, runs // 10, rtol)
             record["series"] = extras.series(tool, runs // 10, rtol)
             record["cold_start"] = extras.cold_start(workload, runs, rtol, found[Vmap.name]["rtol"])
 

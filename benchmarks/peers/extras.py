@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import h5py
@@ -54,8 +55,8 @@ def methods(tool: Simd, runs: int, rtol: float) -> dict[str, float]:
     """Microseconds a run with and without the watch for stiffness, timed in turns."""
     rows = tool.workload.rows(runs)
     calls = {m: functools.partial(tool.run, rows, rtol, method=m) for m in ("auto", "tsit5")}
-    times = [{method: timed(call)[0] for method, call in calls.items()} for _ in range(7)]
-    return {method: 1e6 * min(turn[method] for turn in times) / runs for method in calls}
+    times = [{method: timed(call)[0] for method, call in calls.items()} for _ in range(41)]
+    return {method: 1e6 * median(turn[method] for turn in times) / runs for method in calls}
 
 
 def series(tool: Simd, runs: int, rtol: float) -> dict[str, float]:

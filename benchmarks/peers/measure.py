@@ -2,24 +2,23 @@
 
 import contextlib
 import functools
+import itertools
 import math
 import multiprocessing
 import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from benchmarks.peers.tools import Solve, Tool
-from sweep.bench.timing import fastest, timed
+from sweep.bench.timing import timed
 from sweep.models.workloads import CHECKED_RUNS, Workload, error
 
 # Rung r is the tolerance 10^(-r/8); between rungs, a fifth-order method's work differs by 6%.
 DECADE = 8
 LOOSEST, FIRST, TIGHTEST = 1 * DECADE, 6 * DECADE, 15 * DECADE
-# A figure is the quickest of this many calls.
-REPEATS = 7
 
 
 def loosest(passes: Callable[[float], bool]) -> float | None:
@@ -67,8 +66,8 @@ def enough_runs(solve: Solve, workload: Workload, seconds: float) -> int:
         runs *= 2 ** min(round(math.log2(seconds / took)), 7)
 
 
-def measure(tool: Tool, reference: np.ndarray, cores: int, quick: bool) -> dict[str, Any]:
-    """`tool` at its best on one core and on `cores`, and its work against precision."""
+def tune(tool: Tool, reference: np.ndarray, quick: bool) -> dict[str, Any]:
+    """The best tolerance and settings of `tool`, and its work at two other tolerances."""
     workload = tool.workload
     checked = workload.rows(len(reference))
 
@@ -122,30 +121,39 @@ def measure(tool: Tool, reference: np.ndarray, cores: int, quick: bool) -> dict[
                 elif other["microseconds"] > 1.15 * best["microseconds"]:
                     break
         rtol = best["rtol"]
-        best = best if quick else attempt(rtol, best["settings"], runs, REPEATS)
         others = [attempt(rtol * factor, best["settings"], runs, 1) for factor in (30, 1 / 100)]
-    solve, rows = tool.solver(rtol, **best["settings"])[1], workload.rows(best["runs"])
-    with on_cores(cores):
-        if tool.serial:
-            took = in_processes(solve, rows, cores) / cores
-        else:
-            took = fastest(lambda: solve(rows), REPEATS)
-    curve = [{key: point[key] for key in ("error", "microseconds")} for point in [best, *others]]
-    return best | {"microseconds_parallel": 1e6 * took / len(rows), "curve": curve}
+    return best | {"curve": [{key: p[key] for key in ("error", "microseconds")} for p in others]}
 
 
-def in_processes(solve: Solve, rows: np.ndarray, count: int) -> float:
-    """The time for `count` processes to solve `rows` each, all at once."""
+def race(tuned: Mapping[Tool, dict[str, Any]], cores: int, rounds: int) -> None:
+    """Give each tool its median times, on one core and on `cores`.
+
+    The tools take turns, so that a machine whose speed drifts slows them all alike.
+    """
+    solvers = {tool: tool.solver(x["rtol"], **x["settings"])[1] for tool, x in tuned.items()}
+    times: dict[Tool, list[tuple[float, float]]] = {tool: [] for tool in tuned}
+    for _, (tool, solve) in itertools.product(range(rounds), solvers.items()):
+        call = functools.partial(solve, tool.workload.rows(tuned[tool]["runs"]))
+        with on_cores(1):
+            alone = timed(call)[0]
+        with on_cores(cores):
+            parallel = in_processes(call, cores) / cores if tool.serial else timed(call)[0]
+        times[tool].append((alone, parallel))
+    for tool, best in tuned.items():
+        alone, parallel = 1e6 * np.median(times[tool], axis=0) / best["runs"]
+        best |= {"microseconds": alone, "microseconds_parallel": parallel}
+        best["curve"].append({"error": best["error"], "microseconds": alone})
+
+
+def in_processes(call: Callable[[], object], count: int) -> float:
+    """The time for `count` processes to make the call, all at once."""
     context = multiprocessing.get_context("fork")
     barrier, times = context.Barrier(count, timeout=60), context.Array("d", count)
 
-    def together() -> None:
-        solve(rows)
-        barrier.wait()
-
     def work(i: int) -> None:
+        call()  # A new process first has to copy the pages that it writes.
         barrier.wait()
-        times[i] = fastest(together, REPEATS)
+        times[i] = timed(call)[0]
 
     processes = [context.Process(target=work, args=(i,)) for i in range(count)]
     with warnings.catch_warnings():

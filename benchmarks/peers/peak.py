@@ -25,7 +25,7 @@ def share(workload: Workload, rtol: float, peak: float) -> dict[str, object]:
     (kernel,) = plan.start(len(rows)).backend.solves
     solve = functools.partial(kernel, rows, plan.batch(Stop()))
     steps, operations = float(solve().steps.mean()), kernel.first.loop.operations
-    rate = len(rows) * steps * operations / fastest(solve) / 1e9
+    rate = len(rows) * steps * operations / fastest(solve, 15) / 1e9
     return {
         "method": method,
         "steps": steps,
