@@ -54,7 +54,7 @@ class Simd(Tool):
     name = "sweep, simd"
     engine = "simd"
     serial = False
-    seconds, fewest = 0.5, 2**14
+    seconds, fewest = 1.0, 2**14
 
     def run(self, rows: np.ndarray, rtol: float, **options: Any) -> Any:
         work = self.workload

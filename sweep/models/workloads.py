@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from sweep import models
+from sweep.formats import load
 from sweep.model import Model
 
 # Below this size, a state's error counts as absolute.
@@ -118,7 +118,7 @@ def lorenz() -> Model:
 
 _UNEVEN = Workload(
     "uneven",
-    functools.partial(models.built_in, "malaria-typhoid"),
+    functools.partial(load, "malaria-typhoid"),
     {"beta": Range(5e-8, 2e-5, log=True), "mu_m": Range(0.033, 0.9), "b_m": Range(1, 12)},
     100,
 )
@@ -128,7 +128,7 @@ WORKLOADS = {
     for workload in (
         Workload(
             "small",
-            functools.partial(models.built_in, "diarrhoea"),
+            functools.partial(load, "diarrhoea"),
             {"beta": Range(0.002, 0.06), "gamma": Range(0.3, 1.5)},
             100,
         ),
