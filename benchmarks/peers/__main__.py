@@ -1,6 +1,7 @@
 """Run the workloads through `sweep.run` and through the peers, at equal error. Linux only."""
 
 import functools
+import math
 import os
 import sys
 import tempfile
@@ -100,16 +101,19 @@ def print_tools(found: dict[str, dict[str, Any]]) -> None:
 
 
 def draw(record: dict[str, Any], name: str) -> object:
+    from benchmarks.peers.tools import TOOLS
     from sweep.models.workloads import WORKLOADS
     from sweep.report.figures import style
 
     found = record["workloads"]
     figure, panels = style.new_figure("Work against precision, on one core.", len(found))
     for axes, (workload, tools) in zip(panels, found.items(), strict=True):
-        for i, (tool, best) in enumerate(tools.items()):
+        for tool, best in tools.items():
+            i = [kind.name for kind in TOOLS].index(tool)
             points = sorted((p["error"], p["microseconds"]) for p in best.get("curve", []))
             look = {"label": tool, "marker": style.MARKERS[i], "markersize": 4}
             axes.loglog(*zip(*points, strict=True), **look, **style.line_style(i))
+        axes.xaxis.set_major_formatter(lambda x, _: f"$10^{{{math.log10(x):.0f}}}$")
         axes.axvline(WORKLOADS[workload].target, color=style.LIGHT_GREY, zorder=0)
         axes.set(title=workload, xlabel="error", ylabel="µs a run")
     style.legend(figure)
