@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sweep.compiler import machine
+from sweep.compiler import machine, shapes
 from sweep.compiler.graph import Node, order
 from sweep.compiler.llvm import Emitter, Function
 from sweep.compiler.schedule import Schedule
@@ -15,9 +15,6 @@ from sweep.compiler.vector_math import expand
 
 # The table's rows are padded to a multiple of this, which no kernel's lanes exceed.
 PADDING = 32
-# So many shared numbers, such as a contact matrix, would fill the cache as whole vectors. With
-# more still, keeping them as scalars doubles the time to compile.
-_AS_SCALARS = range(100, 512)
 _PARAMETERS = (
     "ptr noalias %table, i64 %stride, i64 %count, ptr noalias %shared, ptr %stop, "
     "ptr noalias %times, i64 %points, ptr noalias %samples"
@@ -73,11 +70,6 @@ def _operations(nodes: Sequence[Node]) -> int:
     )
 
 
-def _lanes(nodes: Sequence[Node]) -> int:
-    """Two registers a value hide latency in a small kernel; a large one has work enough."""
-    return machine.host().width * (2 if len(nodes) < 1500 else 1)
-
-
 def _prologue(e: Emitter, nodes: list[Node], shared: Sequence[Node], own: set[Node]) -> list[Node]:
     """Compute what all runs share, and give the rest."""
     used = set(nodes)
@@ -100,7 +92,7 @@ def map_kernel(
     """Write `outputs` to their columns. Inputs are in `columns`, or in the vector `shared`."""
     results = list(expand(list(outputs.values())))
     nodes, f = order(results), Function()
-    e = Emitter(f, _lanes(nodes), results)
+    e = Emitter(f, shapes.map_lanes(len(nodes)), results)
     f.do("%index = alloca i64\nstore i64 0, ptr %index")
     nodes = _prologue(e, nodes, shared, set(columns))
     f.jump("rows")
@@ -132,11 +124,12 @@ def loop_kernel(
     done: Node,
     saved: Sequence[Node],
     sampling: Sampling | None = None,
+    chained: bool = False,
 ) -> Kernel:
     """Repeat `updates` on each row whose `wanted` is not 0, until it is `done`.
 
     A lane that finishes writes back the `saved` inputs, and takes the next row at once. In an
-    idle lane, `wanted` is 0.
+    idle lane, `wanted` is 0. `chained` says that the updates are mostly one long chain.
     """
     extra = [sampling.due, sampling.until, *sampling.values] if sampling else []
     results = list(expand([*updates.values(), done, *extra]))
@@ -145,7 +138,8 @@ def loop_kernel(
     kept = frontier([extra[1], *extra[2:]], [sampling.time]) if sampling else []
     needed = [*new.values(), done, *extra[:1], *kept]
     nodes, f = order(needed), Function()
-    e = Emitter(f, _lanes(nodes), needed)
+    shape = shapes.of_loop(len(nodes), chained)
+    e = Emitter(f, shape.lanes, needed)
     own = [sampling.cursor, sampling.upcoming] if sampling else []
     slots = {
         n: i
@@ -165,18 +159,18 @@ def loop_kernel(
     varying = set(nodes)
     alike = dict.fromkeys(arg for node in nodes for arg in node.args if arg not in varying)
     numbers = [node for node in alike if node.op not in ("const", "loop") and not node.truth]
-    if len(numbers) in _AS_SCALARS:
+    if len(numbers) in shape.as_scalars:
         e.keep_as_scalars(numbers)
     _refill(f, {node: (addresses[node], columns[node]) for node in slots}, wanted, saved)
     f.start("step")
     e.addresses = addresses
     schedule = Schedule(nodes)
-    e.emit(schedule.of(done))
+    e.emit(schedule.by_levels() if shape.by_levels else schedule.of(done))
     for node, value in new.items():
         e.emit(schedule.of(value))
         # Whatever comes later must still see the old value.
         e.value(node)
-        e.store(value, addresses[node])
+        e.store(value, addresses[node], "volatile " * shape.whole_stores)
     for node in needed:
         e.emit(schedule.of(node))
     e.emit(needed, now=True)

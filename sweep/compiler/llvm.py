@@ -119,11 +119,11 @@ class Emitter:
     def load(self, pointer: str) -> str:
         return self.f.let(f"load {self.vector}, ptr {pointer}, align 8")
 
-    def store(self, node: Node, pointer: str) -> None:
+    def store(self, node: Node, pointer: str, how: str = "") -> None:
         value = self.value(node)
         if node.truth:
             value = self.f.let(f"uitofp {self.mask} {value} to {self.vector}")
-        self.f.do(f"store {self.vector} {value}, ptr {pointer}, align 8")
+        self.f.do(f"store {how}{self.vector} {value}, ptr {pointer}, align 8")
 
     def keep_as_scalars(self, nodes: Sequence[Node]) -> None:
         """Store `nodes`, which are alike in every lane, once each, and spread them at each use."""

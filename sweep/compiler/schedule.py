@@ -15,6 +15,12 @@ class Schedule:
         for node in nodes:
             self._heights[node] = 1 + max((self._heights.get(a, 0) for a in node.args), default=0)
 
+    def by_levels(self) -> list[Node]:
+        """All that remains, with independent operations side by side. For small kernels only."""
+        nodes = sorted(self._heights, key=self._heights.__getitem__)
+        self._heights.clear()
+        return nodes
+
     def of(self, output: Node) -> Iterator[Node]:
         """What `output` still needs, depth first, with the longest chain first."""
         heights, stack = self._heights, [(output, False)]

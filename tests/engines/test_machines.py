@@ -60,9 +60,20 @@ def test_other_vector_widths(cpu, needs, width, monkeypatch):
     np.testing.assert_allclose(compute(ROWS), expected, rtol=1e-5, atol=1e-8)
 
 
+def test_the_shape_of_a_kernel_changes_no_bit(monkeypatch):
+    native, found = machine.host(), []
+    for width in (4, 8):
+        target = machine.Target(native.cpu, native.features, width)
+        monkeypatch.setattr(machine, "host", lambda target=target: target)
+        monkeypatch.setattr(memory, "kept", type(memory.kept)())
+        # Ten age groups have enough shared numbers to be kept as scalars at width 8.
+        groups = run(seasonal_seir(10), {"beta": [0.03, 0.05]}, "final(R)", time=50).final_R
+        found.append(np.append(compute(ROWS), groups))
+    np.testing.assert_array_equal(*found)
+
+
 @pytest.mark.parametrize("engine", ENGINES)
 def test_a_second_call_compiles_nothing(engine, monkeypatch):
-
     run(sir(), {"beta": [0.5, 1]}, ["final(S)", "R0"], engine=engine)
     events = []
     jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))

@@ -95,6 +95,7 @@ class Stepper:
             done=done,
             saved=[node for node in new if node in p.columns],
             sampling=sampling if samples else None,
+            chained=stiff,
         )
 
     def _scratch(self, count: int) -> np.ndarray:
