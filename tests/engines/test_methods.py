@@ -9,6 +9,7 @@ from sweep.compiler import Graph, substitute
 from sweep.engines import tsit5
 from sweep.engines.options import Solver
 from sweep.engines.simd import explicit, rosenbrock
+from sweep.engines.simd.linearised import Linearised
 from sweep.engines.simd.step import horner
 from sweep.outputs import Plan
 from sweep.task import Stop
@@ -59,6 +60,36 @@ def test_a_bad_pivot_rejects_the_step():
         return one_step(True, lambda t, y: jnp.array([y[0] + y[1], -y[0] + y[1]]), [1, 1], h)[2]
 
     assert sound(1.0) and not sound(1 / 0.21193756319429014)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_totals_leave_the_linear_solve_unchanged(seed):
+    def field(t, y):
+        young = y[0] + y[1] + y[2] + y[3]
+        everyone, net = young + y[4] + y[5], y[0] - y[1] + y[4] + y[0]
+        flows = rates * y * jnp.roll(y, 2) / everyone
+        return jnp.roll(flows, 1) - flows + rates[::-1] * young * t - y * jnp.sin(net)
+
+    rates, start, right = np.random.default_rng(seed).uniform(0.1, 9, (3, 6))
+    g = Graph()
+    t, y = g.input("t"), g.inputs("y", 6)
+    linear = Linearised(g.call(field, t, y), t, y, g.const(2.0))
+    given = dict(zip([t, *y], g.array([0.3, *start]), strict=True))
+    found = [node.value for node in substitute(linear.solve(g.array(right)), given)]
+    dense = 2 * np.eye(6) - jax.jacfwd(field, 1)(0.3, start)
+    np.testing.assert_allclose(found, np.linalg.solve(dense, right), rtol=1e-10)
+
+
+def test_fast_turnover_of_a_constant_population_takes_long_steps():
+    def equations(t, y, p):
+        N = y.S + y.E + y.I + y.R
+        new = 12 * y.S * y.I / N
+        return {"S": N - new - y.S, "E": new - 2 * y.E, "I": y.E - 2 * y.I, "R": y.I - y.R}
+
+    seir = model(equations, {"S": 990, "E": 0, "I": 10, "R": 0})
+    result = run(seir, None, ["final(S)", "final(I)"], time=1e8, engine="simd", max_steps=500)
+    # R0 is 3, so S is N/3, and the rest is shared 2 : 1 : 1.
+    assert [float(result.final_S), float(result.final_I)] == pytest.approx([1000 / 3, 1000 / 6])
 
 
 def robertson(t, y, p):

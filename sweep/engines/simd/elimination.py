@@ -11,7 +11,7 @@ class Factors:
     def __init__(self, matrix: np.ndarray) -> None:
         self._rows = [{j: x for j, x in enumerate(row) if not x.equals(0)} for row in matrix]
         self._blocks = [self._eliminated(block) for block in _blocks(self._rows)]
-        self.pivots: list[Node] = [self._rows[i][i] for block in self._blocks for i in block]
+        self.pivots: list[Node] = [row[i] for i, row in enumerate(self._rows)]
         self._inverses = [1.0 / row[i] for i, row in enumerate(self._rows)]
 
     def _eliminated(self, block: list[int]) -> list[int]:
