@@ -12,7 +12,7 @@ class Factors:
         self._rows = [{j: x for j, x in enumerate(row) if not x.equals(0)} for row in matrix]
         self._blocks = [self._eliminated(block) for block in _blocks(self._rows)]
         self.pivots: list[Node] = [row[i] for i, row in enumerate(self._rows)]
-        self._inverses = [1.0 / row[i] for i, row in enumerate(self._rows)]
+        self._inverses = [1.0 / pivot for pivot in self.pivots]
 
     def _eliminated(self, block: list[int]) -> list[int]:
         """Factorise a diagonal block in place, in the order that fills least (Markowitz)."""
