@@ -1,7 +1,7 @@
 """Parameter sweeps, threshold analysis and optimal control for compartmental epidemic models."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from sweep import _jax_defaults
 from sweep._version import __version__ as __version__
@@ -9,7 +9,7 @@ from sweep._version import __version__ as __version__
 _jax_defaults.apply()
 
 # Names load on first use, so that `sweep --help` does not wait for JAX.
-_HOMES = {
+_MODULES = {
     "Model": "sweep.model",
     "Status": "sweep.status",
     "SweepError": "sweep.errors",
@@ -32,16 +32,53 @@ _HOMES = {
     "simulate": "sweep.api.sweeps",
     "table": "sweep.design",
 }
-__all__ = list(_HOMES)
+# Written out, because type checkers do not evaluate it.
+__all__ = [
+    "Model",
+    "Status",
+    "SweepError",
+    "SweepWarning",
+    "analyze",
+    "bifurcate",
+    "critical_value",
+    "elasticity",
+    "equilibria",
+    "function",
+    "grid",
+    "load",
+    "open_result",
+    "optimal_control",
+    "plot",
+    "r0",
+    "run",
+    "sample",
+    "sensitivity",
+    "simulate",
+    "table",
+]
 
 if TYPE_CHECKING:
-    from sweep.model import Model as Model
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'sweep' has no attribute {name!r}")
-    return getattr(importlib.import_module(_HOMES[name]), name)
+    from sweep.api.analysis import analyze, equilibria
+    from sweep.api.bifurcation import bifurcate
+    from sweep.api.control import optimal_control
+    from sweep.api.elasticities import elasticity
+    from sweep.api.functions import function
+    from sweep.api.global_sensitivity import sensitivity
+    from sweep.api.plotting import plot
+    from sweep.api.sweeps import run, simulate
+    from sweep.api.threshold import critical_value, r0
+    from sweep.design import grid, sample, table
+    from sweep.errors import SweepError, SweepWarning
+    from sweep.formats import load
+    from sweep.model import Model
+    from sweep.status import Status
+    from sweep.store import open_result
+else:
+    # Hidden from type checkers, which would otherwise accept any misspelt name.
+    def __getattr__(name: str) -> object:
+        if name not in _MODULES:
+            raise AttributeError(f"module 'sweep' has no attribute {name!r}")
+        return getattr(importlib.import_module(_MODULES[name]), name)
 
 
 def __dir__() -> list[str]:
