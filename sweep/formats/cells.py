@@ -14,6 +14,7 @@ from sweep.formats.text import number
 Cell = str | float
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", ".", "?", "<na>"}
+_FAILED = re.compile(r"#[A-Z/0]+[!?]|(?i:[-+]?inf(?:inity)?)")
 _SIMPLE = re.compile(rf"[-+]?(?:{WITH_POINT}|{WITH_COMMA})")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([., '’])[0-9]{3}(?:\1[0-9]{3})*(?!\1)([.,][0-9]+)?")
 # Only these forms of a formula, because a date or a range would read as one too.
@@ -29,6 +30,14 @@ def is_numeric(cell: Cell) -> bool:
         return True
     text = plain(cell).removesuffix("%").strip()
     return any(form.fullmatch(text) for form in (_SIMPLE, _GROUPED, _FRACTION))
+
+
+def is_text(cell: Cell) -> bool:
+    """Whether a cell is a word, and neither a number nor what programs write in place of one."""
+    if not isinstance(cell, str) or is_numeric(cell):
+        return False
+    # "none" is as likely the name of a scenario.
+    return cell.lower() == "none" or not (is_missing(cell) or _FAILED.fullmatch(cell))
 
 
 class Numbers:

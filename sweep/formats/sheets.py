@@ -3,6 +3,8 @@
 import csv
 import functools
 import io
+import itertools
+import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
@@ -13,6 +15,10 @@ from sweep.formats.cells import Cell
 from sweep.formats.text import MEGABYTE
 
 MAX_TABLE = 500 * MEGABYTE
+
+_FORMULA = re.compile(rb"<(?:\w+:)?f[\s/>]")
+_NO_VALUE = re.compile(rb"</(?:\w+:)?f>\s*</(?:\w+:)?c>")
+_CALCULATE_ON_OPENING = re.compile(rb"fullCalcOnLoad=.(?:1|true)")
 
 # A row's number, as an editor or a spreadsheet shows it, and its cells.
 Row = tuple[int, list[Cell]]
@@ -35,18 +41,61 @@ def text_sheets(text: str) -> list[Sheet]:
 
 
 def workbook_sheets(data: bytes) -> list[Sheet]:
-    import openpyxl
-
+    """The visible worksheets. Their rows end in an error at a formula with no stored value."""
     try:
-        unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        if unpacked <= MAX_TABLE:
-            with warnings.catch_warnings(action="ignore"):  # of styles that it does not keep
-                book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            shown = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-            return [Sheet(functools.partial(_sheet_rows, s), title=s.title) for s in shown]
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        if sum(part.file_size for part in archive.infolist()) <= MAX_TABLE:
+            sheets = _worksheets(data, values=True)
+            found = _Formulas.of(archive)
+            # openpyxl gives either the values or the formulas, so these need a second reading.
+            written = _worksheets(data, values=False) if found.present else [None] * len(sheets)
+            return [
+                Sheet(functools.partial(_sheet_rows, sheet, formulas, found), title=sheet.title)
+                for sheet, formulas in zip(sheets, written, strict=True)
+            ]
     except Exception as error:
         raise _unreadable() from error
     raise SweepError(f"it unpacks to beyond the limit of {MAX_TABLE // MEGABYTE} MB for a table.")
+
+
+def _worksheets(data: bytes, values: bool) -> list[Any]:
+    import openpyxl
+
+    with warnings.catch_warnings(action="ignore"):  # of styles that it does not keep
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=values)
+    shown = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+    for sheet in shown:
+        # Some programs record a wrong extent, which would cut rows off.
+        sheet.reset_dimensions()
+    return shown
+
+
+class _Formulas(NamedTuple):
+    """What a workbook's XML says of its formulas, and openpyxl does not pass on."""
+
+    present: bool
+    # The program that wrote it asks for it to be calculated on opening, or left values out.
+    uncalculated: bool
+
+    @classmethod
+    def of(cls, archive: zipfile.ZipFile) -> "_Formulas":
+        present = uncalculated = False
+        for name in archive.namelist():
+            if name.endswith(".xml"):
+                xml = archive.read(name)
+                if "worksheets/" in name and _FORMULA.search(xml):
+                    present = True
+                    uncalculated |= bool(_NO_VALUE.search(xml))
+                elif name.endswith("workbook.xml"):
+                    uncalculated |= bool(_CALCULATE_ON_OPENING.search(xml))
+        return cls(present, uncalculated)
+
+    def lacks_value(self, stored: Any) -> bool:
+        """Whether the cell of a formula holds nothing, or the 0 that some writers put there."""
+        if self.uncalculated:
+            return stored.value in (None, 0)
+        # A formula that gave "" has no value either, but its type is text.
+        return stored.value is None and stored.data_type != "str"
 
 
 def _unreadable() -> SweepError:
@@ -77,14 +126,21 @@ def _lines(text: str) -> Iterator[str]:
         start = end
 
 
-def _sheet_rows(sheet: Any) -> Iterator[Row]:
-    # Some programs record a wrong extent, which would cut rows off.
-    sheet.reset_dimensions()
+def _sheet_rows(sheet: Any, formulas: Any, found: _Formulas) -> Iterator[Row]:
+    written = formulas.iter_rows() if formulas else itertools.repeat(())
     try:
-        for row, values in enumerate(sheet.iter_rows(values_only=True), 1):
-            cells = [_cell(value) for value in values]
+        for row, (stored, typed) in enumerate(zip(sheet.iter_rows(), written, strict=False), 1):
+            for value, formula in zip(stored, typed, strict=False):
+                if formula.data_type == "f" and found.lacks_value(value):
+                    raise SweepError(
+                        f'cell {formula.coordinate} of "{sheet.title}" is a formula with no stored '
+                        "value. Open the file in a spreadsheet, recalculate it, and save it."
+                    )
+            cells = [_cell(cell.value) for cell in stored]
             if any(cell != "" for cell in cells):
                 yield row, cells
+    except SweepError:
+        raise
     except Exception as error:
         raise _unreadable() from error
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from sweep.errors import SweepError, located, suggest, warn
 from sweep.expression import canonical
-from sweep.formats.cells import Cell, Numbers, is_missing, is_numeric
+from sweep.formats.cells import Cell, Numbers, is_missing, is_numeric, is_text
+from sweep.formats.labels import check_label, nearly, same_name, similar_name
 from sweep.formats.sheets import MAX_TABLE, Row, Sheet, is_workbook, text_sheets, workbook_sheets
 from sweep.formats.text import decode, read_bytes
 from sweep.model import Address
@@ -39,7 +40,10 @@ def read_table(
     data = read_bytes(path, MAX_TABLE)
     text = None if is_workbook(data) else _decoded(data, path, names)
     with located(path):
-        headers = _headers(workbook_sheets(data) if text is None else text_sheets(text), names)
+        sheets = workbook_sheets(data) if text is None else text_sheets(text)
+        headers = _headers(sheets, names)
+        if text is None:
+            _check_sheets_passed_over(sheets, headers)
         if not headers:
             raise SweepError("it is empty. Write a row of names, and a row for each run.")
         header = _best(headers)
@@ -83,12 +87,27 @@ def _headers(sheets: list[Sheet], names: Collection[str]) -> list[_Header]:
             named = [at for at, title in enumerate(titles) if _name(title, names)]
             below = next((cells for _, cells in rows[i + 1 :] if not _is_comment(cells)), [])
             below = below[len(below) == len(titles) + 1 :]
+            if sheet.separator == " " and _is_one_title(titles, below):
+                named = []
             numbers = sum(is_numeric(below[at]) for at in named if at < len(below))
             found.append(_Header(2 * numbers > len(named), len(named), row, titles, sheet))
             if found[-1].over_numbers:
                 break
         headers += [_best(found)] if found else []
     return headers
+
+
+def _is_one_title(titles: list[str], below: list[Cell]) -> bool:
+    """Whether spaces have cut a title such as `beta (%)` or `beta per week` into pieces."""
+    unit = any(re.match(r"[(\[/%]|per$|in$", title) for title in titles[1:])
+    return unit or 0 < len(below) < len(titles)
+
+
+def _check_sheets_passed_over(sheets: list[Sheet], headers: list[_Header]) -> None:
+    """Raise the error of a worksheet that may be the table, had its first rows been readable."""
+    tables = [header.sheet for header in headers if header.over_numbers]
+    for sheet in itertools.takewhile(lambda sheet: sheet not in tables, sheets):
+        list(itertools.islice(sheet.rows(), _ROWS_ABOVE_HEADER))
 
 
 def _best(headers: list[_Header]) -> _Header:
@@ -124,10 +143,14 @@ def _is_comment(cells: list[Cell]) -> bool:
     return first == "#" or first.startswith(("# ", "#\t"))
 
 
+def _body(header: _Header) -> Iterator[Row]:
+    return (r for r in header.sheet.rows() if r[0] > header.row and not _is_comment(r[1]))
+
+
 def _columns(
     header: _Header, names: Collection[str]
 ) -> tuple[dict[str, np.ndarray], dict[str, list[str]]]:
-    body = (r for r in header.sheet.rows() if r[0] > header.row and not _is_comment(r[1]))
+    body = _body(header)
     first = list(itertools.islice(body, _ROWS_AT_ONCE))
     if not first:
         raise SweepError(
@@ -135,7 +158,7 @@ def _columns(
         )
     titles = _with_row_names(header.titles, first)
     first = list(_fitted(iter(first), titles))
-    varied, labelled = _roles(titles, first, names, header.row)
+    varied, labelled = _roles(titles, first, names, header)
     numbers = Numbers(semicolons=header.sheet.separator == ";")
     parts: dict[str, list[np.ndarray]] = {name: [] for name in varied}
     labels: dict[str, list[str]] = {name: [] for name in labelled}
@@ -177,20 +200,22 @@ def _counts(cells: list[Cell]) -> bool:
 
 
 def _roles(
-    titles: list[str], rows: list[Row], names: Collection[str], header: int
+    titles: list[str], rows: list[Row], names: Collection[str], header: _Header
 ) -> tuple[dict[str, int], dict[str, int]]:
     """The position of each column of values, and of each column of labels."""
     varied: dict[str, int] = {}
     labelled: dict[str, int] = {}
+    taken = {_name(title, names) for title in titles}
+    unset = [name for name in names if name not in taken]
     for i, title in enumerate(titles):
-        place = f'row {header}, column "{title}",' if title else f"row {header}, column {i + 1},"
+        column = f'"{title}"' if title else i + 1
+        place = f"row {header.row}, column {column},"
         if name := _name(title, names):
             if isinstance(names, Mapping) and name not in names:
                 with located(place[:-1]):
                     Address.parse(name).shape_in(names)
         else:
-            cells = [cells[i] for _, cells in rows[:1000] if not is_missing(cells[i])]
-            numeric = 2 * sum(map(is_numeric, cells)) >= len(cells)
+            cells = [cells[i] for _, cells in rows if not is_missing(cells[i])]
             unnamed = _UNNAMED.fullmatch(title)
             leading = not (varied or labelled)
             if unnamed and (not cells or (leading and all(_text(c).isdigit() for c in cells))):
@@ -198,18 +223,23 @@ def _roles(
             # `read.csv` calls the index X, and `write.csv` saves it under that name.
             if leading and title == "X" and f"{title}(0)" not in names and _counts(cells):
                 continue
+            numeric = any(map(is_numeric, cells)) and not any(
+                is_text(row[i]) for _, row in _fitted(_body(header), titles)
+            )
             if unnamed and (numeric or not leading):
                 raise SweepError(f"{place} has values but no name. Name it, or remove it.")
-            if numeric and cells:
-                state = f'Write "{title}(0)".' if f"{title}(0)" in names else ""
+            if numeric and (near := same_name(title, unset) or similar_name(title, unset)):
+                raise SweepError(f"{place} {nearly(near)}")
+            if numeric:
                 raise SweepError(
                     f"{place} matches no parameter or initial value. Rename it, or remove it. "
-                    + (state or suggest(title, names))
+                    + suggest(title, names)
                 )
+            check_label(title, cells, unset, place)
         key = name or ("label" if _UNNAMED.fullmatch(title) else title)
         if key in varied or key in labelled:
             raise SweepError(f'{place} repeats the name "{key}". Keep one of the two.')
         (varied if name else labelled)[key] = i
     if not varied:
-        raise SweepError(f"row {header} names no parameter. {suggest(titles[-1], names)}")
+        raise SweepError(f"row {header.row} names no parameter. {suggest(titles[-1], names)}")
     return varied, labelled
