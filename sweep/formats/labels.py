@@ -1,7 +1,7 @@
 """Telling a column of labels from a column that was meant to set a value.
 
-Taking the second for the first would run every row at the model's own value. Nor is such a column
-read as the value: its unit may not be the model's, and `Lambda` and `lambda` are different names.
+Taking the second for the first would run every row at the model's own value. Nor is a column with a
+unit read as the value, since that unit may not be the model's.
 """
 
 import difflib
@@ -42,6 +42,12 @@ def nearly(name: str) -> str:
         f'matches no parameter or initial value. Did you mean "{name}"? '
         f'Write "{name}" alone, over numbers in the model\'s own units.'
     )
+
+
+def in_other_case(title: str, names: Collection[str]) -> str | None:
+    """The one name that `title` spells in other case. A symbol such as `n` or `Λ` has only one."""
+    found = [name for name in names if name.lower() == title.lower()]
+    return found[0] if len(found) == 1 and re.match("[A-Za-z]{2}", title) else None
 
 
 def same_name(title: str, names: Collection[str]) -> str | None:

@@ -12,7 +12,7 @@ import numpy as np
 from sweep.errors import SweepError, located, suggest, warn
 from sweep.expression import canonical
 from sweep.formats.cells import Cell, Numbers, is_missing, is_numeric, is_text
-from sweep.formats.labels import check_label, nearly, same_name, similar_name
+from sweep.formats.labels import check_label, in_other_case, nearly, same_name, similar_name
 from sweep.formats.sheets import MAX_TABLE, Row, Sheet, is_workbook, text_sheets, workbook_sheets
 from sweep.formats.text import decode, read_bytes
 from sweep.model import Address
@@ -140,7 +140,7 @@ def _text(cell: Cell) -> str:
 
 def _is_comment(cells: list[Cell]) -> bool:
     first = _text(cells[0])
-    return first == "#" or first.startswith(("# ", "#\t"))
+    return first == "#" or first.startswith(("# ", "#\t", "```"))
 
 
 def _body(header: _Header) -> Iterator[Row]:
@@ -228,6 +228,11 @@ def _roles(
             )
             if unnamed and (numeric or not leading):
                 raise SweepError(f"{place} has values but no name. Name it, or remove it.")
+            if numeric and (meant := in_other_case(title, names)) and meant in unset:
+                warn(f'The column "{title}" is read as "{meant}".')
+                varied[meant] = i
+                unset.remove(meant)
+                continue
             if numeric and (near := same_name(title, unset) or similar_name(title, unset)):
                 raise SweepError(f"{place} {nearly(near)}")
             if numeric:

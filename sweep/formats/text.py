@@ -46,7 +46,8 @@ def read_bytes(path: str | os.PathLike[str], limit: int = MAX_TEXT) -> bytes:
 def decode(data: bytes, place: object, legacy: str | None = None) -> str:
     """Text with plain line ends. What is not Unicode is in the code page `legacy`, if known."""
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:200]:
+    # Without a mark, UTF-16 shows in its many zero bytes. A stray one is damage.
+    if encoding == "utf-8" and 16 * data[:200].count(0) > len(data[:200]):
         zeros = data[:200:2].count(0), data[1:200:2].count(0)
         encoding = "utf-16-be" if zeros[0] > zeros[1] else "utf-16-le"
     try:

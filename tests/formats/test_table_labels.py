@@ -30,7 +30,7 @@ def beside_size(title, cells):
 
 SAME = {
     "beta": "beta (1/day)|beta [1/day]|beta/day|beta, per day|beta per day|beta_per_day|beta %|"
-    "Beta|BETA (%)|β (day⁻¹)|β/d|beta（1/日）|beta in 1/d|$\\beta$",
+    "BETA (%)|β (day⁻¹)|β/d|beta（1/日）|beta in 1/d|$\\beta$",
     "beta_h": "beta h|betaH|β_h (1/day)|Beta-H",
     "mu1": "μ₁ [1/y]|mu_1",
     "I(0)": "I(0) (people)|I(0), people|i(0)|I0|I_0|I₀ [n]|I(t=0)|initial I",
@@ -60,6 +60,14 @@ def test_a_name_with_a_unit_is_refused_even_over_words(read, title, name):
     for cells in (["low", "high"], ["", ""]):
         with pytest.raises(SweepError, match=re.escape(f'Did you mean "{name}"?')):
             read(beside_size(title, cells))
+
+
+def test_a_word_in_other_case_is_read_with_a_warning(read):
+    with pytest.warns(SweepWarning, match='"Beta" is read as "beta"'):
+        assert read("size,Beta\n1,2") == ({"size": [1], "beta": [2]}, {})
+    for text in ("size,Beta\n1,2 /day", "beta,Beta\n1,2", "size,Γ\n1,2"):
+        with pytest.raises(SweepError, match="matches no parameter"):
+            read(text)
 
 
 @pytest.mark.parametrize("text", ["beta (%)\n5 %\n7 %", "beta per week\n1\n2", "beta x1000\n1\n2"])
