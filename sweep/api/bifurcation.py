@@ -13,6 +13,7 @@ from sweep.analysis.equilibria.equilibrium import frozen_note
 from sweep.analysis.equilibria.stability import resolution, verdict
 from sweep.analysis.threshold import Threshold
 from sweep.design import reading
+from sweep.engines.provenance import model_hash
 from sweep.errors import SweepError, warn
 from sweep.formats import as_model
 from sweep.model import Flat
@@ -68,6 +69,8 @@ def bifurcate(
         "parameter": parameter,
         "model": flat.record(),
         "fixed": {k: np.asarray(v).tolist() for k, v in fixed.items() if k != parameter},
+        "model_hash": model_hash(flat),
+        "derived": [name for name, start in flat.starts.items() if callable(start)],
         "design": {"vary": {parameter: {"from": span.low, "to": span.high, "scale": scale}}},
         "time": dynamics.time,
         "experiment": experiment or "",
@@ -119,17 +122,14 @@ def _dataset(
         "branch": np.repeat(np.arange(len(lines)), [len(line) for line in lines]),
         **{f"state_{labels[i]}": states[:, i] for i in dynamics.structure.core},
         "stability": [
-            _stability(dynamics.at(value), point)
+            stability_of(dynamics.at(value), point)
             for value, point in zip(values, points, strict=True)
         ],
         "dominant_eigenvalue": [max(point.eigenvalues.real, default=0.0) for point in points],
         "bifurcation": [point.special for point in points],
     }
     if threshold and dynamics.parameter != "R0":
-        r0 = dynamics.compiled(
-            lambda value: threshold(dynamics.time, *dynamics.values(value)).overall, 1
-        )
-        columns["R0"] = r0(values[:, None])
+        columns["R0"] = r0_along(dynamics, threshold, values)
     dataset = xr.Dataset(
         {name: ("point", np.asarray(column)) for name, column in columns.items()},
         {dynamics.parameter: ("point", values)},
@@ -139,7 +139,16 @@ def _dataset(
     return dataset
 
 
-def _stability(dynamics: Dynamics, point: Point) -> str:
+def r0_along(dynamics: Dynamics, threshold: Threshold, values: np.ndarray) -> np.ndarray:
+    """R0 at each value of the parameter."""
+    r0 = dynamics.compiled(
+        lambda value: threshold(dynamics.time, *dynamics.values(value)).overall, 1
+    )
+    return np.asarray(r0(values[:, None]))
+
+
+def stability_of(dynamics: Dynamics, point: Point) -> str:
+    """Stable, unstable or marginal. At a bifurcation, one eigenvalue is taken to be on the axis."""
     tolerance = np.full(len(point.eigenvalues), resolution(dynamics, point.state))
     if point.special:
         distance = np.abs(point.eigenvalues.real)

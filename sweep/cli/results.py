@@ -23,10 +23,16 @@ _DESIGNS = {"lhs": "Latin hypercube", "sobol": "Sobol sequence", "random": "rand
 @click.argument("result")
 @click.option("--json", "as_json", is_flag=True, help="Print everything that is recorded, as JSON.")
 def show(result: str, as_json: bool) -> None:
-    """Summarise a result file, finished or not."""
+    """Summarise a result file, finished or not, and compare it with its checksums."""
     from sweep.store import read
+    from sweep.store.damage import refuse
 
-    with closing(read(result)) as opened:
+    with closing(read(result, guarded=False)) as opened:
+        damage = opened.damage() if opened.damage else []
+        if damage and as_json:
+            places = [vars(part) for part in damage]
+            click.echo(json.dumps({"checksums": "damaged", "damage": places}, indent=1))
+        refuse(result, damage)
         if as_json:
             click.echo(json.dumps(_record(opened), indent=1, default=str))
         else:
@@ -131,6 +137,7 @@ def _record(result: "Result") -> dict[str, Any]:
 
     failures = {str(flag.name): count for flag, count in _causes(result)}
     attrs = {key: decoded(key, value) for key, value in result.attrs.items()}
+    attrs["checksums"] = "match" if result.damage else "none"
     return {**attrs, "failures": failures, "variables": _variables(result)}
 
 
@@ -157,6 +164,7 @@ def _print_provenance(result: "Result") -> None:
     lines: list[tuple[str, Any]] = [
         ("file", f"{result.path} ({attrs['kind']})"),
         ("state", state),
+        ("checksums", "match" if result.damage else None),
         ("model", _pairs({"": model.get("name"), "preset": model.get("preset")})),
         (
             "design",

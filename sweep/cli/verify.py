@@ -12,8 +12,15 @@ from sweep.errors import SweepError
 if TYPE_CHECKING:
     from sweep.experiment.verification import Verification
 
+_CURES = {
+    "sweep": "Run again with a smaller rtol and atol; if that does not help, look at that run "
+    "with simulate.",
+    "control": "Run again with a smaller rtol and atol, and more steps.",
+    "bifurcation": "Check that the model is as it was, and look at that value with analyze.",
+}
 
-@click.command(short_help="Solve a sample of a result's runs again, and compare.")
+
+@click.command(short_help="Check a result for damage, and compute a sample of it again.")
 @click.argument("result")
 @click.option("--model", metavar="FILE", help="The model, if it is written in Python.")
 @model_flags
@@ -27,9 +34,14 @@ if TYPE_CHECKING:
     help="The largest disagreement to accept.  [default: 1000 times the result's rtol]",
 )
 def verify(result: str, model: str | None, tolerance: float | None, **options: Any) -> None:
-    """Solve a random sample of RESULT's runs again, on the other engine at a tighter tolerance.
+    """Compare RESULT with its checksums, and compute its values again another way.
 
-    Prints the worst disagreement for each output, and exits with 1 if any is too large.
+    A sample of a sweep's runs is solved on the other engine at a tighter tolerance. The controls
+    of a control result are integrated again. The points of a bifurcation diagram are put into the
+    equations.
+
+    Prints the worst disagreement for each output, and exits with 1 if any is too large or the file
+    is damaged.
     """
     if tolerance is not None and not 0 < tolerance < math.inf:
         raise SweepError(f"--tolerance is {tolerance}. Give a positive number, such as 1e-4.")
@@ -40,12 +52,12 @@ def verify(result: str, model: str | None, tolerance: float | None, **options: A
         [c.name, c.compared, c.disagreement and float(f"{c.disagreement:.2g}"), c.stored, c.again]
         for c in found.outputs
     ]
-    print_table(
-        ["output", "runs", "worst disagreement", "stored", "again"],
-        rows,
-        title=f"{_runs(found.runs)} of {result}, again on {found.engine} at rtol {found.rtol:g}",
-    )
-    for line in _remarks(found):
+    counted = "runs"
+    title = f"{_runs(found.runs)} of {result}, again on {found.engine} at rtol {found.rtol:g}"
+    if found.kind == "bifurcation":
+        counted, title = "points", f"{found.runs:,} points of {result}, put into the equations"
+    print_table(["output", counted, "worst disagreement", "stored", "again"], rows, title=title)
+    for line in [*_remarks(found), *_verdict(found, result)]:
         click.echo(printable(line))
     if not found.agrees:
         raise click.exceptions.Exit(1)
@@ -54,10 +66,15 @@ def verify(result: str, model: str | None, tolerance: float | None, **options: A
 def _remarks(found: "Verification") -> list[str]:
     from sweep.experiment.verification import LEAST_ATOL
 
-    lines = []
-    if found.engine == found.stored_engine:
+    lines = list(found.notes)
+    if found.engine == found.stored_engine and found.kind != "bifurcation":
         lines.append("The simd engine cannot run this model, so only the tolerance differs.")
-    if found.failed:
+    if found.failed and found.kind == "control":
+        lines.append(
+            f"The result marks {_runs(found.failed)} of the sample as failed; "
+            "strategies that did not converge were not compared."
+        )
+    elif found.failed:
         lines.append(
             f"The result marks {_runs(found.failed)} of the sample as failed; "
             f"{found.recovered:,} of them succeeded this time."
@@ -73,15 +90,21 @@ def _remarks(found: "Verification") -> list[str]:
             "The answer depends on a state that sinks far below atol, as the infected can between "
             f"two waves. Name it with --infected, or follow it down with --atol {LEAST_ATOL:g}."
         )
+    return lines
+
+
+def _verdict(found: "Verification", result: str) -> list[str]:
+    from sweep.store.damage import CURE, described
+
+    if found.damage:
+        return [f"NOT VERIFIED: {described(result, found.damage)} {CURE}"]
+    sums = "The file has no checksums." if found.damage is None else "The checksums match."
     if found.doubtful:
-        return [
-            *lines,
-            f"NOT VERIFIED: the limit is {found.tolerance:g}. Run again with a smaller rtol and "
-            "atol; if that does not help, look at that run with simulate.",
-        ]
+        cure = _CURES.get(found.kind, _CURES["sweep"])
+        return [sums, f"NOT VERIFIED: the limit is {found.tolerance:g}. {cure}"]
     if not found.agrees:
-        return [*lines, "NOT VERIFIED: no value could be compared."]
-    return [*lines, f"Verified: every value compared agrees to {found.tolerance:g}."]
+        return [sums, "NOT VERIFIED: no value could be compared."]
+    return [sums, f"Verified: every value compared agrees to {found.tolerance:g}."]
 
 
 def _runs(count: int) -> str:

@@ -22,6 +22,8 @@ class Piece:
     arrays: dict[str, np.ndarray]
     tally: Tally
     seconds: float
+    # What the rows add to a file's checksums.
+    sums: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from sweep.errors import SweepError, warn
 from sweep.runner.pieces import Piece
 from sweep.store import provenance, space
 from sweep.store.files import Files, move
-from sweep.store.reader import read_file
+from sweep.store.reader import check, read_file
 from sweep.store.result import Pending, Result
 
 Finish = Callable[[Any], Any]
@@ -108,12 +108,14 @@ class Disk:
 
     def accept(self, piece: Piece) -> Piece:
         piece.arrays = {k: np.ascontiguousarray(array) for k, array in piece.arrays.items()}
+        assert self.writer
+        piece.sums = self.writer.sums(piece.start, piece.arrays)
         return piece
 
     def commit(self, piece: Piece) -> None:
-        assert self.writer
+        assert self.writer and piece.sums is not None
         with self.files.explained():
-            self.writer.write(piece.start, piece.arrays)
+            self.writer.write(piece.start, piece.arrays, piece.sums)
             self.writer.tick()
 
     def tick(self) -> None:
@@ -133,7 +135,8 @@ class Disk:
         with self.files.explained():
             target = self._target(attrs)
             self.writer.finish(additions, target)
-        return read_file(target, self.files.given)
+        # Checking what was written a moment ago would only test the system's cache.
+        return read_file(target, self.files.given, guarded=False)
 
     def abandon(self) -> int:
         """Save what can be saved, and say how many rows that is."""
@@ -162,6 +165,13 @@ class Disk:
             if force:
                 return None
             raise
+        try:
+            check(old, self.files.given if path == self.files.finished else path)
+        except SweepError as error:
+            if not force:
+                raise
+            warn(f"{str(error).partition('. ')[0]}. Starting again from the first run.")
+            return None
         return old
 
     def _target(self, attrs: Mapping[str, Any]) -> Path:

@@ -22,13 +22,17 @@ def edit(overlay: Overlay) -> h5py.File:
     return h5py.File(overlay, mode, libver=("v108", "v108"), track_order=True)
 
 
-def add(file: h5py.File, result: Result) -> None:
-    """Add the variables and attributes of `result`. Pending data get their space, unwritten."""
+def add(file: h5py.File, result: Result) -> dict[str, np.ndarray]:
+    """Add the variables and attributes of `result`, and give each new variable's stored values.
+
+    Pending data get their space, unwritten, and have no values yet.
+    """
     sizes = result.sizes
     coords = {k: v.dims for k, v in result.variables.items() if v.is_coord and v.dims != (k,)}
     new = {name: variable for name, variable in result.variables.items() if name not in file}
+    written = {}
     for name, variable in new.items():
-        dataset = _create(file, name, variable)
+        dataset, written[name] = _create(file, name, variable)
         beside = [k for k, dims in coords.items() if set(dims) <= set(variable.dims)]
         if beside and not variable.is_coord:
             dataset.attrs["coordinates"] = " ".join(beside)
@@ -42,6 +46,7 @@ def add(file: h5py.File, result: Result) -> None:
         for axis, dim in enumerate(variable.dims if variable.dims != (name,) else ()):
             file[name].dims[axis].attach_scale(file[dim])
     _set(file, result.attrs)
+    return written
 
 
 def offsets(file: h5py.File, names: Iterable[str]) -> dict[str, int]:
@@ -49,7 +54,7 @@ def offsets(file: h5py.File, names: Iterable[str]) -> dict[str, int]:
     return {name: file[name].id.get_offset() for name in names}
 
 
-def _create(file: h5py.File, name: str, variable: Variable) -> h5py.Dataset:
+def _create(file: h5py.File, name: str, variable: Variable) -> tuple[h5py.Dataset, np.ndarray]:
     data, attrs = variable.data, dict(variable.attrs)
     dtype = data.dtype
     if dtype.kind == "b":
@@ -70,7 +75,7 @@ def _create(file: h5py.File, name: str, variable: Variable) -> h5py.Dataset:
         options = {"data": np.asarray(data, dtype)}
     dataset = file.create_dataset(name, track_order=True, **options)
     _set(dataset, attrs)
-    return dataset
+    return dataset, np.zeros(0) if isinstance(data, Pending) else np.asarray(options["data"])
 
 
 def _set(owner: h5py.HLObject, attrs: Mapping[str, Any]) -> None:

@@ -11,10 +11,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sweep.errors import SweepError, suggest, warn
+from sweep.status import Status
+from sweep.store.damage import CURE, Check, Damage, in_description, refuse
 from sweep.store.files import PARTIAL, Files
-from sweep.store.result import FORMAT, FORMAT_VERSION, PROGRESS, Result, Variable, blank
+from sweep.store.manifest import RUNNING, Manifest
+from sweep.store.result import (
+    FORMAT,
+    FORMAT_VERSION,
+    LOADED_BYTES,
+    PROGRESS,
+    Result,
+    Variable,
+    blank,
+)
 
 if TYPE_CHECKING:
+    import h5py
     import xarray
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -25,22 +37,28 @@ def open_result(path: Any) -> "xarray.Dataset":
     """Open a result file. One with more than 256 MiB of data is read on demand.
 
     An unfinished result opens with a warning. Its attribute `complete` is 0, and the rows that are
-    not computed yet hold NaN and the status `NOT_COMPUTED`.
+    not computed yet hold NaN and the status `NOT_COMPUTED`. Values that do not match the file's
+    checksums raise a `SweepError`: at once, or if they are read on demand, when they are read.
     """
     return read(path).to_dataset()
 
 
-def read(path: Any) -> Result:
-    """As `open_result`, but without xarray, and always on demand."""
+def read(path: Any, *, guarded: bool = True) -> Result:
+    """As `open_result`, but without xarray, and always on demand.
+
+    Unless `guarded`, damage is not refused, and the caller must ask `Result.damage` for it.
+    """
     files = Files(path)
     with _explained(files.given):
         unfinished = files.partial.is_file()
         if unfinished and not files.finished.exists():
-            result = read_file(files.partial, files.given)
+            result = read_file(files.partial, files.given, guarded=guarded)
         else:
-            result = read_file(files.finished, files.given)
+            result = read_file(files.finished, files.given, guarded=guarded)
             if unfinished:
                 warn(f"{files.given} is an earlier result. A newer run is in {files.partial}.")
+    if guarded and result.nbytes <= LOADED_BYTES:
+        check(result, files.given)
     if not result.attrs["complete"]:
         warn(
             f"{files.given} is unfinished: {result.attrs['runs_done']:,} of "
@@ -49,16 +67,73 @@ def read(path: Any) -> Result:
     return result
 
 
-def read_file(path: Path, shown: Path) -> Result:
+def check(result: Result, shown: Path) -> None:
+    """Compare all of a result with its checksums; close it and refuse it if it is damaged."""
+    try:
+        refuse(shown, result.damage() if result.damage else [])
+    except SweepError:
+        result.close()
+        raise
+
+
+def unfinished_manifest(file: "h5py.File") -> tuple[int, Manifest | None]:
+    """How many runs of an unfinished file are done, and the checksums as of those runs."""
+    progress, status = file[PROGRESS], file["status"]
+    done, manifest = int(progress["rows"][0]), Manifest.load(progress)
+    if not 0 <= done <= status.size:
+        raise ValueError("its count of finished rows is impossible")
+    if manifest:
+        running = progress[RUNNING][()]
+        counts = running[:, 0].tolist()
+        if done > max(counts):
+            # A release that keeps no checksums may have gone on with it. Those runs are done again.
+            last = status[np.unravel_index(done - 1, status.shape)]
+            done = done if last & int(Status.NOT_COMPUTED) else max(counts)
+        if done not in counts:
+            raise ValueError("its count of finished rows does not match its checksums")
+        manifest.restore(json.loads(progress.attrs["variables"]), running[counts.index(done), 1:])
+    return done, manifest
+
+
+def read_file(path: Path, shown: Path, *, guarded: bool = True) -> Result:
     with _explained(shown), ExitStack() as stack:
         _check_signature(path, shown)
-        result = _contents(_open(path, stack), path, shown)
+        file = _open(path, stack)
+        result, manifest = _contents(file, path, shown)
+        if manifest:
+            _add_checks(file, result, manifest, shown, guarded)
         # The file stays open for as long as any variable may read from it, but not past exit.
         keeper = _Keeper()
         result.close = weakref.finalize(keeper, stack.pop_all().close)
         for variable in result.variables.values():
             variable.data.keeper = keeper
         return result
+
+
+def _add_checks(
+    file: "h5py.File", result: Result, manifest: Manifest, shown: Path, guarded: bool
+) -> None:
+    found, checks = in_description(file, result, manifest), []
+    status = result.variables.get("status")
+    for name, entry in manifest.variables.items():
+        if Damage(name) in found:
+            continue
+        stored, rows = result.variables[name].data, entry.dims[: entry.blocks.rank]
+        along = None if not rows else "run" if status and rows == status.dims else rows[0]
+        values = math.prod(stored.shape)
+        if stored.unfinished:
+            shape, done = stored.unfinished
+            values = values // math.prod(shape) * done
+        checks.append(Check(stored.dataset, entry, along, values))
+        stored.check = checks[-1] if guarded else None
+
+    def damage() -> list[Damage]:
+        with _explained(shown):
+            return found + [part for check in checks for part in check()]
+
+    result.damage = damage
+    if guarded:
+        refuse(shown, found)
 
 
 class _Keeper:
@@ -88,12 +163,15 @@ class Stored:
         elif _plain(dataset.attrs.get("dtype")) == "bool":
             self.dtype = np.dtype(bool)
         self.keeper: _Keeper | None = None
+        self.check: Check | None = None
         self.unfinished: tuple[tuple[int, ...], int] | None = None
 
     def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
         if not self.dataset:
             raise SweepError(f"{self.shown} has been closed. Open it again to read from it.")
         with _explained(self.shown):
+            if self.check:
+                refuse(self.shown, self.check(key if isinstance(key, tuple) else (key,)))
             source = self.dataset.asstr(errors="replace") if self.is_text else self.dataset
             values = np.asarray(source[key], dtype=self.dtype)
         if self.unfinished:
@@ -106,7 +184,7 @@ class Stored:
         return values
 
 
-def _contents(file: Any, path: Path, shown: Path) -> Result:
+def _contents(file: Any, path: Path, shown: Path) -> tuple[Result, Manifest | None]:
     import h5py
 
     from sweep.store.hdf5 import BARE_DIMENSION
@@ -139,14 +217,12 @@ def _contents(file: Any, path: Path, shown: Path) -> Result:
     for key in needed:
         if key not in (variables if key == "status" else attrs):
             raise ValueError(f"it has no {key}")
-    if not attrs["complete"]:
-        done = attrs["runs_done"] = int(file[PROGRESS]["rows"][0])
-        shape = variables["status"].data.shape
-        if not 0 <= done <= math.prod(shape):
-            raise ValueError("its count of finished rows is impossible")
-        for name in json.loads(file[PROGRESS].attrs["variables"]):
-            variables[name].data.unfinished = shape, done
-    return result
+    if attrs["complete"]:
+        return result, Manifest.load(file)
+    attrs["runs_done"], manifest = unfinished_manifest(file)
+    for name in json.loads(file[PROGRESS].attrs["variables"]):
+        variables[name].data.unfinished = variables["status"].data.shape, attrs["runs_done"]
+    return result, manifest
 
 
 def _attributes(owner: Any) -> dict[str, Any]:
@@ -196,7 +272,4 @@ def _explained(shown: Path) -> Iterator[None]:
     except PermissionError:
         raise SweepError(f"{shown} cannot be read. Check its permissions.") from None
     except (OSError, RuntimeError, LookupError, ValueError, TypeError, AttributeError) as error:
-        raise SweepError(
-            f"{shown} is damaged or cut short. Copy it again from where it was made, or run the "
-            f"experiment again with --force. ({error})"
-        ) from error
+        raise SweepError(f"{shown} is damaged or cut short. {CURE} ({error})") from error

@@ -13,6 +13,8 @@ from sweep.status import Status
 if TYPE_CHECKING:
     import xarray
 
+    from sweep.store.damage import Damage
+
 FORMAT = "episweep"
 FORMAT_VERSION = 1
 # While a file is unfinished, this holds the number of rows that are safely on disk.
@@ -58,6 +60,8 @@ class Result:
     # What the call that gave this result did: no runs, if it found the file finished.
     computed: int = 0
     seconds: float = 0.0
+    # Compares the whole file with its checksums; None if it has none.
+    damage: "Callable[[], list[Damage]] | None" = None
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -89,6 +93,22 @@ def blocks(shape: tuple[int, ...], most: int) -> Iterator[tuple[slice, ...]]:
         for start in range(0, shape[split], step):
             part = slice(start, min(start + step, shape[split]))
             yield (*(slice(i, i + 1) for i in outer), part, *whole)
+
+
+def boxes_between(
+    shape: tuple[int, ...], start: int, stop: int, most: int
+) -> Iterator[tuple[slice, ...]]:
+    """As `blocks`, for the elements from number `start` up to `stop`."""
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    if not shape and start < stop:
+        yield ()
+    while shape and start < stop:
+        room = min(stop - start, most)
+        axis = next(i for i, step in enumerate(strides) if step <= room and not start % step)
+        *outer, first = map(int, np.unravel_index(start, shape)[: axis + 1])
+        count = min(room // strides[axis], shape[axis] - first)
+        yield (*(slice(i, i + 1) for i in outer), slice(first, first + count))
+        start += count * strides[axis]
 
 
 def blank(name: str, dtype: np.dtype) -> Any:

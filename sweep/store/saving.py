@@ -1,11 +1,13 @@
 """Writing a small finished result in one go."""
 
 import os
+from contextlib import closing
 from typing import TYPE_CHECKING, Any
 
 from sweep.errors import SweepError
 from sweep.store import provenance
 from sweep.store.files import Files, move
+from sweep.store.manifest import Manifest
 from sweep.store.overlay import Overlay
 
 if TYPE_CHECKING:
@@ -20,11 +22,13 @@ def save(dataset: "xarray.Dataset", path: Any, *, force: bool = False) -> None:
     files, result, overlay = Files.of_result(path), from_dataset(dataset), Overlay()
     result.attrs = provenance.common() | result.attrs | provenance.dated()
     with hdf5.edit(overlay) as file:
-        hdf5.add(file, result)
+        manifest = Manifest()
+        manifest.add(file, result, hdf5.add(file, result))
+        manifest.store(file)
     with files.locked(), files.explained():
         if files.finished.exists() and not force:
-            with provenance.existing(files.finished, files).to_dataset() as old:
-                if not old.equals(dataset):
+            with closing(provenance.existing(files.finished, files)) as old:
+                if not old.to_dataset().equals(dataset):
                     raise SweepError(
                         f"{files.given} holds a different result. {provenance.REPLACE}"
                     )

@@ -1,7 +1,8 @@
 """Streaming rows into a result file, so that a crash at any moment loses only the last seconds.
 
 The structure is laid out once, with every variable contiguous; after that, rows are plain writes at
-known offsets. A checkpoint syncs the data, then writes their statuses, then the count of rows.
+known offsets. A checkpoint syncs the data, then writes their statuses and the checksums, then
+the count of rows. Checksums come from the values in memory, never from what the disk gives back.
 The file is a *draft* until its first checkpoint, *partial* from then on, and takes the user's name
 only when it is finished.
 """
@@ -11,7 +12,7 @@ import math
 import os
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -20,14 +21,20 @@ from typing import BinaryIO
 import numpy as np
 
 from sweep.store import hdf5
+from sweep.store.checksums import SUM
 from sweep.store.files import Files, move
+from sweep.store.manifest import RUNNING, Manifest
 from sweep.store.overlay import Overlay, write_at
+from sweep.store.reader import unfinished_manifest
 from sweep.store.result import BLOCK, PROGRESS, Pending, Result, blank
 
 CHECKPOINT_SECONDS = 1.0
 # Beyond this size, filling a file with NaN first would double a long job's writing.
 BLANKED_BYTES = 2**27
 _EAGER_BYTES = 2**18
+_COUNT, _SUMS = f"{PROGRESS}/rows", f"{PROGRESS}/{RUNNING}"
+# The first row of a piece, its statuses, and `Writer.running` after it.
+_Unsynced = tuple[int, np.ndarray, np.ndarray]
 
 
 class Writer:
@@ -45,23 +52,37 @@ class Writer:
         self.file: BinaryIO = open(self.path, "r+b" if resume else "w+b", buffering=0)  # noqa: SIM115
         self.blanked = resume
         self.done = self.safe = 0
-        self.statuses: list[tuple[int, np.ndarray]] = []
+        self.statuses: list[_Unsynced] = []
+        # None in a file that was begun without checksums: nothing can vouch for its rows.
+        self.manifest: Manifest | None = None
+        # The count of rows written, and then their checksums. It is replaced, never changed.
+        self.running = np.zeros(1, SUM)
         self.lock = threading.Lock()
         self.syncer = ThreadPoolExecutor(1, "sweep-sync")
         self.syncing: Future[None] | None = None
         self.due = time.monotonic() + CHECKPOINT_SECONDS
         try:
-            self._open() if resume else self._create()
+            self._resume() if resume else self._create()
         except BaseException:
             self.close()
             raise
 
-    def write(self, start: int, arrays: Mapping[str, np.ndarray]) -> None:
+    def sums(self, start: int, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
+        """What some rows add to `running`. Any thread may ask, in any order."""
+        parts = [np.array([len(arrays["status"])], SUM)]
+        if self.manifest:
+            for name in self.streamed:
+                array, blocks = arrays[name], self.manifest.variables[name].blocks
+                parts.append(blocks.sums(start * (array.size // len(array)), array))
+        return np.concatenate(parts)
+
+    def write(self, start: int, arrays: Mapping[str, np.ndarray], sums: np.ndarray) -> None:
         """Add rows: a contiguous array of the variable's own type for each streamed variable."""
         for name, array in arrays.items():
             if name != "status":
                 self._put(name, start, array)
-        self.statuses.append((start, arrays["status"]))
+        self.running = self.running + sums
+        self.statuses.append((start, arrays["status"], self.running))
         self.done = start + len(arrays["status"])
 
     def tick(self) -> None:
@@ -85,13 +106,17 @@ class Writer:
             self.checkpoint()
         overlay = Overlay(self.file)
         with hdf5.edit(overlay) as file:
-            hdf5.add(file, additions)
+            written = hdf5.add(file, additions)
+            if self.manifest:
+                self.manifest.restore(self.streamed, self.running[1:])
+                self.manifest.add(file, additions, written)
+                self.manifest.store(file)
             del file[PROGRESS]
         if self.path == self.files.partial:
             overlay.save(self.files.draft)
             move(self.files.draft, self.files.journal)
         else:  # nothing depends on a draft, so one sync is enough
-            for start, status in self.statuses:
+            for start, status, _ in self.statuses:
                 self._put("status", start, status)
         self.statuses = []
         overlay.apply(self.file)
@@ -106,27 +131,44 @@ class Writer:
         self.file.close()
 
     def _create(self) -> None:
-        overlay = Overlay()
+        overlay, manifest = Overlay(), Manifest()
         with hdf5.edit(overlay) as file:
-            hdf5.add(file, self.layout)
+            manifest.add(file, self.layout, hdf5.add(file, self.layout))
+            for name, start, values in self._axes():
+                entry = manifest.variables[name]
+                entry.sums += entry.blocks.sums(start, values)
+            self.manifest = manifest
+            self.running = np.zeros(1 + len(manifest.joined(self.streamed)), SUM)
             progress = file.create_group(PROGRESS)
             progress.attrs["variables"] = json.dumps(list(self.streamed))
             progress["rows"] = np.zeros(1, "<i8")
+            progress[RUNNING] = np.stack([self.running] * 2)
+            manifest.store(progress)
+            self.offsets = hdf5.offsets(file, [*self.layout.variables, _COUNT, _SUMS])
         overlay.apply(self.file)
-        self._open()
+        for name, start, values in self._axes():
+            self._write(self.offsets[name] + start * values.itemsize, values)
+        if self.layout.nbytes > BLANKED_BYTES:
+            self._blank_the_rest()
+
+    def _axes(self) -> Iterator[tuple[str, int, np.ndarray]]:
+        """The axes of a grid, a part at a time, since one may be larger than memory."""
         for name, variable in self.layout.variables.items():
             if isinstance(variable.data, Pending) and variable.data.values:
                 (length,) = variable.data.shape
                 for start in range(0, length, BLOCK):
-                    values = variable.data.values(start, min(start + BLOCK, length))
-                    self._write(self.offsets[name] + start * values.itemsize, values)
-        if self.layout.nbytes > BLANKED_BYTES:
-            self._blank_the_rest()
+                    yield name, start, variable.data.values(start, min(start + BLOCK, length))
 
-    def _open(self) -> None:
+    def _resume(self) -> None:
         with hdf5.edit(Overlay(self.file)) as file:
-            self.offsets = hdf5.offsets(file, [*self.layout.variables, f"{PROGRESS}/rows"])
-            self.done = self.safe = int(file[PROGRESS]["rows"][0])
+            self.done, self.manifest = unfinished_manifest(file)
+            self.safe, self.running = self.done, np.array([self.done], SUM)
+            self.offsets = hdf5.offsets(file, [*self.layout.variables, _COUNT])
+            if self.manifest:
+                self.offsets |= hdf5.offsets(file, [_SUMS])
+                self.running = np.append(self.running, self.manifest.joined(self.streamed))
+                if file[_COUNT][0] != self.done:
+                    self._write(self.offsets[_COUNT], self.running[:1])
 
     def _blank_the_rest(self) -> None:
         """Mark the rows not yet done. A job that ends before its first checkpoint never has to."""
@@ -142,13 +184,17 @@ class Writer:
                 self._write(self.offsets[name] + at, filler[: variable.nbytes - at])
         self.blanked = True
 
-    def _checkpoint(self, statuses: list[tuple[int, np.ndarray]]) -> None:
+    def _checkpoint(self, statuses: list[_Unsynced]) -> None:
         os.fsync(self.file.fileno())
-        for start, status in statuses:
+        for start, status, _ in statuses:
             self._put("status", start, status)
+        if self.manifest:
+            running, first = statuses[-1][2], self.offsets[_SUMS]
+            in_use = self._word(first) == self._word(self.offsets[_COUNT])
+            self._write(first + running.nbytes * in_use, running)
         os.fsync(self.file.fileno())
         count = np.array([start + len(status)], "<i8")
-        self._write(self.offsets[f"{PROGRESS}/rows"], count)
+        self._write(self.offsets[_COUNT], count)
         os.fsync(self.file.fileno())
         del self.statuses[: len(statuses)]
         if self.path == self.files.draft:
@@ -171,6 +217,11 @@ class Writer:
             # This starts the disk's work now, beside the computing, so that little waits at a sync.
             with self.lock, suppress(OSError):
                 os.posix_fadvise(self.file.fileno(), offset, array.nbytes, os.POSIX_FADV_DONTNEED)
+
+    def _word(self, offset: int) -> bytes:
+        with self.lock:
+            self.file.seek(offset)
+            return self.file.read(SUM.itemsize)
 
     def _write(self, offset: int, array: np.ndarray) -> None:
         with self.lock:
