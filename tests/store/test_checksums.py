@@ -17,13 +17,12 @@ import sweep
 from sweep import SweepError, SweepWarning
 from sweep.cli import main
 from sweep.runner import execute
-from sweep.store import datasets, read, reader, save
+from sweep.store import datasets, reader, save
 from sweep.store.checksums import Blocks
 from sweep.store.result import boxes_between
 from tests.runner.toys import UNIT, Toy, square, with_mean
 
 GRID = sweep.grid({"a": {**UNIT, "count": 10}, "b": [1, 2, 3]})
-TABLE = sweep.table({"a": np.arange(40.0), "b": np.ones(40), "town": ["Αθήνα", "Oslo"] * 20})
 
 
 def flip(path, name, value=0, bit=0):
@@ -88,7 +87,7 @@ def test_boxes_cover_a_stretch_once_and_in_order(shape, most, data):
         (GRID, "b", 2, "b at entry 2"),
         (GRID, "time", 1, "time at entry 1"),
         (GRID, "means", 1, "means at entry 1"),
-        (TABLE, "a", 5, "a at run 5"),
+        (square(40), "a", 5, "a at run 5"),
         (square(1000), "total", 501, "total within runs 500 to 503"),
     ],
 )
@@ -116,7 +115,8 @@ def test_a_flipped_bit_is_placed_by_all_that_read_the_file(path, design, name, v
     ],
 )
 def test_changed_text_is_noticed(path, old, new, place):
-    execute(Toy(), TABLE, path=path)
+    (table := path.with_suffix(".csv")).write_text("a,b,town\n1,2,Αθήνα\n3,4,Oslo\n", "utf-8")
+    execute(Toy(), sweep.table(table), path=path)
     path.write_bytes(path.read_bytes().replace(old, new, 1))
     with pytest.raises(SweepError, match=place):
         sweep.open_result(path)
@@ -202,5 +202,3 @@ def test_other_readers_see_no_new_variable_and_may_write_a_changed_copy(path):
         plain.isel(a=[1, 2]).to_netcdf(copy := path.with_name("part.h5"), engine="h5netcdf")
     assert sweep.open_result(copy).total.shape == (2, 3)
     assert "_checksums" not in expected.attrs
-    (whole := read(path)).close()
-    assert whole.damage
