@@ -135,8 +135,7 @@ class Disk:
         with self.files.explained():
             target = self._target(attrs)
             self.writer.finish(additions, target)
-        # Checking what was written a moment ago would only test the system's cache.
-        return read_file(target, self.files.given, guarded=False)
+        return read_file(target, self.files.given, fresh=True)
 
     def abandon(self) -> int:
         """Save what can be saved, and say how many rows that is."""

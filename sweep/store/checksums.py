@@ -8,7 +8,7 @@ file. With i = 32768 q + r, the checksum of a block is
 
 The factors are odd, so any change to one word changes the sum. They differ, so it shows words that
 change places. The shift keeps two changes of sign from cancelling. Unlike a CRC, such a sum can be
-added up from pieces that were computed in any order, and NumPy does it several times faster.
+added up from pieces that were computed in any order, and NumPy does it faster.
 A text counts as one word, its CRC-32.
 """
 
@@ -57,6 +57,8 @@ class Blocks:
         if not values.size:
             return totals
         words = _words(values)
+        if words.itemsize < 8 and not words.max():  # as the statuses of good runs are
+            return totals
         each = len(words) // values.size
         start, length = first * each, self.length * self.width * each
         stop, at = start + len(words), start

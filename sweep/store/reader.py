@@ -95,12 +95,17 @@ def unfinished_manifest(file: "h5py.File") -> tuple[int, Manifest | None]:
     return done, manifest
 
 
-def read_file(path: Path, shown: Path, *, guarded: bool = True) -> Result:
+def read_file(path: Path, shown: Path, *, guarded: bool = True, fresh: bool = False) -> Result:
+    """A `fresh` file was written a moment ago, so checks would only test the system's cache."""
+    from sweep.store import heaps
+
     with _explained(shown), ExitStack() as stack:
         _check_signature(path, shown)
         file = _open(path, stack)
+        if not fresh:
+            heaps.check(file, path)
         result, manifest = _contents(file, path, shown)
-        if manifest:
+        if manifest and not fresh:
             _add_checks(file, result, manifest, shown, guarded)
         # The file stays open for as long as any variable may read from it, but not past exit.
         keeper = _Keeper()

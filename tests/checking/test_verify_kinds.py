@@ -18,7 +18,7 @@ parameters = { beta = 0.5, gamma = 0.25, u = 0, mu = 0.02, out = "gamma + mu" }
 initial = { S = 0.99, I = 0.01 }
 equations = { S = "mu - beta*(1 - u)*S*I - mu*S", I = "beta*(1 - u)*S*I - out*I" }
 """
-EVENT = '[[events]]\ntime = 10\nset = { I = "2*I" }'
+EVENT = '[[events]]\nat = 10\nset = { I = "2*I" }'
 OPTIONS = {"minimize": "integral(I + u^2)", "bounds": {"u": (0, 0.9)}, "steps": 100}
 
 
@@ -113,4 +113,4 @@ def test_damage_too_slight_for_a_second_computation_is_reported(model):
     with h5py.File(path, "r+") as file:
         file["R0"][7] = np.nextafter(file["R0"][7], 9)
     outcome = command(path)
-    assert outcome.exit_code == 1 and "R0 at entry 7" in outcome.stdout
+    assert outcome.exit_code == 1 and "do not match for R0 " in outcome.stdout

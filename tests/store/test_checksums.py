@@ -115,10 +115,20 @@ def test_a_flipped_bit_is_placed_by_all_that_read_the_file(path, design, name, v
     ],
 )
 def test_changed_text_is_noticed(path, old, new, place):
-    (table := path.with_suffix(".csv")).write_text("a,b,town\n1,2,Αθήνα\n3,4,Oslo\n", "utf-8")
-    execute(Toy(), sweep.table(table), path=path)
+    design = sweep.table({"a": [1, 3], "b": [2, 4]}, labels={"town": ["Αθήνα", "Oslo"]})
+    execute(Toy(), design, path=path)
     path.write_bytes(path.read_bytes().replace(old, new, 1))
     with pytest.raises(SweepError, match=place):
+        sweep.open_result(path)
+
+
+def test_a_heap_of_texts_that_hdf5_would_walk_for_ever_is_refused(path):
+    execute(Toy(), GRID, path=path).close()
+    data = bytearray(path.read_bytes())
+    first = data.index(b"GCOL") + 16
+    data[first : first + 16] = bytes(16)
+    path.write_bytes(data)
+    with pytest.raises(SweepError, match="damaged.*has no end"):
         sweep.open_result(path)
 
 
