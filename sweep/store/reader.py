@@ -79,11 +79,15 @@ def check(result: Result, shown: Path) -> None:
 def unfinished_manifest(file: "h5py.File") -> tuple[int, Manifest | None]:
     """How many runs of an unfinished file are done, and the checksums as of those runs."""
     progress, status = file[PROGRESS], file["status"]
-    done, manifest = int(progress["rows"][0]), Manifest.load(progress)
+    manifest = Manifest.load(progress)
+    while True:  # a sweep that is still running may pass a checkpoint between two reads
+        done = int(progress["rows"][0])
+        running = progress[RUNNING][()] if manifest else np.zeros(0)
+        if done == progress["rows"][0]:
+            break
     if not 0 <= done <= status.size:
         raise ValueError("its count of finished rows is impossible")
     if manifest:
-        running = progress[RUNNING][()]
         counts = running[:, 0].tolist()
         if done > max(counts):
             # A release that keeps no checksums may have gone on with it. Those runs are done again.
@@ -153,7 +157,8 @@ def _open(path: Path, stack: ExitStack) -> Any:
     if path.suffix != PARTIAL:
         with suppress(OSError):
             return stack.enter_context(h5py.File(path, "r"))
-    return stack.enter_context(h5py.File(stack.enter_context(open(path, "rb")), "r"))
+    # The least buffer there is, since a buffer would give old bytes of a file that changes.
+    return stack.enter_context(h5py.File(stack.enter_context(open(path, "rb", buffering=2)), "r"))
 
 
 class Stored:

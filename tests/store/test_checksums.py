@@ -117,7 +117,7 @@ def test_a_flipped_bit_is_placed_by_all_that_read_the_file(path, design, name, v
 def test_changed_text_is_noticed(path, old, new, place):
     design = sweep.table({"a": [1, 3], "b": [2, 4]}, labels={"town": ["Αθήνα", "Oslo"]})
     execute(Toy(), design, path=path)
-    path.write_bytes(path.read_bytes().replace(old, new, 1))
+    path.write_bytes(path.read_bytes().replace(old, new))
     with pytest.raises(SweepError, match=place):
         sweep.open_result(path)
 
