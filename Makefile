@@ -1,15 +1,22 @@
-# Every target first makes the virtual environment, so only Python 3.11+ and make are needed.
+# A target first makes the virtual environment, so only Python 3.11+ and make are needed.
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test check experiments bench
+.PHONY: demo test test-windows test-windows-all check experiments bench
 
 demo: $(VENV)/.installed
 	$(BIN)/sweep run experiments/demo.toml --force
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile
+
+# These two make an environment of their own, and need Wine and micromamba.
+test-windows:
+	PYTHON=$(PYTHON) .ci/windows -m windows
+
+test-windows-all:
+	PYTHON=$(PYTHON) .ci/windows -n 2 --dist loadfile
 
 check: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -1,6 +1,7 @@
 """What a measurement was made on."""
 
 import contextlib
+import ctypes
 import importlib.metadata
 import platform
 import sys
@@ -29,9 +30,14 @@ def versions(more: Iterable[str] = ()) -> dict[str, str]:
 
 def peak_memory() -> int | None:
     """The most bytes that this process has held, where the system says."""
+    if sys.platform == "win32":
+        # PROCESS_MEMORY_COUNTERS is two 32-bit fields, then eight sizes, the peak first.
+        counters, this_process = (ctypes.c_uint64 * 9)(), ctypes.c_void_p(-1)
+        ask = ctypes.windll.kernel32.K32GetProcessMemoryInfo
+        return counters[1] if ask(this_process, counters, ctypes.sizeof(counters)) else None
     # Linux's `ru_maxrss` starts at the parent's size, so it would hide a small child's.
     with contextlib.suppress(OSError):
-        for line in Path("/proc/self/status").read_text().splitlines():
+        for line in Path("/proc/self/status").read_text("utf-8", "replace").splitlines():
             if line.startswith("VmHWM:"):
                 return int(line.split()[1]) * 1024
     if sys.platform == "darwin":
@@ -43,7 +49,7 @@ def peak_memory() -> int | None:
 
 def _processor() -> str:
     with contextlib.suppress(OSError):
-        first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
+        first = Path("/proc/cpuinfo").read_text("utf-8", "replace").partition("\n\n")[0]
         pairs = (line.partition(":") for line in first.splitlines())
         info = {key.strip(): value.strip() for key, _, value in pairs}
         if "model name" in info and "cpu family" in info:

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -132,13 +132,21 @@ def _call(workload: Workload, runs: int, options: Mapping[str, Any]) -> Callable
 def apart(workload: Workload, options: dict[str, Any], *limits: Any) -> tuple[Trial, Any]:
     """Measure in a new process, so that nothing is compiled yet and the memory is its own."""
     context = multiprocessing.get_context("spawn")
-    with tempfile.TemporaryDirectory() as cache, ProcessPoolExecutor(1, context) as pool:
+    with (
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as cache,
+        # On Windows a child does not inherit that Ctrl-C is ignored.
+        ProcessPoolExecutor(1, context, signal.signal, (signal.SIGINT, signal.SIG_IGN)) as pool,
+    ):
         others = set(multiprocessing.active_children())
         try:
             with _deaf_to_ctrl_c():
                 # A copy leaves behind the built model, whose functions cannot be pickled.
                 future = pool.submit(_measure, cache, replace(workload), options, *limits)
-            return future.result()
+            while True:  # on Windows, Ctrl-C cannot break a wait that has no end
+                with suppress(TimeoutError):
+                    return future.result(0.2)
+                if future.done():
+                    return future.result()
         except KeyboardInterrupt:
             # The pool would wait for the measurement to finish.
             for child in set(multiprocessing.active_children()) - others:

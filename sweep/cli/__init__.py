@@ -12,7 +12,9 @@ from typing import Any
 
 import click
 
+from sweep import shell
 from sweep._version import __version__
+from sweep.cli import streams
 from sweep.errors import SweepError, SweepWarning, suggest
 
 # Each command, and the module that holds it.
@@ -49,6 +51,10 @@ class _Commands(click.Group):
         # again and again, and once more at exit.
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         atexit.register(gc.freeze)
+        streams.prepare()
+        if sys.platform == "win32" and not args:
+            # Click's own expansion would take a formula, such as S*I or I[0], for a file's name.
+            kwargs.setdefault("args", shell.expanded(sys.argv[1:]))
         try:
             return super().__call__(*args, **kwargs)
         except SystemExit as exit:

@@ -73,8 +73,9 @@ def bench(
     ]
     from sweep.bench import display
     from sweep.bench.trials import trials
+    from sweep.store import atomic
 
-    output.parent.mkdir(parents=True, exist_ok=True)
+    atomic.check_writable(output)
     everything = []
     for workload in workloads:
         found = []
@@ -83,7 +84,7 @@ def bench(
             found.append(trial)
         everything += found
         record = json.dumps(display.record(everything), indent=1)
-        output.write_text(record + "\n")
+        atomic.write(output, f"{record}\n".encode())
         header, rows = display.table(found)
         if rows and not as_json:
             print_table(header, rows, title=f"{workload.name}: runs a second, by batch size")

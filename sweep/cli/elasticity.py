@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -49,12 +50,14 @@ def elasticity(
         raise SweepError(f"--{forms[0]} and --{forms[1]} are both given. Choose one.")
     if plot:
         from sweep.report.figures import style
+        from sweep.store import atomic
 
         style.format_of(plot)
+        atomic.check_writable(Path(plot))
     if Plan(model, (), {"of": of}, time=time).fields["of"].shape:
         raise SweepError(
             f'--of is "{of}", which is more than one number. Use at(), sum() or an index; or use '
-            f"sweep run with --measure 'elasticity({of})'."
+            f'sweep run with --measure "elasticity({of})".'
         )
     result = sweep.elasticity(model, of, parameters=parameter, time=time, **solver)
     value = float(result["value"])

@@ -1,11 +1,11 @@
 """`sweep new`: a starter model and an experiment on it."""
 
 import json
-import shlex
 from pathlib import Path
 
 import click
 
+from sweep import shell
 from sweep.cli.options import force_option
 from sweep.cli.tables import printable
 from sweep.errors import SweepError
@@ -74,6 +74,8 @@ attack_rate = "integral(lambda*S)/population"
 @force_option
 def new(name: str, force: bool) -> None:
     """Write a starter model, NAME.toml, and an experiment, NAME-sweep.toml."""
+    from sweep.store import atomic
+
     stem = Path(name.removesuffix(".toml"))
     if stem.name in ("", "..") or name.endswith(("/", "\\")):
         raise SweepError(f'"{name}" names no file. Give a name, such as flu or studies/flu.')
@@ -83,12 +85,10 @@ def new(name: str, force: bool) -> None:
     for path in files:
         if path.exists() and not force:
             raise SweepError(f"{path} exists. Choose another name, or replace it with --force.")
-    model.parent.mkdir(parents=True, exist_ok=True)
-    for path, text in files.items():
-        path.write_text(text, encoding="utf-8")
+    atomic.write_all({path: text.encode() for path, text in files.items()})
     for line in (
         f"Wrote {model} and {experiment}. Try:",
-        f"  sweep analyze {shlex.quote(str(model))}",
-        f"  sweep run {shlex.quote(str(experiment))}",
+        "  " + shell.command(["sweep", "analyze", str(model)]),
+        "  " + shell.command(["sweep", "run", str(experiment)]),
     ):
         click.echo(printable(line), err=True)

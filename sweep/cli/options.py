@@ -1,12 +1,12 @@
 """Options that several commands share. Each decorator hands its command finished values."""
 
 import functools
-import shlex
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import click
 
+from sweep import shell
 from sweep.cli import ARGUMENTS
 from sweep.cli.values import parse_infected, parse_set, parse_time, parse_times, whole_number
 
@@ -49,7 +49,7 @@ def model_flags(command: Command) -> Command:
             "settings",
             metavar="NAME=VALUE",
             multiple=True,
-            help="Change a parameter or an initial value: beta=0.3 or 'I(0)=1'. Repeatable.",
+            help='Change a parameter or an initial value: beta=0.3 or "I(0)=1". Repeatable.',
         ),
         click.option(
             "--infected",
@@ -134,4 +134,4 @@ def force_option(command: Command) -> Command:
 
 def command_line() -> str:
     """The command that is running, as a shell would take it."""
-    return shlex.join(["sweep", *click.get_current_context().meta.get(ARGUMENTS, [])])
+    return shell.command(["sweep", *click.get_current_context().meta.get(ARGUMENTS, [])])

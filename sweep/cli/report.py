@@ -38,17 +38,20 @@ def report(
     """Write the analysis of MODEL, or a result file, as one HTML page."""
     if output.suffix.lower() not in (".html", ".htm"):
         raise SweepError(f'-o is "{output}", but a report is a web page. End the name in .html.')
-    from sweep.report.figures.style import check_folder, write
     from sweep.report.page import Page
+    from sweep.store import atomic
 
-    for folder in filter(None, (output.parent, parts)):
-        check_folder(folder)
+    atomic.check_writable(output)
+    if parts:
+        atomic.check_folder(parts)
     is_result = source.lower().removesuffix(".partial").endswith(RESULT_ENDINGS)
     page = Page((_of_result if is_result else _of_model)(source, changes, choices))
-    write(output, page.html(options.command_line()).encode(errors="replace"))
+    html = page.html(options.command_line()).encode(errors="replace")
+    files = page.parts(parts) if parts else {}
+    atomic.write_all({output: html} | files)
     click.echo(printable(f"Wrote {output}"), err=True)
     if parts:
-        click.echo(printable(f"Wrote {len(page.write_parts(parts))} files in {parts}"), err=True)
+        click.echo(printable(f"Wrote {len(files)} files in {parts}"), err=True)
 
 
 def _of_result(path: str, changes: dict[str, Any], choices: dict[str, Any]) -> "Document":

@@ -42,7 +42,7 @@ class _Job:
     "--measure",
     metavar="[NAME=]FORMULA",
     multiple=True,
-    help="An output: R0, 'peak(I)' or 'cases=integral(beta*S*I)'. Repeatable.",
+    help='An output: R0, "peak(I)" or "cases=integral(beta*S*I)". Repeatable.',
 )
 @click.option("--design", "kind", metavar="KIND", help="grid, random, lhs or sobol.")
 @click.option(
@@ -70,7 +70,7 @@ def run(
 
     \b
         sweep run experiments/demo.toml
-        sweep run diarrhoea --vary beta=0.002:0.06:1000 --measure 'peak(I)'
+        sweep run diarrhoea --vary beta=0.002:0.06:1000 --measure "peak(I)"
 
     Flags take the place of what a file says. The same command again resumes an unfinished result.
     """

@@ -39,7 +39,7 @@ class Experiment:
         if kind != "control" and not settings.get("outputs"):
             raise SweepError(
                 'There is nothing to measure. Give [outputs] a line such as peak = "peak(I)", '
-                "or give --measure 'peak(I)'."
+                'or give --measure "peak(I)".'
             )
         model = _model(settings)
         options = _options(settings)

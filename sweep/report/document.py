@@ -1,6 +1,5 @@
 """What a report is made of, whatever it is about. All text in it is plain text."""
 
-import shlex
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -9,6 +8,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from sweep import shell
 from sweep.errors import SweepError, SweepWarning
 from sweep.report.tables import Table
 
@@ -70,7 +70,7 @@ class Section:
         self.named += parts.items()
 
     def reproduced_by(self, *words: str) -> None:
-        self.commands.append(shlex.join(["sweep", *words]))
+        self.commands.append(shell.command(["sweep", *words]))
 
 
 @dataclass(frozen=True)

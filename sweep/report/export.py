@@ -2,7 +2,6 @@
 
 import functools
 import math
-import os
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,8 +10,8 @@ import numpy as np
 
 from sweep.errors import SweepError, one_of
 from sweep.report.tables import Table
-from sweep.store import Result, Variable
-from sweep.store.files import Files, move
+from sweep.store import Result, Variable, atomic
+from sweep.store.files import Files, explained
 from sweep.store.provenance import REPLACE
 from sweep.store.result import blocks
 
@@ -104,17 +103,13 @@ class Export:
 
 def write(text: Iterable[str], path: Any, *, force: bool) -> None:
     """Put `text` in a file, all or nothing. Without `force`, a file with other text is kept."""
-    files = Files(path)
-    with files.locked(), files.explained():
-        if files.finished.exists() and not force:
-            if not _holds(files.finished, text):
-                raise SweepError(f"{files.given} exists, with other contents. {REPLACE}")
-            return
-        with open(files.draft, "w", encoding="utf-8", newline="") as draft:
-            draft.writelines(text)
-            draft.flush()
-            os.fsync(draft.fileno())
-        move(files.draft, files.finished)
+    target = Files(path).given
+    if target.is_file() and not force:
+        with explained(target):
+            if not _holds(target, text):
+                raise SweepError(f"{target} exists, with other contents. {REPLACE}")
+    else:
+        atomic.write(target, (part.encode() for part in text))
 
 
 def _holds(path: Path, text: Iterable[str]) -> bool:

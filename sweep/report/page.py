@@ -71,14 +71,15 @@ class Page:
         ]
         return "\n".join(lines)
 
-    def write_parts(self, folder: Path) -> list[Path]:
-        """Each figure as PDF, and each table and set of equations as LaTeX."""
-        return [
-            style.write(folder / f"{stem}.pdf", self._pdf(block))
-            if isinstance(block, Figure)
-            else style.write(folder / f"{stem}.tex", block.latex().encode(errors="replace"))
-            for stem, block in self._parts
-        ]
+    def parts(self, folder: Path) -> dict[Path, bytes]:
+        """Files for `folder`: each figure as PDF, and each table and set of equations as LaTeX."""
+        files = {}
+        for stem, block in self._parts:
+            if isinstance(block, Figure):
+                files[folder / f"{stem}.pdf"] = self._pdf(block)
+            else:
+                files[folder / f"{stem}.tex"] = block.latex().encode(errors="replace")
+        return files
 
     def _block(self, block: Block, counts: Counter[str]) -> str:
         if isinstance(block, Text):

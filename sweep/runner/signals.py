@@ -6,6 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+# Each system has some of these. SIGBREAK is Ctrl-Break on Windows.
+_ENDING = ("SIGTERM", "SIGHUP", "SIGBREAK")
+
 
 class Terminated(BaseException):
     """A signal that would have ended the process at once."""
@@ -13,8 +16,8 @@ class Terminated(BaseException):
 
 @contextmanager
 def orderly_termination() -> Iterator[None]:
-    """Unwind on SIGTERM or SIGHUP, then die of it as usual, unless the user has a handler."""
-    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    """Unwind on a signal to end, then die of it as usual, unless the user has a handler."""
+    numbers = [getattr(signal, name) for name in _ENDING if hasattr(signal, name)]
     main = threading.current_thread() is threading.main_thread()
     taken = [number for number in numbers if main and signal.getsignal(number) == signal.SIG_DFL]
     received: list[int] = []

@@ -1,17 +1,22 @@
 """The files of one result: their names, their lock, and putting one in another's place safely."""
 
 import errno
+import gc
 import os
 import sys
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from sweep.errors import SweepError, warn
+from sweep.store import windows
 
 PARTIAL = ".partial"
 _OTHER_KINDS = (".csv", ".tsv", ".xlsx", ".json", ".toml", ".xml", ".py", ".png", ".svg", ".pdf")
+# A virus scanner or an indexer opens each new file for a moment. These are the waits, in seconds.
+_PAUSES = (0.05, 0.1, 0.25, 0.5, 1.0)
 
 
 class Files:
@@ -42,6 +47,7 @@ class Files:
     def locked(self) -> Iterator[None]:
         """Be the only writer. The system drops the lock if this process dies."""
         with self.explained():
+            check_name(self.given)
             if self.finished.exists() and not self.finished.is_file():
                 raise SweepError(f"{self.given} is not a file. Give a name such as result.h5.")
             self.finished.parent.mkdir(parents=True, exist_ok=True)
@@ -49,24 +55,41 @@ class Files:
         try:
             yield
         finally:
-            # Removed while still held: see `_acquire`.
-            for path in (self.draft, self.lock):
-                with suppress(OSError):
-                    path.unlink()
-            os.close(descriptor)
+            with suppress(OSError):
+                self.draft.unlink()
+            self._release(descriptor)
 
-    @contextmanager
-    def explained(self) -> Iterator[None]:
+    def explained(self) -> AbstractContextManager[None]:
         """Turn the system's errors into messages."""
+        return explained(self.given, "Free some space, and run the same command again to resume.")
+
+    def check_replaceable(self) -> None:
+        """Refuse at once a run whose result could not take its name at the end."""
+        check_replaceable(self.finished, self.given)
+        check_replaceable(self.partial, self.partial)
+
+    def publish(self, source: Path, target: Path) -> None:
+        """Give a complete result its name. If that fails, it is kept for the next run to rename."""
         try:
-            yield
-        except OSError as error:
-            cure = "Choose another place for it."
-            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-                cure = "Free some space, and run the same command again to resume."
+            move(source, target)
+        except PermissionError as error:
+            if source != self.partial:
+                move(source, self.partial)
             raise SweepError(
-                f"{self.given} cannot be written: {error.strerror or error}. {cure}"
+                f"{self.given} cannot be replaced: {error.strerror}. The new result is safe in "
+                f"{self.partial}. Close any program that has either open, and run the same "
+                "command again."
             ) from error
+
+    def _release(self, descriptor: int) -> None:
+        # Windows removes only a file that nobody has open, so the next holder's lock is safe there.
+        # Elsewhere it is removed while still held: see `_acquire`.
+        if sys.platform == "win32":
+            os.close(descriptor)
+        with suppress(OSError):
+            self.lock.unlink()
+        if sys.platform != "win32":
+            os.close(descriptor)
 
     def _acquire(self) -> int:
         while True:
@@ -99,9 +122,57 @@ def _lock(descriptor: int) -> None:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
+@contextmanager
+def explained(shown: Path, when_full: str = "Free some space, and try again.") -> Iterator[None]:
+    """Turn the system's errors in writing the file `shown` into messages."""
+    try:
+        yield
+    except OSError as error:
+        cure = "Choose another place for it."
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            cure = when_full
+        elif isinstance(error, PermissionError) and sys.platform == "win32":
+            cure = "Close any program that has it open, or choose another place for it."
+        raise SweepError(f"{shown} cannot be written: {error.strerror or error}. {cure}") from error
+
+
+def check_name(path: Path) -> None:
+    """Refuse a name that this system forbids."""
+    if sys.platform == "win32":
+        for name in path.parts[bool(path.anchor) :]:
+            if fault := windows.fault_in(name):
+                raise SweepError(f"{path} cannot be written: {fault}. Choose another name.")
+
+
+def check_replaceable(path: Path, shown: Path) -> None:
+    """Refuse a file that Windows will not let another replace: an open or a read-only one."""
+    if sys.platform == "win32" and path.exists() and not os.access(path, os.W_OK):
+        raise SweepError(f"{shown} is read-only. Allow writing to it, or choose another name.")
+    if not _comes_free(path):
+        raise SweepError(
+            f"{shown} is open in this or another program, and Windows cannot replace an open "
+            "file. Close it (in Python, with result.close()), or choose another name."
+        )
+
+
+def _comes_free(path: Path) -> bool:
+    """Whether nothing keeps the file from being replaced, after a short wait if need be."""
+    for pause in _PAUSES:
+        if not windows.is_held(path):
+            return True
+        gc.collect()  # a result that the user has dropped may not have closed its file yet
+        time.sleep(pause)
+    return not windows.is_held(path)
+
+
 def move(source: Path, target: Path) -> None:
     """Rename a synced file, so that the new name outlasts a power cut."""
-    os.replace(source, target)
+    try:
+        os.replace(source, target)
+    except PermissionError:
+        if not (sys.platform == "win32" and _comes_free(source) and _comes_free(target)):
+            raise
+        os.replace(source, target)
     with suppress(OSError):  # not every system can sync a directory
         descriptor = os.open(target.parent, os.O_RDONLY)
         try:

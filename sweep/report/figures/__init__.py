@@ -14,6 +14,7 @@ from sweep.errors import one_of
 from sweep.report.figures import marks, style
 from sweep.report.figures.reading import outputs, run_count, tally
 from sweep.status import Status
+from sweep.store import atomic, windows
 
 _MODULES = {
     "sweep": "sweeps",
@@ -54,20 +55,21 @@ def save_all(
 ) -> list[Path]:
     """One figure goes to `path`; several go beside it, as STEM-NAME with its ending."""
     path = Path(path)
-    if len(figures) == 1:
-        return [style.save(figure, path, dpi=dpi) for figure in figures.values()]
-    return [
-        style.save(figure, path.with_stem(f"{path.stem}-{name}"), dpi=dpi)
-        for name, figure in zip(file_names(figures), figures.values(), strict=True)
-    ]
+    paths = [path]
+    if len(figures) != 1:
+        paths = [path.with_stem(f"{path.stem}-{name}") for name in file_names(figures)]
+    pictures = (style.render(each, style.format_of(path), dpi=dpi) for each in figures.values())
+    return atomic.write_all(dict(zip(paths, pictures, strict=True)))
 
 
 def file_names(names: Iterable[str]) -> list[str]:
-    """Safe and distinct, also where a file system takes `peak_I` and `peak_i` for one name."""
+    """Allowed on every system, and distinct also where `peak_I` and `peak_i` are one name."""
     found: dict[str, str] = {}
     for name in names:
-        stem = re.sub(r"[^\w+-]+", "_", name).strip("_")[:80] or "_"
-        while stem.casefold() in found:
+        stem = re.sub(r"[^\w+-]+", "_", name).strip("_")[:80]
+        # A name's limit is in bytes, of which a Chinese letter takes three.
+        stem = stem.encode()[:160].decode(errors="ignore") or "_"
+        while stem.casefold() in found or windows.is_device(stem):
             stem += "_"
         found[stem.casefold()] = stem
     return list(found.values())

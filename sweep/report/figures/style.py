@@ -3,6 +3,8 @@
 import io
 import math
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,8 @@ from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 
 from sweep.errors import SweepError
+from sweep.report.figures import fonts
+from sweep.store import atomic
 
 FORMATS = ("png", "svg", "pdf")
 
@@ -58,9 +62,11 @@ class _Figure(Figure):
         return render(self, "png", dpi=110)
 
 
-def settings() -> Any:
+@contextmanager
+def settings() -> Iterator[None]:
     """A context with our matplotlib settings. `draw` and `save` enter it themselves."""
-    return matplotlib.rc_context(_SETTINGS)
+    with matplotlib.rc_context(_SETTINGS), fonts.lacking_letters(reported=False):
+        yield
 
 
 def new_figure(
@@ -128,27 +134,12 @@ def format_of(path: str | os.PathLike[str]) -> str:
 def render(figure: Figure, format: str, *, dpi: int = 200) -> bytes:
     """The figure as the bytes of a file. In SVG and PDF, `dpi` is of the rasterised layers."""
     data = io.BytesIO()
-    with settings():
+    with settings(), fonts.lacking_letters(reported=True):
+        fonts.add_fallbacks(figure)
         figure.savefig(data, format=format, dpi=dpi, metadata=_UNDATED[format])
     return data.getvalue()
 
 
 def save(figure: Figure, path: str | os.PathLike[str], *, dpi: int = 200) -> Path:
     """Write PNG, SVG or PDF, as the name's ending says."""
-    return write(Path(path), render(figure, format_of(path), dpi=dpi))
-
-
-def check_folder(folder: Path) -> None:
-    """Refuse, before any work is spent, a folder that cannot be made or written in."""
-    nearest = next(p for p in (folder, *folder.absolute().parents) if os.path.exists(p))
-    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
-        raise SweepError(f"Cannot write in {folder}. Choose another place.")
-
-
-def write(path: Path, data: bytes) -> Path:
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(data)
-    except OSError as error:
-        raise SweepError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
-    return path
+    return atomic.write(Path(path), render(figure, format_of(path), dpi=dpi))
