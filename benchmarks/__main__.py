@@ -17,7 +17,9 @@ def main() -> None:
         if subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *quick]).returncode:
             failed.append(name)
         else:
-            targets += json.loads(records.place(f"{name}.json").read_text()).get("targets", [])
+            targets += json.loads(records.place(f"{name}.json").read_text("utf-8")).get(
+                "targets", []
+            )
     print("## all targets\n")
     records.print_targets(targets)
     if failed:

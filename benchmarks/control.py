@@ -39,7 +39,10 @@ Solver = Callable[[], Any]
 
 def by_sweep(method: str, intervals: int, tolerance: float) -> Solver:
     """The whole public call, with its checks, the run without control and the adaptive solve."""
-    model, problem = sweep.load("typhoid-carrier"), tomllib.loads(EXPERIMENT.read_text())["control"]
+    model, problem = (
+        sweep.load("typhoid-carrier"),
+        tomllib.loads(EXPERIMENT.read_text("utf-8"))["control"],
+    )
     keywords = {key: problem[key] for key in ("minimize", "bounds", "strategies")}
     keywords |= {"method": method, "steps": intervals, "tolerance": tolerance, "progress": False}
 
@@ -53,7 +56,7 @@ def by_sweep(method: str, intervals: int, tolerance: float) -> Solver:
 
 def by_worker(intervals: int, tolerance: float) -> Solver:
     """The compiled sweep alone, as each row of a design pays for it, and as CasADi is timed."""
-    given = tomllib.loads(EXPERIMENT.read_text())["control"]
+    given = tomllib.loads(EXPERIMENT.read_text("utf-8"))["control"]
     problem = Problem(
         sweep.load("typhoid-carrier"),
         (),
@@ -110,7 +113,9 @@ def cold(arguments: list[str]) -> float:
 def cold_sweep(method: str, intervals: int) -> float:
     with tempfile.TemporaryDirectory() as folder:
         experiment = Path(folder) / "typhoid.toml"
-        experiment.write_text(f'{EXPERIMENT.read_text()}method = "{method}"\nsteps = {intervals}\n')
+        experiment.write_text(
+            f'{EXPERIMENT.read_text("utf-8")}method = "{method}"\nsteps = {intervals}\n', "utf-8"
+        )
         run = ["run", str(experiment), "-o", f"{folder}/typhoid.h5", "--no-plots"]
         return cold(["-c", "from sweep.cli import main; main()", *run])
 

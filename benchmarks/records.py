@@ -40,7 +40,7 @@ def save(name: str, data: Mapping[str, Any]) -> Path:
         **data,
     }
     path = place(f"{name}.json")
-    path.write_text(json.dumps(_plain(record), indent=1) + "\n")
+    path.write_text(json.dumps(_plain(record), indent=1) + "\n", "utf-8")
     return path
 
 

@@ -37,7 +37,7 @@ class Case(NamedTuple):
 def cases(folder: Path) -> Iterator[Case]:
     for path in sorted(folder.rglob("*-settings.txt")):
         name = path.name.removesuffix("-settings.txt")
-        settings = dict(re.findall(r"^(\w+): *(.*?) *$", path.read_text(), re.MULTILINE))
+        settings = dict(re.findall(r"^(\w+): *(.*?) *$", path.read_text("utf-8"), re.MULTILINE))
         model = max(path.parent.glob(f"{name}-sbml-l?v?.xml"))
         yield Case(name, model, path.with_name(f"{name}-results.csv"), settings)
     for path in sorted(folder.rglob("*.xml")):

@@ -32,7 +32,7 @@ def text_of(page):
 
 
 def page_name(page):
-    return str(page.relative_to(ROOT))
+    return page.relative_to(ROOT).as_posix()
 
 
 def sweep_commands(script):

@@ -33,7 +33,7 @@ def cold_start(workload: Workload, runs: int, rtol: float, plain_rtol: float) ->
     ]
     with tempfile.TemporaryDirectory() as folder:
         experiment = Path(folder, "cold.toml")
-        experiment.write_text("\n".join(lines))
+        experiment.write_text("\n".join(lines), "utf-8")
 
         def seconds(*command: object) -> float:
             environment = os.environ | {"SWEEP_CACHE": f"{folder}/cache"}

@@ -41,13 +41,13 @@ class Files:
                 f'path is "{files.given}", but a result is an HDF5 file. End the name in .h5; '
                 '"sweep export" and "sweep plot" make tables and figures from it.'
             )
+        check_name(files.given)
         return files
 
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Be the only writer. The system drops the lock if this process dies."""
         with self.explained():
-            check_name(self.given)
             if self.finished.exists() and not self.finished.is_file():
                 raise SweepError(f"{self.given} is not a file. Give a name such as result.h5.")
             self.finished.parent.mkdir(parents=True, exist_ok=True)

@@ -29,7 +29,7 @@ cases = "beta*S*I"
 @pytest.fixture
 def command(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "treatment.toml").write_text(TREATMENT)
+    (tmp_path / "treatment.toml").write_text(TREATMENT, "utf-8")
     return lambda line: CliRunner().invoke(main, line.split())
 
 
@@ -171,7 +171,7 @@ def test_analyze_as_text(command):
 
 def test_analyze_shows_the_equilibria_where_r0_is_refused(command, tmp_path):
     imports = TREATMENT.replace('I = "beta', 'I = "0.01 + beta')
-    (tmp_path / "imports.toml").write_text(imports)
+    (tmp_path / "imports.toml").write_text(imports, "utf-8")
     result = command("analyze imports.toml")
     assert result.exit_code == 2 and "has no R0" in result.stderr
     assert "endemic 3" in result.stdout and "R0 =" not in result.stdout

@@ -2,6 +2,7 @@ import json
 import multiprocessing
 import os
 import signal
+import sys
 from concurrent.futures import Future
 
 import jax
@@ -17,21 +18,24 @@ from sweep.cli import main
 
 def test_a_users_model_gets_a_table_a_record_and_a_figure(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "decay.toml").write_text('parameters.k = 1\ninitial.y = 1\nequations.y = "-k*y"')
+    (tmp_path / "decay.toml").write_text(
+        'parameters.k = 1\ninitial.y = 1\nequations.y = "-k*y"', "utf-8"
+    )
     options = "--vary k=0.1:2:log --time 3 --engine simd --runs 300 --seconds 60"
     outcome = CliRunner().invoke(main, ["bench", "decay.toml", *options.split()])
     assert outcome.exit_code == 0, outcome.output
-    (trial,) = json.loads((tmp_path / "results/bench.json").read_text())["trials"]
+    (trial,) = json.loads((tmp_path / "results/bench.json").read_text("utf-8"))["trials"]
     assert list(trial["runs_per_second"]) == ["128", "300"]
     assert 0 < trial["error"] < 1e-5 and trial["failed_runs"] == 0
     assert "simd, cpu, float64" in outcome.stdout
     assert (tmp_path / "results/bench.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="cannot send Ctrl-C to one process")
 def test_ctrl_c_ends_the_measuring_process_at_once_and_in_silence(monkeypatch):
     others, children = set(multiprocessing.active_children()), []
 
-    def interrupt(future):
+    def interrupt(future, timeout):
         children.extend(set(multiprocessing.active_children()) - others)
         os.kill(children[0].pid, signal.SIGINT)
         raise KeyboardInterrupt
@@ -46,7 +50,8 @@ def test_a_python_model_is_named_after_its_file(tmp_path):
     (path := tmp_path / "decay.py").write_text(
         "import sweep\n"
         "model = sweep.Model(lambda t, y, p: {'y': -p.k * y.y}, initial={'y': 1}, "
-        "parameters={'k': 1})"
+        "parameters={'k': 1})",
+        "utf-8",
     )
     assert workload(str(path), {}, {}, None).name == "decay"
 

@@ -47,8 +47,8 @@ def command(*arguments):
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("verify")
-    (folder / "sir.toml").write_text(TOML)
-    (folder / "sir.py").write_text(PYTHON)
+    (folder / "sir.toml").write_text(TOML, "utf-8")
+    (folder / "sir.py").write_text(PYTHON, "utf-8")
     return folder
 
 
@@ -95,7 +95,7 @@ def test_a_loose_tolerance_is_exposed_on_request(folder, tmp_path):
 
 def test_growth_from_far_below_atol_is_found_and_the_advice_cures_it(tmp_path):
     (model := tmp_path / "growth.toml").write_text(
-        'parameters.k = 11.5\ninitial.x = 1e-200\nequations.x = "k*x"'
+        'parameters.k = 11.5\ninitial.x = 1e-200\nequations.x = "k*x"', "utf-8"
     )
     lost = verify(path := run(model, tmp_path / "lost.h5", None, "final(x)"))
     assert lost.outputs[0].again == pytest.approx(1e-200 * np.exp(11.5 * 40), rel=1e-4)
@@ -116,7 +116,9 @@ def test_stored_python_is_never_run_and_a_given_model_must_match(folder, tmp_pat
     assert outcome.exit_code == 2 and "--model sir.py" in outcome.stderr
     assert not (folder / "ran").exists()
     assert command(path, "--model", folder / "sir.py").exit_code == 0
-    (other := tmp_path / "other.py").write_text(PYTHON.replace("- p.gamma", "- 2 * p.gamma"))
+    (other := tmp_path / "other.py").write_text(
+        PYTHON.replace("- p.gamma", "- 2 * p.gamma"), "utf-8"
+    )
     for model in (other, "diarrhoea"):
         outcome = command(path, "--model", model)
         assert outcome.exit_code == 2 and "was not computed with" in outcome.stderr

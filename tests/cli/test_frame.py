@@ -59,7 +59,8 @@ def test_models_lists_and_describes(command):
 def test_models_shows_the_values_of_arrays(command, tmp_path):
     (tmp_path / "m.toml").write_text(
         f"parameters = {{ C = [[1, 0.5], [2, 3]], k = {list(range(12))} }}\n"
-        'initial = { x = [1, 2] }\nequations = { x = "-sum(k) * (C @ x)" }'
+        'initial = { x = [1, 2] }\nequations = { x = "-sum(k) * (C @ x)" }',
+        "utf-8",
     )
     text = command("models m.toml").stdout
     assert "[[1, 0.5], [2, 3]]" in text and "12 values, 0 to 11" in text

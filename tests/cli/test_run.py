@@ -40,9 +40,9 @@ K = np.array([0.5, 1, 2])
 
 @pytest.fixture(autouse=True)
 def files(tmp_path):
-    (tmp_path / "decay.toml").write_text(DECAY)
+    (tmp_path / "decay.toml").write_text(DECAY, "utf-8")
     (tmp_path / "study").mkdir()
-    (tmp_path / "study/rates.toml").write_text(EXPERIMENT)
+    (tmp_path / "study/rates.toml").write_text(EXPERIMENT, "utf-8")
 
 
 def loaded(path):
@@ -62,7 +62,7 @@ def test_a_file_leaves_a_result_and_a_figure_and_prints_its_rows(command):
     np.testing.assert_allclose(printed, np.column_stack([K, result.left]), rtol=1e-5)
 
     assert command("plot results/rates.h5 -o figure.svg").exit_code == 0
-    assert "<svg" in Path("figure.svg").read_text()
+    assert "<svg" in Path("figure.svg").read_text("utf-8")
 
 
 def test_flags_give_a_sweep_named_after_the_model(command):
@@ -92,7 +92,7 @@ def test_flags_give_samples_tables_and_an_axis_of_r0(command):
     drawn = r0("--vary beta=0.01:0.02 --design lhs --runs 50 --seed 3")
     expected = sweep.sample({"beta": {"from": 0.01, "to": 0.02}}, 50, seed=3).rows(0, 50)
     np.testing.assert_array_equal(drawn.beta, expected[:, 0])
-    Path("rows.csv").write_text("name;beta\nlow;0,01\nhigh;0,05\n")
+    Path("rows.csv").write_text("name;beta\nlow;0,01\nhigh;0,05\n", "utf-8")
     assert list(r0("--table rows.csv").beta) == [0.01, 0.05]
     assert list(r0("--vary R0=1,2 --by beta").R0) == [1, 2]
 
@@ -161,12 +161,12 @@ def test_simulate_writes_csv_or_hdf5(command):
     expected = [[t, np.exp(-t), 1] for t in (0, 0.5, 1)]
     np.testing.assert_allclose(np.loadtxt(text.splitlines()[1:], delimiter=","), expected, 1e-5)
     assert command(f"{line} -o run.csv").stdout == ""
-    assert Path("run.csv").read_text() == text
+    assert Path("run.csv").read_text("utf-8") == text
     command(f"{line} -o run.h5")
     np.testing.assert_allclose(loaded("run.h5").x, np.exp([0, -0.5, -1]), rtol=1e-5)
 
     assert command(f"{line} --set c=2 -o run.csv --force").exit_code == 1
-    assert Path("run.csv").read_text() == text
+    assert Path("run.csv").read_text("utf-8") == text
 
 
 def test_a_sweep_without_figures_loads_nothing_that_it_does_not_need(tmp_path):

@@ -60,12 +60,12 @@ def test_typhoid_by_the_sweep(typhoid):
 
 
 def test_typhoid_by_shooting():
-    problem = tomllib.loads(EXPERIMENT.read_text())["control"]
+    problem = tomllib.loads(EXPERIMENT.read_text("utf-8"))["control"]
     assert_typhoid(sweep.optimal_control("typhoid-carrier", **problem, method="shooting"))
 
 
 def test_costate_is_the_price_of_one_more_case(typhoid):
-    problem = tomllib.loads(EXPERIMENT.read_text())["control"]
+    problem = tomllib.loads(EXPERIMENT.read_text("utf-8"))["control"]
     # As a command, to share the code that the fixture compiled.
     problem["experiment"] = ""
     model = sweep.load("typhoid-carrier")

@@ -29,8 +29,8 @@ steps = 20
 
 @pytest.fixture
 def folder(tmp_path):
-    (tmp_path / "decay.toml").write_text(DECAY)
-    (tmp_path / "runaway.toml").write_text(RUNAWAY)
+    (tmp_path / "decay.toml").write_text(DECAY, "utf-8")
+    (tmp_path / "runaway.toml").write_text(RUNAWAY, "utf-8")
     return tmp_path
 
 

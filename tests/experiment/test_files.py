@@ -55,7 +55,9 @@ def test_every_example_reads_and_plans(planned, file):
 
 
 def test_the_index_lists_every_example():
-    listed = re.findall(r"^\| \[`(.+?)`\]", (EXAMPLES / "README.md").read_text(), re.MULTILINE)
+    listed = re.findall(
+        r"^\| \[`(.+?)`\]", (EXAMPLES / "README.md").read_text("utf-8"), re.MULTILINE
+    )
     assert sorted(listed) == [file.name for file in FILES]
 
 

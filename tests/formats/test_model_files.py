@@ -224,7 +224,7 @@ def test_mistakes_name_the_file_the_key_and_the_cure(load, old, new, message):
 
 
 def test_a_python_file_and_its_neighbour(load, tmp_path):
-    (tmp_path / "rates.py").write_text("DECAY = 0.25")
+    (tmp_path / "rates.py").write_text("DECAY = 0.25", "utf-8")
     model = load(PYTHON, "decay.py")
     assert rates(pickle.loads(cloudpickle.dumps(model))) == {"x": -0.5}
     record = Flat(model).record()
@@ -274,8 +274,8 @@ def test_the_starter_files_run_as_they_are(tmp_path, monkeypatch):
         R0 = result.beta * 0.2 / ((0.2 + mu) * (result.gamma + mu))
         np.testing.assert_allclose(result.R0, R0, rtol=1e-9)
     model = Path("work/flu.toml")
-    edited = re.sub(r"# (\[\[events|at =|set =)", r"\1", model.read_text())
-    model.write_text(edited)
+    edited = re.sub(r"# (\[\[events|at =|set =)", r"\1", model.read_text("utf-8"))
+    model.write_text(edited, "utf-8")
     assert len(Flat(sweep.load(model)).events) == 1
     assert runner.invoke(main, ["new", "work/flu"]).exit_code == 2
-    assert model.read_text() == edited
+    assert model.read_text("utf-8") == edited

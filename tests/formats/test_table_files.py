@@ -83,7 +83,7 @@ def test_row_names_and_elements(read):
 
 
 def test_names_as_r_rewrites_them(tmp_path):
-    (path := tmp_path / "r.csv").write_text("C.0.1.,N.0.,I.1..0.\n1,2,3")
+    (path := tmp_path / "r.csv").write_text("C.0.1.,N.0.,I.1..0.\n1,2,3", "utf-8")
     values, _ = read_table(path, {"C": (2, 2), "N": (2,), "I(0)": (2,)})
     assert list(values) == ["C[0,1]", "N[0]", "I[1](0)"]
 

@@ -62,7 +62,7 @@ def run(*words):
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("report")
-    (folder / "my model.toml").write_text(MODEL)
+    (folder / "my model.toml").write_text(MODEL, "utf-8")
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
         yield folder
@@ -119,7 +119,7 @@ def test_values_that_follow_others_are_named(of_model, of_result):
 def test_the_parts_are_pdf_and_escaped_latex(folder, of_model):
     figures = [path.read_bytes() for path in (folder / "parts").glob("*.pdf")]
     assert len(figures) == 4 and all(data.startswith(b"%PDF") for data in figures)
-    sources = {path.stem: path.read_text() for path in (folder / "parts").glob("*.tex")}
+    sources = {path.stem: path.read_text("utf-8") for path in (folder / "parts").glob("*.tex")}
     assert r"\Lambda - \beta S I - \mu S" in sources["equations"]
     assert r"$\beta$ & $0.009$" in sources["parameters"]
     for source in sources.values():
@@ -140,7 +140,7 @@ def test_the_commands_in_a_report_run_and_give_its_map(folder, of_model, of_resu
 
 
 def test_parts_that_do_not_apply_give_their_reason(folder):
-    (folder / "decay.toml").write_text('[initial]\nx = 1\n[equations]\nx = "-x"\n')
+    (folder / "decay.toml").write_text('[initial]\nx = 1\n[equations]\nx = "-x"\n', "utf-8")
     run("report", "decay.toml", "-o", "decay.html")
     page = Page(folder / "decay.html")
     left_out = [i for i, section in enumerate(page.sections, 1) if "Left out" in section]
@@ -163,4 +163,4 @@ def test_mistakes_are_refused(folder, words, message):
     result = CliRunner().invoke(main, ["report", *words])
     assert result.exit_code == 2 and message in result.stderr
     assert not (folder / "report.html").exists()
-    assert (folder / "my model.toml").read_text() == MODEL
+    assert (folder / "my model.toml").read_text("utf-8") == MODEL

@@ -64,7 +64,7 @@ class Watched(Toy):
     def __call__(self, rows, stop):
         if self.fatal in rows[:, 0] and not os.path.exists(f"{self.log}.died"):
             open(f"{self.log}.died", "w").close()
-            os.kill(os.getpid(), signal.SIGKILL)
+            os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
         return super().__call__(rows, stop)
 
 
@@ -80,7 +80,7 @@ def test_a_worker_killed_midway(client, tmp_path, monkeypatch):
     with pytest.warns(SweepWarning, match="a fallback"):
         result = execute(Watched(log=str(log), fatal=500, pause=0.005), design, scheduler=client)
     xr.testing.assert_equal(result, execute(Toy(), design))
-    starts = log.read_text().split()
+    starts = log.read_text("utf-8").split()
     assert (tmp_path / "log.died").exists() and len(starts) == len(set(starts)) >= 2
     assert max(flying) <= 2 * execution.AHEAD < len(flying) / 2
 
@@ -161,7 +161,7 @@ def test_models_travel_without_their_files(client, tmp_path, monkeypatch, name):
     files = {name: {"toml": SIR, "xml": SBML, "py": CLOSURE}[name.rpartition(".")[2]]}
     files["my_rates.py"] = "def decay(rate, x):\n    return -rate * x\n"
     for file, text in files.items():
-        (tmp_path / file).write_text(text)
+        (tmp_path / file).write_text(text, "utf-8")
     monkeypatch.syspath_prepend(tmp_path)
     model = sweep.load(tmp_path / name)
     for file in files:

@@ -19,7 +19,7 @@ from sweep.store import read
 from tests.runner.toys import Toy, square, with_mean
 from tests.runner.victim import LONG, SHORT, before_each_change
 
-pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+posix = pytest.mark.skipif(sys.platform == "win32", reason="needs fork, or POSIX signals")
 ROOT = Path(__file__).parents[2]
 
 
@@ -67,6 +67,7 @@ def unbroken(tmp_path_factory):
     return folder
 
 
+@posix
 def test_a_kill_before_any_write_sync_or_rename(tmp_path, unbroken):
     carry_out(Toy(gain=2), square(SHORT), path=tmp_path / "old.h5")
     old, whole = bits(tmp_path / "old.h5"), bits(unbroken / "short.h5")
@@ -88,9 +89,10 @@ def test_a_kill_before_any_write_sync_or_rename(tmp_path, unbroken):
     assert computed == {40, 24, 8, 0}
 
 
+@pytest.mark.windows
 def test_kills_at_any_moment_one_after_another(tmp_path, unbroken):
     path, saved = tmp_path / "out.h5", [0]
-    for delay in np.random.default_rng(1).uniform(0, 0.05, 6):
+    for delay in np.random.default_rng(1).uniform(0, 0.05, 3 if sys.platform == "win32" else 6):
         with victim("often", path) as process:
             process.stdout.readline()
             while rows_saved(path) == saved[-1] and process.poll() is None:
@@ -108,6 +110,7 @@ def test_kills_at_any_moment_one_after_another(tmp_path, unbroken):
     assert bits(path) == bits(unbroken / "long.h5")
 
 
+@posix
 @pytest.mark.parametrize(("name", "code"), [("SIGINT", 130), ("SIGTERM", -15), ("SIGHUP", -1)])
 def test_a_signal_saves_the_work_in_hand(tmp_path, unbroken, name, code):
     path = tmp_path / "out.h5"
@@ -129,6 +132,16 @@ def test_a_signal_saves_the_work_in_hand(tmp_path, unbroken, name, code):
     assert bits(path) == bits(unbroken / "long.h5")
 
 
+@pytest.mark.windows
+@pytest.mark.skipif(sys.platform != "win32", reason="only Windows has Ctrl-Break")
+def test_ctrl_break_saves_the_work_in_hand(tmp_path):
+    with victim("break", tmp_path / "out.h5") as process:
+        assert process.wait(120) != 0
+    assert [other.name for other in tmp_path.iterdir()] == ["out.h5.partial"]
+    assert 0 < rows_saved(tmp_path / "out.h5") < LONG
+
+
+@posix
 def test_ctrl_c_does_not_wait_for_compilation(tmp_path):
     with victim("compiling", tmp_path / "out.h5") as process:
         process.stdout.readline()

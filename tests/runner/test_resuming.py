@@ -1,4 +1,5 @@
 import json
+from contextlib import suppress
 
 import h5py
 import numpy as np
@@ -134,10 +135,10 @@ def test_a_result_with_no_good_run_replaces_nothing(path):
 @pytest.mark.parametrize("suffix", ["", ".partial"])
 def test_a_file_that_is_no_result_is_replaced_only_by_force(path, suffix):
     other = path.with_name(path.name + suffix)
-    other.write_text("my thesis")
+    other.write_text("my thesis", "utf-8")
     with pytest.raises(SweepError, match="not an HDF5 file. Choose another file"):
         execute(Toy(), GRID, path=path)
-    assert other.read_text() == "my thesis"
+    assert other.read_text("utf-8") == "my thesis"
     assert execute(Toy(), GRID, path=path, force=True).complete == 1
 
 
@@ -150,7 +151,10 @@ def test_an_unfinished_file_under_a_finished_name_is_not_taken_for_one(path):
 
 def test_a_second_writer_is_refused_under_any_name(path):
     link = path.with_name("link.h5")
-    link.symlink_to(path)
+    with suppress(OSError):
+        link.symlink_to(path)
+    if not link.is_symlink():
+        pytest.skip("Windows lets only some users make links")
 
     def finish(dataset):
         with pytest.raises(SweepError, match="being written by another run"):

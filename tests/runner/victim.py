@@ -71,6 +71,8 @@ def main(mode, path, scheduler=None):
     signal.signal(signal.SIGINT, signal.default_int_handler)
     if mode == "steps":
         return die_at_every_step(path)
+    if mode == "break":
+        writer.Writer.tick = lambda self: self.done and signal.raise_signal(signal.SIGBREAK)
     if mode != "seldom":
         writer.CHECKPOINT_SECONDS = 0.02
     task = Announced(pause=0.02, compiling=30 * (mode == "compiling"))

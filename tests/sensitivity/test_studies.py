@@ -182,14 +182,17 @@ def test_figures_show_the_indices_or_a_message(sobol):
 
 def test_an_experiment_with_a_spread_and_an_axis_of_r0(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "study.toml").write_text("""
+    (tmp_path / "study.toml").write_text(
+        """
         model = "diarrhoea"
         sensitivity = { method = "prcc", spread = "10%", initial = true }
         vary = { R0 = { from = 2, to = 6, by = "beta" } }
         design = { runs = 64 }
         outputs = { R0 = "R0", peak = "peak(I)" }
         solver = { method = "tsit5" }
-    """)
+    """,
+        "utf-8",
+    )
     outcome = CliRunner().invoke(main, ["run", "study.toml", "-o", "study.h5", "--no-plots"])
     assert outcome.exit_code == 0, outcome.output
     result = sweep.open_result("study.h5")
@@ -200,7 +203,7 @@ def test_an_experiment_with_a_spread_and_an_axis_of_r0(tmp_path, monkeypatch):
     outcome = CliRunner().invoke(main, ["report", "study.h5", "--parts", "parts"])
     assert outcome.exit_code == 0, outcome.output
     assert {"peak_indices.pdf", "peak_indices.tex"} < {p.name for p in tmp_path.glob("parts/*")}
-    assert "uniform, from 0.081 to 0.099 " in (tmp_path / "parts/varied.tex").read_text()
+    assert "uniform, from 0.081 to 0.099 " in (tmp_path / "parts/varied.tex").read_text("utf-8")
 
 
 @pytest.mark.parametrize(

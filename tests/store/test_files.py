@@ -1,6 +1,7 @@
 import gc
 import json
 import shutil
+import sys
 from pathlib import Path
 
 import h5py
@@ -67,7 +68,7 @@ def test_a_newer_format_is_refused(copy):
 
 def test_a_file_that_is_not_a_result(tmp_path, copy):
     (tmp_path / "empty.h5").touch()
-    (tmp_path / "table.csv").write_text("beta,peak\n")
+    (tmp_path / "table.csv").write_text("beta,peak\n", "utf-8")
     xr.Dataset({"x": 1}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
     for name, message in {
         "reslut.h5": 'does not exist. Did you mean "result.h5"',
@@ -134,6 +135,7 @@ def test_an_open_result_keeps_its_numbers_when_the_file_is_replaced(tmp_path, la
         first.growth.load()
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot rename an open file")
 def test_a_run_can_be_resumed_while_it_is_open(tmp_path, lazy):
     with pytest.raises(KeyboardInterrupt):
         execute(Toy(threads=1, interrupt_after=16), square(50), path=tmp_path / "x.h5")

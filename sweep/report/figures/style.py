@@ -119,7 +119,8 @@ def legend(figure: Figure, title: str | None = None, *, below: bool = False) -> 
         box = figure.legend(
             list(entries.values()), list(entries), title=title, loc=place, ncols=columns
         )
-    wider, taller = (pixels / figure.dpi for pixels in box.get_window_extent().size)
+        fonts.add_fallbacks(figure)
+        wider, taller = (pixels / figure.dpi for pixels in box.get_window_extent().size)
     figure.set_size_inches((width, height + taller) if below else (width + wider, height))
     return box
 
