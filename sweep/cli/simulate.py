@@ -26,11 +26,14 @@ def simulate(
 ) -> None:
     """Run MODEL once, and write each state against time."""
     from sweep.api.sweeps import compute, trajectories
+    from sweep.store import atomic
 
     output = None if output == "-" else output
     ending = ".csv" if output is None else Path(output).suffix.lower()
     if ending not in (".csv", *RESULT_ENDINGS):
         raise SweepError(f'-o is "{output}". End the name in .csv or .h5.')
+    if output and ending == ".csv" and force:
+        atomic.check_writable(Path(output).expanduser())
     result = compute(
         model,
         outputs=trajectories(model),

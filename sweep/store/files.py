@@ -27,7 +27,10 @@ class Files:
             raise SweepError(f'path is {path!r}. Give the name of a file, such as "result.h5".')
         self.given = Path(path).expanduser()
         # Follow links, so that two names for one file share a lock and the link survives.
-        self.finished = Path(os.path.realpath(self.given))
+        try:
+            self.finished = Path(os.path.realpath(self.given))
+        except OSError:  # Windows cannot follow some names, such as a device's
+            self.finished = self.given.absolute()
         self.partial, self.draft, self.journal, self.lock = (
             Path(f"{self.finished}{suffix}") for suffix in (PARTIAL, ".draft", ".journal", ".lock")
         )
