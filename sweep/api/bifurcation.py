@@ -18,6 +18,7 @@ from sweep.errors import SweepError, warn
 from sweep.formats import as_model
 from sweep.model import Flat
 from sweep.store import provenance, save
+from sweep.store.files import Files
 
 _COUNTS = range(2, 2001)
 _VARIABLES = ("point", "branch", "stability", "dominant_eigenvalue", "bifurcation")
@@ -48,6 +49,8 @@ def bifurcate(
     """
     flat = Flat(as_model(model))
     parameter, span = _range(vary)
+    if path is not None:
+        Files.of_result(path).check_replaceable()
     dynamics = Dynamics(flat, parameter)
     if parameter in _VARIABLES or parameter.startswith("state_"):
         raise SweepError(f'The result has its own variable like "{parameter}". Rename it.')

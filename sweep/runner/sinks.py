@@ -11,7 +11,7 @@ import numpy as np
 from sweep.errors import SweepError, warn
 from sweep.runner.pieces import Piece
 from sweep.store import provenance, space
-from sweep.store.files import Files, move
+from sweep.store.files import Files
 from sweep.store.reader import check, read_file
 from sweep.store.result import Pending, Result
 
@@ -81,6 +81,8 @@ class Disk:
         self.earlier: Result | None = None
         self.resumed: dict[str, str] = {}
         with files.explained():
+            if force or not files.finished.exists():
+                files.check_replaceable()
             writer.recover(files)
             if files.finished.exists() and not force:
                 self.earlier = self._same(files.finished, "holds a different experiment", force)
@@ -89,7 +91,7 @@ class Disk:
                 if self.earlier and self.earlier.attrs["complete"]:  # only the renaming was left
                     self.earlier.close()
                     target = self._target(self.earlier.attrs)
-                    move(files.partial, target)
+                    files.publish(files.partial, target)
                     self.earlier = read_file(target, files.given)
             if not (self.earlier and self.earlier.attrs["complete"]):
                 space.check_disk(files.partial if self.earlier else files.draft, layout.nbytes)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from sweep.errors import SweepError
 from sweep.store import provenance
-from sweep.store.files import Files, move
+from sweep.store.files import Files
 from sweep.store.manifest import Manifest
 from sweep.store.overlay import Overlay
 
@@ -35,4 +35,6 @@ def save(dataset: "xarray.Dataset", path: Any, *, force: bool = False) -> None:
         with open(files.draft, "wb", buffering=0) as draft:
             overlay.apply(draft)
             os.fsync(draft.fileno())
-        move(files.draft, files.finished)
+        files.publish(files.draft, files.finished)
+        if force:
+            files.partial.unlink(missing_ok=True)

@@ -123,7 +123,7 @@ class Writer:
         os.fsync(self.file.fileno())
         self.close()
         self.files.journal.unlink(missing_ok=True)
-        move(self.path, target)
+        self.files.publish(self.path, target)
         self.files.partial.unlink(missing_ok=True)
 
     def close(self) -> None:
