@@ -66,7 +66,7 @@ def test_a_file_leaves_a_result_and_a_figure_and_prints_its_rows(command):
 
 
 def test_flags_give_a_sweep_named_after_the_model(command):
-    line = "run decay.toml --preset fast --vary 'x(0)=1:3:3' --measure 'final(x)' --no-plots"
+    line = 'run decay.toml --preset fast --vary "x(0)=1:3:3" --measure "final(x)" --no-plots'
     assert command(line).exit_code == 0
     assert [file.name for file in Path("results").iterdir()] == ["decay-x_0.h5"]
     result = loaded("results/decay-x_0.h5")

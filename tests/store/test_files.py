@@ -128,7 +128,12 @@ def test_an_open_result_keeps_its_numbers_when_the_file_is_replaced(tmp_path, la
     first = execute(Toy(), square(50), path=tmp_path / "x.h5")
     with xr.open_dataset(tmp_path / "x.h5", engine="h5netcdf") as plain:
         assert plain.runs == 50
-    second = execute(Toy(gain=2), square(50), path=tmp_path / "x.h5", force=True)
+    name = "x.h5"
+    if sys.platform == "win32":
+        with pytest.raises(SweepError, match="is open"):
+            execute(Toy(gain=2), square(50), path=tmp_path / name, force=True)
+        name = "other.h5"
+    second = execute(Toy(gain=2), square(50), path=tmp_path / name, force=True)
     assert np.array_equal(2 * first.total, second.total)
     first.close()
     with pytest.raises(SweepError, match="has been closed"):
