@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from sweep.compiler import Unsupported
+from sweep.engines import devices
 from sweep.engines.simd.mapping import CompiledMap
 
 _BATCH = 16
@@ -28,7 +29,8 @@ def batched(
 
     def by_xla(rows: np.ndarray) -> Any:
         # One batch size means one compilation.
-        parts = map(compiled, np.resize(rows, (-(-len(rows) // batch), batch, size)))
+        with jax.default_device(devices.cpu()):
+            parts = [*map(compiled, np.resize(rows, (-(-len(rows) // batch), batch, size)))]
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(rows)], *parts)
 
     return by_xla

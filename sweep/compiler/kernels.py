@@ -38,9 +38,11 @@ class Sampling:
 
 
 class Kernel:
-    def __init__(self, function: Function, operations: int) -> None:
-        self.text, self.operations = function.module(_PARAMETERS), operations
-        self._code = machine.Code(self.text, machine.host(), *_TYPES)
+    def __init__(self, function: Function, nodes: Sequence[Node], lanes: int) -> None:
+        self.text, self.operations = function.module(_PARAMETERS), _operations(nodes)
+        # At worst, every value is spilled to a place of its own.
+        stack = len(function.lines) * lanes * 8
+        self._code = machine.Code(self.text, machine.host(), *_TYPES, stack=stack)
 
     def __call__(
         self,
@@ -112,7 +114,7 @@ def map_kernel(
     f.branch(f.let(f"or i1 {last}, {f.stopping()}"), "exit", "rows")
     f.start("exit")
     f.do("ret void")
-    return Kernel(f, _operations(nodes))
+    return Kernel(f, nodes, e.width)
 
 
 def loop_kernel(
@@ -188,7 +190,7 @@ def loop_kernel(
     f.branch(f.let(f"icmp ne i64 {free}, 0"), "refill", "step")
     f.start("exit")
     f.do("ret void")
-    return Kernel(f, _operations(nodes))
+    return Kernel(f, nodes, e.width)
 
 
 def _take_lane(f: Function, mask: str) -> tuple[str, str]:

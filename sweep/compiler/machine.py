@@ -6,15 +6,47 @@ import functools
 import hashlib
 import itertools
 import os
+import sys
 import tempfile
+import threading
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
-import llvmlite.binding as llvm
+from sweep.compiler.graph import Unsupported
+
+if TYPE_CHECKING:
+    from llvmlite.binding import TargetMachine
+    from llvmlite.binding.orcjit import LLJIT
 
 _MAX_ENTRIES = 2000
 _SERIAL = itertools.count()
+# JITLink keeps code and constants close together, as the faster small code model needs. It does
+# not serve Windows, where llvmlite's default linker and code model do.
+_JITLINK = sys.platform != "win32"
+# The stack that a kernel can count on: a thread has 2 MB in all on Windows, and 8 MB elsewhere.
+_SAFE_STACK = 2**20 if sys.platform == "win32" else 2**22
+_STACK_SIZE = threading.Lock()
+
+
+class NoMachineCode(Unsupported):
+    """This computer cannot make or load machine code, whatever the model."""
+
+
+@contextlib.contextmanager
+def _llvm() -> Iterator[ModuleType]:
+    """llvmlite's binding. Any failure inside, such as a blocked library, is `NoMachineCode`."""
+    try:
+        import llvmlite.binding
+
+        yield llvmlite.binding
+    except NoMachineCode:
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        raise NoMachineCode(f"cannot be made into machine code here ({cause})") from error
 
 
 @dataclass(frozen=True)
@@ -28,62 +60,100 @@ class Target:
 
 @functools.cache
 def host() -> Target:
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    try:
-        features = llvm.get_host_cpu_features()
-    except RuntimeError:
-        return Target(llvm.get_host_cpu_name(), "", 2)
-    width = 8 if features.get("avx512f") else 4 if features.get("avx") else 2
-    return Target(llvm.get_host_cpu_name(), features.flatten(), width)
+    with _llvm() as llvm:
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
+        try:
+            features = llvm.get_host_cpu_features()
+        except RuntimeError:
+            return Target(llvm.get_host_cpu_name(), "", 2)
+        width = 8 if features.get("avx512f") else 4 if features.get("avx") else 2
+        return Target(llvm.get_host_cpu_name(), features.flatten(), width)
 
 
-def target_machine(target: Target, triple: str | None = None) -> Any:
-    return llvm.Target.from_triple(triple or llvm.get_process_triple()).create_target_machine(
-        cpu=target.cpu, features=target.features, opt=2, reloc="pic", codemodel="small", jit=True
-    )
+def target_machine(target: Target, triple: str | None = None) -> "TargetMachine":
+    reloc, model = ("pic", "small") if _JITLINK else ("default", "jitdefault")
+    with _llvm() as llvm:
+        return llvm.Target.from_triple(triple or llvm.get_process_triple()).create_target_machine(
+            cpu=target.cpu, features=target.features, opt=2, reloc=reloc, codemodel=model, jit=True
+        )
 
 
-def object_code(text: str, machine: Any) -> bytes:
-    module = llvm.parse_assembly(text, llvm.create_context())
-    module.triple = machine.triple
-    module.verify()
-    # The graph has done the usual optimisations; these two cost little.
-    passes = llvm.create_new_module_pass_manager()
-    passes.add_sroa_pass()
-    passes.add_aggressive_dce_pass()
-    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
-    return machine.emit_object(module)
+def object_code(text: str, machine: "TargetMachine") -> bytes:
+    with _llvm() as llvm:
+        module = llvm.parse_assembly(text, llvm.create_context())
+        module.triple = machine.triple
+        module.verify()
+        # The graph has done the usual optimisations; these two cost little.
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_aggressive_dce_pass()
+        builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options())
+        passes.run(module, builder)
+        return machine.emit_object(module)
 
 
 @functools.cache
-def _linker() -> Any:
-    # JITLink keeps code and constants close together, as the small code model needs.
-    return llvm.create_lljit_compiler(use_jit_link=True)
+def _linker() -> "LLJIT":
+    with _llvm() as llvm:
+        return llvm.create_lljit_compiler(use_jit_link=_JITLINK)
 
 
 class Code:
-    """The function `@kernel` of `text`. Calling it releases the interpreter lock."""
+    """The function `@kernel` of `text`. Calling it releases the interpreter lock.
 
-    def __init__(self, text: str, target: Target, *argument_types: Any) -> None:
-        machine = target_machine(target)
-        key = hashlib.sha256(f"{llvm.llvm_version_info} {machine.triple} {target}\n{text}".encode())
-        code = _read(key.hexdigest())
-        if code is None:
-            code = object_code(text, machine)
-            _write(key.hexdigest(), code)
-        builder = llvm.JITLibraryBuilder().add_object_img(code).add_current_process()
-        self._library = builder.export_symbol("kernel").link(_linker(), f"kernel{next(_SERIAL)}")
+    `stack` is the most bytes that it can need for its own values.
+    """
+
+    def __init__(self, text: str, target: Target, *argument_types: type, stack: int = 0) -> None:
+        machine, self._stack = target_machine(target), stack
+        with _llvm() as llvm:
+            origin = f"{llvm.llvm_version_info} {machine.triple} {target}"
+            key = hashlib.sha256(f"{origin}\n{text}".encode()).hexdigest()
+            code = _read(key)
+            if code is None:
+                code = object_code(text, machine)
+                _write(key, code)
+            builder = llvm.JITLibraryBuilder().add_object_img(code).add_current_process()
+            name = f"kernel{next(_SERIAL)}"
+            self._library = builder.export_symbol("kernel").link(_linker(), name)
         self._function = ctypes.CFUNCTYPE(None, *argument_types)(self._library["kernel"])
 
-    def __call__(self, *args: Any) -> None:
-        self._function(*args)
+    def __call__(self, *args: int | None) -> None:
+        if self._stack <= _SAFE_STACK:
+            self._function(*args)
+        else:
+            _with_stack(self._stack + _SAFE_STACK, functools.partial(self._function, *args))
+
+
+def _with_stack(size: int, function: Callable[[], None]) -> None:
+    """Call `function` on a thread whose stack has `size` bytes."""
+    ended = threading.Event()
+
+    def call() -> None:
+        try:
+            function()
+        finally:
+            ended.set()
+
+    with _STACK_SIZE:
+        usual = threading.stack_size(-(-size // 2**16) * 2**16)
+        try:
+            threading.Thread(target=call).start()
+        finally:
+            threading.stack_size(usual)
+    try:
+        ended.wait()
+    finally:
+        # After Ctrl-C too, the caller's arrays must outlive the kernel that writes to them.
+        ended.wait()
 
 
 def _folder() -> Path | None:
-    """`SWEEP_CACHE`, where an empty value turns the cache off."""
-    base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    folder = os.environ.get("SWEEP_CACHE", os.path.join(base, "sweep"))
+    """`SWEEP_CACHE`, where an empty value turns the cache off; or else the user's cache folder."""
+    base = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
+    usual = os.path.join(base or os.path.expanduser("~/.cache"), "sweep")
+    folder = os.environ.get("SWEEP_CACHE", usual)
     return Path(folder) / "kernels" if folder else None
 
 

@@ -8,6 +8,11 @@ from sweep.engines.options import Solver
 from sweep.errors import SweepError
 
 
+def cpu() -> Any:
+    """The processor, for work that stays off a GPU even where that is JAX's default."""
+    return jax.local_devices(backend="cpu")[0]
+
+
 def choose(solver: Solver) -> list[Any]:
     """All local devices of the kind that `solver.device` asks for."""
     if solver.device == "auto":

@@ -2,13 +2,11 @@
 
 import jax
 
-from sweep._jax_defaults import fuse_loops
 from sweep.model.definition import Model
 from sweep.model.flat import Flat
 from sweep.model.inputs import Inputs
 from sweep.model.layout import Address, Layout
 
 jax.config.update("jax_enable_x64", True)
-fuse_loops(jax.__version_info__)
 
 __all__ = ["Address", "Flat", "Inputs", "Layout", "Model"]

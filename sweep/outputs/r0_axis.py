@@ -4,10 +4,12 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from sweep.analysis.critical import Crossing
 from sweep.analysis.threshold import Threshold
+from sweep.compiler.machine import NoMachineCode
 from sweep.engines.simd.backend import SimdBackend
 from sweep.engines.system import Call
 from sweep.engines.xla.batches import BatchBackend
@@ -62,11 +64,15 @@ class R0Axis:
 
     def start(self, runs: int, engine: str | None = None) -> Worker:
         inner = self.inner.start(runs, engine)
-        spare = BatchBackend("auto", min(32 ** math.ceil(math.log(max(runs, 1), 32)), 1024), [None])
+        batch = min(32 ** math.ceil(math.log(max(runs, 1), 32)), 1024)
+        spare = BatchBackend("auto", batch, None if inner.device == "cpu" else jax.local_devices())
         backend = SimdBackend("auto", spare)
         sizes = len(self.varied), len(self.crossing.inputs.fixed)
         unroll = self._is_small and inner.device == "cpu"
-        solve = backend.map(self.crossing, sizes, unroll)
+        try:
+            solve = backend.map(self.crossing, sizes, unroll)
+        except NoMachineCode:
+            solve = backend.map(self.crossing, sizes, unroll=False)
         return _Started(self, inner, solve, inner.divisible and not backend.uses_spare)
 
 

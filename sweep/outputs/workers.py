@@ -72,7 +72,7 @@ def _on_simd(plan: "Plan", worthwhile: bool) -> Started:
     if plan.traced.size > _LARGE and not worthwhile:
         raise Unsupported("is too large for so few runs to repay compiling it")
     method = plan.solver.method
-    spare = BatchBackend(method, sizing.batch(plan, _SPARE_BATCH, None), [None])
+    spare = BatchBackend(method, sizing.batch(plan, _SPARE_BATCH, None))
     pipeline, backend = _kept(plan, ("simd",), lambda: SimdBackend(method, spare))
     chunk, threads = sizing.simd_chunk(plan, backend.uses_spare), plan.solver.cores
     return Started(plan, pipeline, backend, "simd", "cpu", chunk, threads, not backend.uses_spare)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from sweep.compiler import Unsupported
+from sweep.compiler.machine import NoMachineCode
 from sweep.engines.simd.mapping import CompiledMap
 from sweep.engines.simd.solving import CompiledSolve
 from sweep.engines.system import Backend, Mapped, RowFunction, Sizes, Solve, System
@@ -21,6 +22,8 @@ class SimdBackend:
     def map(self, function: RowFunction, sizes: Sizes, unroll: bool = True) -> Mapped:
         try:
             compiled = CompiledMap(function, *sizes) if unroll else None
+        except NoMachineCode:
+            raise
         except Unsupported:
             compiled = None
         if compiled is None:

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from sweep.engines import devices
 from sweep.engines.system import Call, Mapped, RowFunction, Sizes, Solution, Solve, System
 
 # Runs are regrouped after this many steps, while there are several batches of them.
@@ -22,7 +23,10 @@ _local = threading.local()
 class BatchBackend:
     xp = np
 
-    def __init__(self, method: str, batch: int, devices: list[Any], float64: bool = True) -> None:
+    def __init__(
+        self, method: str, batch: int, devices: list[Any] | None = None, float64: bool = True
+    ) -> None:
+        """Without `devices` it uses the CPU, and starts JAX only when it first computes."""
         self._method, self._batch, self._devices, self._float64 = method, batch, devices, float64
 
     def map(self, function: RowFunction, sizes: Sizes, unroll: bool = True) -> Mapped:
@@ -93,6 +97,8 @@ class BatchBackend:
 
     def _device(self) -> Any:
         """Each thread keeps to one device."""
+        if self._devices is None:
+            return devices.cpu()
         if not hasattr(_local, "turn"):
             _local.turn = next(_TURNS)
         return self._devices[_local.turn % len(self._devices)]
