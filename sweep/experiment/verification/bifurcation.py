@@ -65,7 +65,7 @@ def verify(result: Result, source: Source, request: Request) -> Verification:
     for name, (stored, again) in pairs.items():
         comparisons.append(worst_of(name, "", gaps_between(stored, again, 0), stored, again, where))
     differs = stability != verdicts
-    i = int(differs.argmax())
+    i = differs.argmax()
     gap, place = np.inf if differs[i] else 0.0, {parameter: float(values[i])}
     comparisons.append(
         Comparison("stability", "", len(values), gap, stability[i], verdicts[i], place)

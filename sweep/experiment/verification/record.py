@@ -101,7 +101,7 @@ def reached(stored: Mapping[str, np.ndarray], varied: Sequence[str]) -> np.ndarr
     known = np.isfinite([stored["status"], *(stored[name] for name in varied)]).all(axis=0)
     if not known.any():
         raise SweepError("no run in the sample reached its R0. Raise --runs.")
-    return known
+    return np.asarray(known)
 
 
 def sampled(result: Result, runs: int, seed: int) -> Places:

@@ -34,7 +34,8 @@ def verify(result: Result, source: Source, request: Request) -> Verification:
     stored = {name: values_at(result, name, places) for name in [*varied, *outputs, "status"]}
     known = reached(stored, varied)
     rows = {name: stored[name][known] for name in varied}
-    tighter = tightened(solver) | {"engine": "diffrax" if record["engine"] == "simd" else "simd"}
+    tighter = tightened(solver)
+    tighter["engine"] = "diffrax" if record["engine"] == "simd" else "simd"
     # A state can sink far below any usual atol, and grow again. Both engines then lose it alike,
     # and agree on a wrong answer. A third solve follows it all the way down.
     deeper = {"engine": "simd", "atol": LEAST_ATOL, "max_steps": max(solver["max_steps"], 10**5)}
