@@ -8,9 +8,9 @@ from typing import Any
 import sweep
 from benchmarks import records
 from sweep.bench.timing import timed
-from sweep.engines.provenance import traced
 from sweep.model import Flat
 from sweep.models.workloads import WORKLOADS, Workload, seasonal_seir
+from sweep.system.graph import ModelGraph
 
 GROUPS = (16, 32, 64, 96)
 RUNS = {"simd": 2048, "diffrax": 64}
@@ -34,7 +34,7 @@ def main() -> None:
         build = functools.partial(seasonal_seir, count)
         workload = dataclasses.replace(WORKLOADS["wide"], build=build)
         found = {engine: measure(workload, engine) for engine in RUNS}
-        size = {"states": 4 * count, "nodes": traced(Flat(workload.model)).size}
+        size = {"states": 4 * count, "nodes": ModelGraph.of(Flat(workload.model)).size}
         sizes.append(size | found)
         keys = ("compile_seconds", "microseconds")
         rows.append([*size.values(), *(found[e].get(key) for e in RUNS for key in keys)])

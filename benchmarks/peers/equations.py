@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sweep.compiler import Graph, Node, downstream, jacobian, order
+from sweep.compiler import Graph, Node, downstream, flatten, jacobian, order
 from sweep.model import Flat, Inputs
 from sweep.models.workloads import Workload
 
@@ -35,7 +35,8 @@ class Equations:
         graph = Graph()
         self.t, self.y = graph.input("t"), graph.inputs("y", flat.states.size)
         self.row = graph.inputs("row", len(workload.ranges))
-        self.rates = graph.call(
+        self.rates = flatten(
+            graph,
             lambda t, y, row: flat.field(t, y, inputs(row, inputs.fixed)[0]),
             self.t,
             self.y,

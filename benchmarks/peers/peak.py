@@ -23,7 +23,7 @@ def share(workload: Workload, rtol: float, peak: float) -> dict[str, object]:
     names, rows = list(workload.ranges), workload.rows(4096)
     plan = Plan(workload.model, names, workload.outputs, time=workload.time, solver=solver)
     (kernel,) = plan.start(len(rows)).backend.solves
-    solve = functools.partial(kernel, rows, plan.batch(Stop()))
+    solve = functools.partial(kernel, rows, plan.arguments(Stop()))
     steps, operations = float(solve().steps.mean()), kernel.first.loop.operations
     rate = len(rows) * steps * operations / fastest(solve, 15) / 1e9
     return {

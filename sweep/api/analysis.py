@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep.analysis.critical import critical
 from sweep.analysis.equilibria.checks import conserved, negative_flows, sum_text
 from sweep.analysis.equilibria.direction import Direction, direction, transmission_parameter
 from sweep.analysis.equilibria.dynamics import Dynamics
 from sweep.analysis.equilibria.equilibrium import Equilibrium, described, frozen_note
 from sweep.analysis.equilibria.search import Search
-from sweep.analysis.reproduction.linear import reachable
-from sweep.analysis.threshold import Threshold
+from sweep.analysis.r0.critical import critical
+from sweep.analysis.r0.threshold import Threshold
 from sweep.errors import SweepError, warn
 from sweep.formats import as_model
 from sweep.model import Flat, Inputs
+from sweep.numerics.elimination import reachable
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from sweep.analysis.equilibria.continuation import Point, Range
 from sweep.analysis.equilibria.dynamics import Dynamics
 from sweep.analysis.equilibria.equilibrium import frozen_note
 from sweep.analysis.equilibria.stability import resolution, verdict
-from sweep.analysis.threshold import Threshold
+from sweep.analysis.r0.threshold import Threshold
 from sweep.design import reading
 from sweep.engines.provenance import model_hash
 from sweep.errors import SweepError, warn

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from sweep.analysis.critical import critical
-from sweep.analysis.threshold import Threshold
+from sweep.analysis.r0.critical import critical
+from sweep.analysis.r0.threshold import Threshold
 from sweep.errors import SweepError, suggest, warn
 from sweep.expression import canonical
 from sweep.formats import as_model

@@ -58,7 +58,7 @@ def _record(study: "Study", analysis: "Analysis") -> dict[str, Any]:
 
 def _r0_formulas(threshold: Any, found: Any = None) -> dict[str, dict[str, str]]:
     """Text and LaTeX for each R0 that has a formula, and for the symbols that they use."""
-    from sweep.analysis import formula
+    from sweep.analysis.r0 import formula
 
     found = found or formula.formulas(threshold)
     named = {"R0": found.r0} | {f"R0({name})": x for name, x in found.pathogens.items()}
@@ -109,7 +109,7 @@ def _print(study: "Study", analysis: "Analysis") -> None:
 
 
 def _print_threshold(study: "Study", analysis: "Analysis") -> None:
-    from sweep.analysis import formula
+    from sweep.analysis.r0 import formula
 
     values = {"R0": analysis.R0} | {f"R0({name})": x for name, x in analysis.pathogens.items()}
     click.secho(printable(study.flat.model.name), bold=True)
@@ -145,7 +145,7 @@ def _print_threshold(study: "Study", analysis: "Analysis") -> None:
 
 def _definitions(study: "Study") -> list[str]:
     """The model's definitions that its new infections use."""
-    from sweep.analysis import formula
+    from sweep.analysis.r0 import formula
 
     pending = list(formula.new_infections(study.threshold).values())
     known = formula.equations(study.flat).definitions if pending else {}

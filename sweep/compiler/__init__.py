@@ -1,6 +1,7 @@
 """From a JAX function to a graph of scalar operations, and from there to machine code."""
 
 from sweep.compiler.derivatives import jacobian
+from sweep.compiler.flatten import flatten
 from sweep.compiler.graph import Graph, Node, Unsupported, order
 from sweep.compiler.transforms import depends, downstream, fingerprint, nodes_of, substitute, to_jax
 
@@ -11,6 +12,7 @@ __all__ = [
     "depends",
     "downstream",
     "fingerprint",
+    "flatten",
     "jacobian",
     "nodes_of",
     "order",

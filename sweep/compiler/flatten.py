@@ -17,7 +17,8 @@ Arrays = list[np.ndarray]
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 
 
-def flatten(graph: Graph, function: Callable[..., Any], args: Sequence[Any]) -> Any:
+def flatten(graph: Graph, function: Callable[..., Any], *args: Any) -> Any:
+    """A JAX function of nodes, or of arrays of them. Its results are object arrays of nodes."""
     arrays = [graph.array(arg) for arg in args]
     shapes = [jax.ShapeDtypeStruct(array.shape, np.float64) for array in arrays]
     # A new function each time: JAX would otherwise reuse a trace whose globals have changed.

@@ -114,12 +114,6 @@ class Graph:
         nodes[:] = [v if isinstance(v, Node) else self.const(v) for v in values.flat]
         return nodes.reshape(values.shape)
 
-    def call(self, function: Callable[..., Any], *args: Any) -> Any:
-        """A JAX function of nodes or arrays of them; its results are object arrays."""
-        from sweep.compiler.flatten import flatten
-
-        return flatten(self, function, args)
-
     def op(self, op: str, *operands: Any) -> Node:
         args = tuple([a if type(a) is Node else self.const(a) for a in operands])
         constants = [arg.value for arg in args if arg.op == "const"]

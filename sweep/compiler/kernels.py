@@ -1,6 +1,7 @@
 """Kernels over a table that has a column for each number and a row for each run."""
 
 import ctypes
+import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -20,6 +21,21 @@ _PARAMETERS = (
     "ptr noalias %times, i64 %points, ptr noalias %samples"
 )
 _TYPES = [ctypes.c_int64 if "i64" in p else ctypes.c_void_p for p in _PARAMETERS.split(",")]
+_local = threading.local()
+
+
+def workspace(height: int, rows: np.ndarray) -> np.ndarray:
+    """A table of `height` columns, of which the first hold `rows`: this thread's until its next."""
+    count, size = rows.shape
+    # The extra cache line keeps columns from all falling into one set of the cache.
+    stride = -(-count // PADDING) * PADDING + 8
+    if getattr(_local, "memory", np.zeros(0)).size < height * stride + 8:
+        _local.memory = np.zeros(height * stride + 8)
+    aligned = -_local.memory.ctypes.data // 8 % 8
+    table = _local.memory[aligned : aligned + height * stride].reshape(height, stride)
+    table[:size, :count] = rows.T
+    table[:size, count:] = rows[-1:].T
+    return table
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,18 @@
 """Reading and rewriting a graph: dependence, substitution, hashing, and the way back to JAX."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep.compiler.graph import Loop, Node, Unsupported, order
+from sweep.compiler.graph import Graph, Loop, Node, Unsupported, order
 from sweep.compiler.operations import ARRAY_NAMES, COMMUTATIVE
 
+# A node, or any list or object array of them.
+Nodes = Node | np.ndarray | Sequence[Node]
 Rewrite = Callable[[Node, list[Node]], Node | None]
 
 
@@ -60,6 +62,12 @@ def substitute(
     return result
 
 
+def copy_into(graph: Graph, outputs: Nodes, inputs: Mapping[Node, Node]) -> np.ndarray:
+    """`outputs` built again in another `graph`, whose nodes `inputs` gives for theirs."""
+    constants = {node: graph.const(node.value) for node in order(outputs) if node.op == "const"}
+    return substitute(outputs, {**constants, **inputs})
+
+
 def _replay(nodes: Iterable[Node], known: dict[Node, Any], rewrite: Rewrite | None) -> None:
     for node in nodes:
         if node in known:
@@ -68,15 +76,17 @@ def _replay(nodes: Iterable[Node], known: dict[Node, Any], rewrite: Rewrite | No
         if node.op == "loop":
             known[node] = _replay_loop(node, known, rewrite)
         elif node.op == "opaque":
-            known[node] = Node(node.graph, "opaque", tuple(args), node.value, False)
+            known[node] = Node(
+                args[0].graph if args else node.graph, "opaque", tuple(args), node.value, False
+            )
         elif node.op == "result" and node.args[0].op == "loop":
             known[node] = args[0][node.value]
         elif node.op == "result":
-            known[node] = Node(node.graph, "result", tuple(args), node.value, node.truth)
+            known[node] = Node(args[0].graph, "result", tuple(args), node.value, node.truth)
         elif rewrite and (rewritten := rewrite(node, args)) is not None:
             known[node] = rewritten
         else:
-            known[node] = node.graph.op(node.op, *args) if args else node
+            known[node] = args[0].graph.op(node.op, *args) if args else node
 
 
 def _replay_loop(node: Node, known: dict[Node, Any], rewrite: Rewrite | None) -> list[Node]:
@@ -94,7 +104,7 @@ def _replay_loop(node: Node, known: dict[Node, Any], rewrite: Rewrite | None) ->
         return [inner[other] for other in loop.updates]
 
     start = [known[arg] for arg in node.args[: len(loop.carries)]]
-    return node.graph.loop(start, condition, update)
+    return start[0].graph.loop(start, condition, update)
 
 
 def fingerprint(outputs: Any) -> str:

@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from sweep.cache import cached
 from sweep.control import runaway
 from sweep.control.problem import Problem
 from sweep.control.solution import MOST_SWITCHES, Shared, Solution
 from sweep.control.starts import better, far_guess
-from sweep.engines.memory import remembered
 from sweep.errors import SweepError
 
 
@@ -105,7 +105,7 @@ class Batches:
                 return lowered.compile(options)
 
         with jax.default_device(self.device):
-            return jax.device_get(remembered(key, build)(*args))
+            return jax.device_get(cached(key, build)(*args))
 
     def _switches(self, rows: np.ndarray) -> np.ndarray:
         if not self.timed:

@@ -8,6 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from sweep.cache import cached
 from sweep.compiler import Unsupported
 from sweep.control.controls import Controls
 from sweep.control.digest import digest
@@ -15,12 +16,11 @@ from sweep.control.goals import Goal, read_constraints, read_goal, term_value
 from sweep.control.settings import Settings
 from sweep.control.structure import Structure
 from sweep.control.system import System
-from sweep.engines.memory import remembered
-from sweep.engines.provenance import traced
 from sweep.errors import SweepError, warn
 from sweep.expression import Expr, evaluate, text
 from sweep.model import Flat, Model
 from sweep.model.values import named, numbers
+from sweep.system.graph import ModelGraph
 
 
 class Problem:
@@ -45,7 +45,7 @@ class Problem:
                 'Give one of minimize and maximize, such as minimize = "integral(I + 50*u^2)".'
             )
         # A new view would trace the definitions again, which takes as long as a solve.
-        self.flat = remembered((Flat, model), lambda: Flat(model)) if model._closed else Flat(model)
+        self.flat = cached((Flat, model), lambda: Flat(model)) if model._closed else Flat(model)
         self.varied, self.settings = tuple(varied), settings
         self.controls = Controls(self.flat, bounds, guess)
         self.strategies = self.controls.strategies(strategies)
@@ -63,7 +63,6 @@ class Problem:
         self.optimized = [self.objective, *sides]
         self.goals = [*self.optimized, *self.measures.values()]
         self.terms = [x for goal in self.goals for x in (goal.running | goal.terminal).values()]
-        self.traced = traced(self.flat)
         structure = self.structure
         self.hash, complete = structure.hash if structure else ("", False)
         # Problems with equal keys can share compiled code.
@@ -77,6 +76,10 @@ class Problem:
                     "switch with min, max or tanh."
                 )
 
+    @property
+    def traced(self) -> ModelGraph:
+        return ModelGraph.of(self.flat)
+
     def system(self, goals: Sequence[Goal]) -> System:
         return System(self.flat, self.varied, self.controls.addresses, goals)
 
@@ -88,7 +91,7 @@ class Problem:
         goals = tuple((goal.place, goal.source) for goal in self.goals)
         key = (known, goals, self.varied, tuple(self.controls.addresses), tuple(system.changed))
         try:
-            return remembered((Structure, key), lambda: Structure(system))
+            return cached((Structure, key), lambda: Structure(system))
         except Unsupported:
             return None
         except Exception:
@@ -129,7 +132,7 @@ class Problem:
         return [term_value(term, self.flat, t, y, p, y) for term in self.terms]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "structure"}
+        return {name: value for name, value in vars(self).items() if name not in ("structure",)}
 
 
 def with_weights(model: Model, weights: Any) -> Model:

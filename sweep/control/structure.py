@@ -12,14 +12,15 @@ from sweep.compiler import (
     depends,
     downstream,
     fingerprint,
+    flatten,
     nodes_of,
     order,
     to_jax,
 )
 from sweep.control.system import System
-from sweep.engines.breaks import Switches
 from sweep.errors import SweepError
 from sweep.model import Address
+from sweep.system.switches import Switches
 
 _SWITCHES = ("lt", "le", "eq", "floor", "ceil", "rint", "trunc", "rem")
 _HIDDEN = ("opaque", "loop")
@@ -51,7 +52,7 @@ class Structure:
                 "prepared": system.prepare(row, fixed),
             }
 
-        self.parts = graph.call(everything, self.t, self.z, self.u, self.constants, row, fixed)
+        self.parts = flatten(graph, everything, self.t, self.z, self.u, self.constants, row, fixed)
         self.rates = self.parts["rates"]
         self.nodes = order(self.rates)
 

@@ -1,1 +1,1 @@
-"""Evaluating and integrating a batch of runs."""
+"""The two engines, which evaluate and integrate many runs at once, and the choice between them."""

@@ -1,19 +1,17 @@
 """The devices that JAX offers."""
 
-from typing import Any
-
 import jax
 
 from sweep.engines.options import Solver
 from sweep.errors import SweepError
 
 
-def cpu() -> Any:
+def cpu() -> jax.Device:
     """The processor, for work that stays off a GPU even where that is JAX's default."""
     return jax.local_devices(backend="cpu")[0]
 
 
-def choose(solver: Solver) -> list[Any]:
+def choose(solver: Solver) -> list[jax.Device]:
     """All local devices of the kind that `solver.device` asks for."""
     if solver.device == "auto":
         return jax.local_devices()

@@ -9,10 +9,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from sweep.errors import SweepError, one_of, suggest
+from sweep.numerics.methods import METHODS
+from sweep.numerics.step_control import Limits
 
 CHOICES = {
     "engine": ("auto", "simd", "diffrax"),
-    "method": ("auto", "tsit5", "stiff"),
+    "method": ("auto", *METHODS),
     "device": ("auto", "cpu", "gpu"),
     "precision": ("float64", "float32"),
 }
@@ -20,6 +22,8 @@ CHOICES = {
 
 @dataclass(frozen=True, kw_only=True)
 class Solver:
+    """The checked options. This is the one list of them, and of their defaults."""
+
     engine: str = "auto"
     method: str = "auto"
     rtol: float = 1e-6
@@ -59,6 +63,13 @@ class Solver:
         if hasattr(os, "sched_getaffinity"):
             return self.threads or len(os.sched_getaffinity(0))
         return self.threads or os.cpu_count() or 1
+
+    @property
+    def limits(self) -> Limits:
+        # Tsit5 is stable up to 3.5. For a rate that it follows, the product is near 4 rtol^0.2.
+        stiff_product = min(2.0, 32 * self.rtol**0.2)
+        longest = self.max_step or math.inf
+        return Limits(self.rtol, self.atol, self.max_steps, longest, stiff_product)
 
     def describe(self) -> dict[str, Any]:
         """The options that decide the numbers, wherever they are computed."""

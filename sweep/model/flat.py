@@ -3,13 +3,15 @@
 import functools
 import inspect
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sweep.arrays import Parameters, Scalar, State
+from sweep.cache import cached
 from sweep.errors import SweepError, suggest
 from sweep.expression import Expr, evaluate
 from sweep.model.layout import Address, Layout, Values
@@ -22,7 +24,11 @@ DEFAULT_TIME = 100.0
 
 
 class Flat:
-    """Everything that is derived from a model starts from this view of it."""
+    """A model with its values, as functions of vectors. All else is derived from this view.
+
+    A view calls each of the model's Python functions once, and replays the trace after that. So a
+    new view is needed to see a global that has changed, and every public function makes one.
+    """
 
     def __init__(self, model: "Model") -> None:
         self.model = model
@@ -39,16 +45,48 @@ class Flat:
         self.pathogens = {key: self._positions(names) for key, names in model._pathogens.items()}
         self.declares_new_infections = model._new_infections is not None
         self.declares_disease_free = model._disease_free is not None
+        # What the layers above have read off this view, such as its graph.
+        self.derived: dict[Hashable, Any] = {}
 
-    def field(self, t: Any, y: Any, p: Any) -> jax.Array:
+    def __reduce__(self) -> tuple[type, tuple["Model"]]:
+        return Flat, (self.model,)
+
+    def field(self, t: Scalar, y: State, p: Parameters) -> jax.Array:
         """dy/dt."""
-        return self._by_state(self.model._equations(t, *self._values(y, p)), "equations", True)
+        return self._replayed("equations", t, y, p)
 
-    def new_infections(self, t: Any, y: Any, p: Any) -> jax.Array:
+    def new_infections(self, t: Scalar, y: State, p: Parameters) -> jax.Array:
         """The declared inflow of new infections to every state."""
-        assert self.model._new_infections is not None
-        inflow = self.model._new_infections(t, *self._values(y, p))
-        return self._by_state(inflow, "new_infections")
+        return self._replayed("new_infections", t, y, p)
+
+    def definitions(self, t: Scalar, y: State, p: Parameters) -> dict[str, jax.Array]:
+        """The model's further names for formulas to use, such as `N`."""
+        return self._replayed("definitions", t, y, p) if self.model._definitions else {}
+
+    def _replayed(self, place: str, *args: Scalar) -> Any:
+        return self._traces[place](*(jnp.asarray(arg, dtype=float) for arg in args))
+
+    @functools.cached_property
+    def _traces(self) -> dict[str, Callable[..., Any]]:
+        """The model's functions of `(t, y, p)` under `jax.jit`, which keeps their traces."""
+        model = self.model
+
+        def traced(place: str, function: Any) -> Callable[..., Any]:
+            def on_vectors(t: Scalar, y: State, p: Parameters) -> Any:
+                values = function(t, *self._values(y, p))
+                if place == "definitions":
+                    return named(values, place)
+                return self._by_state(values, place, complete=place == "equations")
+
+            return jax.jit(on_vectors, inline=True)
+
+        def build() -> dict[str, Callable[..., Any]]:
+            places = "equations", "new_infections", "definitions"
+            functions = model._equations, model._new_infections, model._definitions
+            return dict(zip(places, map(traced, places, functions), strict=True))
+
+        key = (Flat, model._equations, *self.shapes.items())
+        return cached(key, build) if model._closed else build()
 
     def disease_free(self, p: Any, y0: Any) -> jax.Array:
         """The declared disease-free state."""
@@ -62,12 +100,10 @@ class Flat:
         state = {name: v(values) if callable(v) else v for name, v in starts.items()}
         return self._by_state(state, "disease_free")
 
-    def definitions(self, t: Any, y: Any, p: Any) -> dict[str, Any]:
-        define = self.model._definitions
-        return named(define(t, *self._values(y, p)), "definitions") if define else {}
-
     @functools.cached_property
     def definition_shapes(self) -> dict[str, tuple[int, ...]]:
+        if not self.model._definitions:
+            return {}
         shapes = self._traced("definitions", self.definitions, 0.0, self.y0, self.p)
         return {name: value.shape for name, value in shapes.items()}
 
@@ -76,10 +112,12 @@ class Flat:
         """The shape of everything that a formula may name."""
         return self.states.shapes | self.shapes | self.definition_shapes
 
-    def scope(self, t: Any, y: Any, p: Any, y0: Any) -> Values:
-        """The values of `names`, for `evaluate`."""
+    def scope(
+        self, t: Scalar, y: State, p: Parameters, y0: State, known: Mapping[str, Any] | None = None
+    ) -> Values:
+        """The values of `names`, for `evaluate`. The definitions may be `known` already."""
         starts = self._start_values(p, y0)
-        definitions = functools.cache(lambda: self.definitions(t, y, p))
+        definitions = functools.cache(lambda: known or self.definitions(t, y, p))
 
         def read(name: str) -> Any:
             if name in self.states.shapes:

@@ -3,18 +3,17 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep.engines.system import Backend
-from sweep.engines.system import Call as Batch
+from sweep.arrays import Array, Row, Rows, Shared
+from sweep.engines.base import Arguments, Backend
 from sweep.expression import Call, Expr, evaluate
 from sweep.model import Address, Layout
-from sweep.outputs.formulas import Output, Slope
-from sweep.outputs.sources import Request
+from sweep.outputs.formulas import Derivative, Output
+from sweep.system.request import Request
 
 # An item, and whether it comes with derivatives.
 Need = tuple[Call, bool]
@@ -31,7 +30,7 @@ def combiner(
     base: Request,
     backend: Backend,
     points: int,
-) -> Callable[[Any, Mapping[Need, Any], Batch], dict[str, Any]]:
+) -> Callable[[Rows, Mapping[Need, Array], Arguments], dict[str, Array]]:
     """`outputs` from rows and items. Either all of them are series, of `points` times, or none."""
     wanted = list(dict.fromkeys(need for output in outputs for need in needs(output)))
     timed = [item.name == "series" for item, _ in wanted]
@@ -42,11 +41,11 @@ def combiner(
         shapes[str(i)] = blocks + request.shapes[item] + (points,) * timed[i]
     layout = Layout(shapes)
 
-    def one(numbers: Any, shared: Any) -> dict[str, Any]:
+    def one(numbers: Row, shared: Shared) -> dict[str, Array]:
         row, *parts = layout.unpack(numbers).values()
 
-        def moment(*parts: Any) -> dict[str, Any]:
-            run = _Run(base, requests, row, shared, dict(zip(wanted, parts, strict=True)))
+        def moment(*parts: Array) -> dict[str, Array]:
+            run = _RunItems(base, requests, row, shared, dict(zip(wanted, parts, strict=True)))
             return {output.name: run.output(output) for output in outputs}
 
         if any(timed):
@@ -55,23 +54,25 @@ def combiner(
 
     mapped = backend.map(one, (layout.size, base.sizes[1]), unroll=not any(timed))
 
-    def combine(rows: Any, found: Mapping[Need, Any], batch: Batch) -> dict[str, Any]:
+    def combine(rows: Rows, found: Mapping[Need, Array], arguments: Arguments) -> dict[str, Array]:
         parts = [
             found[need].reshape(len(rows), math.prod(found[need].shape[1:])) for need in wanted
         ]
-        return mapped(backend.xp.vstack([part.T for part in (rows, *parts)]).T, batch)
+        return mapped(backend.xp.vstack([part.T for part in (rows, *parts)]).T, arguments)
 
     return combine
 
 
-class _Run:
+class _RunItems:
+    """The items `found` for one run, at one time of its series."""
+
     def __init__(
         self,
         base: Request,
         requests: Mapping[Need, Request],
-        row: Any,
-        shared: Any,
-        found: Mapping[Need, Any],
+        row: Row,
+        shared: Shared,
+        found: Mapping[Need, Array],
     ) -> None:
         self._base, self._requests, self._found = base, requests, found
         self._row, self._shared = row, shared
@@ -82,15 +83,19 @@ class _Run:
             given[node] = self._slope(slope, getattr(node, "name", "") == "elasticity")
         return self._value(output.tree, given, self._base, None)
 
-    def _value(self, tree: Expr, given: Mapping[Expr, Any], request: Request, nudge: Any) -> Any:
-        t, (p, y0) = self._shared[0], request.start(self._row, self._shared, nudge)
+    def _value(
+        self, tree: Expr, given: Mapping[Expr, Array], request: Request, perturbation: Array | None
+    ) -> jax.Array:
+        t, (p, y0) = self._shared[0], request.start(self._row, self._shared, perturbation)
         return jnp.asarray(evaluate(tree, request.inputs.flat.scope(t, y0, p, y0), t, given), float)
 
-    def _slope(self, slope: Slope, relative: bool) -> jax.Array:
+    def _slope(self, slope: Derivative, relative: bool) -> jax.Array:
         request, count = replace(self._base, addresses=slope.addresses), len(slope.addresses)
 
-        def of(nudge: Any, *parts: Any) -> jax.Array:
-            return self._value(slope.of, dict(zip(slope.items, parts, strict=True)), request, nudge)
+        def of(perturbation: Array, *parts: Array) -> jax.Array:
+            return self._value(
+                slope.of, dict(zip(slope.items, parts, strict=True)), request, perturbation
+            )
 
         values = (jnp.zeros(count), *(self._found[i, True][0] for i in slope.items.values()))
         slopes = [self._derivatives(item, slope.addresses) for item in slope.items.values()]
@@ -103,6 +108,6 @@ class _Run:
             result = jnp.where(none, 0.0, result * sizes / value[..., None])
         return result.reshape(value.shape + slope.shape)
 
-    def _derivatives(self, item: Call, addresses: Sequence[Address]) -> jax.Array:
+    def _derivatives(self, item: Call, addresses: Sequence[Address]) -> Array:
         positions = {a: i for i, a in enumerate(self._requests[item, True].addresses, 1)}
         return self._found[item, True][np.array([positions[a] for a in addresses])]

@@ -10,14 +10,15 @@ from sweep.control.mesh import grid_with
 from sweep.control.problem import Problem
 from sweep.control.progress import Limits
 from sweep.control.solution import Shared
-from sweep.engines import devices, provenance
+from sweep.engines import devices
 from sweep.engines.options import Solver
 from sweep.errors import SweepError
 from sweep.model import Address
 from sweep.outputs.controlled_fields import fields_of, values_of
 from sweep.outputs.controlled_outputs import ControlledOutputs
-from sweep.outputs.times import sample_times
+from sweep.outputs.plan import sample_times
 from sweep.status import Status
+from sweep.system.graph import describe
 from sweep.task import Field, Stop
 
 # The numbers that a GPU holds at once, counting states, controls and the methods' memories.
@@ -85,7 +86,7 @@ class Controlled:
 
     def describe(self) -> dict[str, Any]:
         varied = [str(Address.parse(name)) for name in self.varied]
-        return provenance.describe(self.problem.flat, varied, self.problem.traced) | {
+        return describe(self.problem.flat, varied) | {
             "kind": "control",
             "control": self.problem.describe(),
             "outputs": self.outputs.formulas if self.outputs else {},

@@ -11,7 +11,7 @@ import numpy as np
 from sweep.control.batches import Batches, each
 from sweep.control.problem import Problem, with_weights
 from sweep.engines.options import Solver
-from sweep.engines.xla.pure import PureBackend
+from sweep.engines.xla.backends import PureBackend
 from sweep.errors import SweepError
 from sweep.expression import Apply, Call, Expr, Index, Name, parse, text, walk
 from sweep.model import Flat, Model
@@ -50,8 +50,8 @@ class ControlledOutputs:
         self.steered = _steered(problem)
         # The shortest mesh is enough to check the formulas, and quick to trace.
         plan = self._plan(2)
-        self.fields, self.batch = plan.fields, tuple(plan.batch(Stop())[:3])
-        self.key = (plan.traced.identity, tuple(self.formulas.items()), solver.method)
+        self.fields, self.batch = plan.fields, tuple(plan.arguments(Stop())[:3])
+        self.key = (plan.graph.identity, tuple(self.formulas.items()), solver.method)
 
     def __call__(
         self, batches: Batches, rows: np.ndarray, solved: Mapping[str, np.ndarray]
@@ -67,7 +67,9 @@ class ControlledOutputs:
                     # After the span come the model's values, of which the course is the first.
                     fixed = shared[len(shared) - len(batches.shared.fixed) :]
                     whole = jnp.concatenate([shared[:2], *map(jnp.ravel, course), fixed])
-                    batch = plan.batch(Stop())._replace(shared=whole, times=times, limits=limits)
+                    batch = plan.arguments(Stop())._replace(
+                        shared=whole, times=times, limits=limits
+                    )
                     return jax.tree.map(lambda x: x[0], pipeline(row[None], batch))
 
                 repeated = jnp.repeat(rows[:, None], courses[0].shape[1], axis=1)

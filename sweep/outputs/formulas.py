@@ -3,16 +3,19 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 
-from sweep.compiler import Graph, Unsupported, depends
+from sweep.arrays import Array, Parameters, Scalar, State
 from sweep.errors import SweepError, located, suggest
 from sweep.expression import FUNCTIONS, Call, Expr, Name, Number, check, evaluate, parse, text, walk
 from sweep.expression.tree import children
 from sweep.model import Address, Flat, Inputs
+from sweep.system.graph import ModelGraph
+
+# Output formulas by name, a list of them, or one.
+Formulas = Mapping[str, str] | Sequence[str] | str
 
 R0 = Call("R0", ())
 ALONG_RUN = ("final", "peak", "peak_time", "integral", "series", "at")
@@ -28,7 +31,7 @@ _EXAMPLES = {name: f"{name}(I)" for name in (*ALONG_RUN, "equilibrium")} | {
 _ARGUMENTS = {"at": (2,), "dominant_eigenvalue": (0,), "R0": (0, 1)} | dict.fromkeys(SLOPES, (1, 2))
 
 
-def named(outputs: Mapping[str, str] | Sequence[str] | str) -> dict[str, str]:
+def named(outputs: Formulas) -> dict[str, str]:
     """Formulas by name. One without a name gets a plain one, such as `peak_I`."""
     outputs = [outputs] if isinstance(outputs, str) else outputs
     formulas = list(outputs.values() if isinstance(outputs, Mapping) else outputs or ())
@@ -47,7 +50,7 @@ def named(outputs: Mapping[str, str] | Sequence[str] | str) -> dict[str, str]:
 
 
 @dataclass(frozen=True)
-class Slope:
+class Derivative:
     """`elasticity(of, ...)` or `derivative(of, ...)`, by `addresses` arranged in `shape`."""
 
     of: Expr
@@ -57,14 +60,20 @@ class Slope:
 
 
 class Output:
-    """One checked formula. `items` maps its parts to what must be computed, such as `peak(I)`."""
+    """One checked formula. An item is a part of it that a run must supply, such as `peak(I)`.
+
+    Attributes:
+        items, slopes: the items and the derivatives, by their nodes in `tree`.
+        shapes: the shape of each item, also of those within derivatives.
+        shape, dims: of its value for one run, without the axis of time that a series has.
+    """
 
     def __init__(self, flat: Flat, name: str, formula: str, everything: Sequence[Address]) -> None:
         self._everything = tuple(everything)
         self.flat, self.name, self.formula = flat, name, formula
         self._place = f"outputs.{name}"
         self.tree = parse(formula, self._place)
-        self.slopes: dict[Expr, Slope] = {}
+        self.slopes: dict[Expr, Derivative] = {}
         self.shapes: dict[Call, tuple[int, ...]] = {}
         self.items = self._items(self.tree, within_slope=False)
         self.is_series = any(item.name == "series" for item in self.shapes)
@@ -104,21 +113,11 @@ class Output:
                 )
         elif label and not isinstance(node, Number) and label not in flat.shapes:
             check(node, [*flat.names, "R0"], self._place)
-            if self._varies(node):
+            if ModelGraph.of(flat).varies(node):
                 raise self._error(
                     f'uses "{label}", which changes during a run. Say which value you want: '
                     f"final({label}), peak({label}), series({label}) or at({label}, 30)."
                 )
-
-    def _varies(self, formula: Expr) -> bool:
-        flat, graph = self.flat, Graph()
-        t, y = graph.input("t"), graph.inputs("y", flat.y0.size)
-        p, y0 = graph.inputs("p", flat.p.size), graph.inputs("y0", flat.y0.size)
-        try:
-            value = graph.call(lambda *args: flat.value(formula, *args), t, y, p, y0)
-        except Unsupported:
-            return True
-        return bool(depends(value, [t, *y]).any())
 
     def _item_shape(self, call: Call) -> tuple[int, ...]:
         flat = self.flat
@@ -140,18 +139,18 @@ class Output:
         if call.name.startswith("peak") and shapes[0]:
             inner = text(call.args[0])
             raise self._error(f"asks for the peak of an array. Write {call.name}(sum({inner})).")
-        if call.name == "at" and (shapes[1] or self._varies(call.args[1])):
+        if call.name == "at" and (shapes[1] or ModelGraph.of(flat).varies(call.args[1])):
             raise self._error("needs one time for at(): a number, or a formula in the parameters.")
         return shapes[0]
 
-    def _slope(self, call: Call) -> Slope:
+    def _slope(self, call: Call) -> Derivative:
         inputs, items = Inputs(self.flat), self._items(call.args[0], within_slope=True)
         if len(call.args) == 1:
-            return Slope(call.args[0], items, self._everything, (len(self._everything),))
+            return Derivative(call.args[0], items, self._everything, (len(self._everything),))
         with located(self._place):
             name = text(call.args[1])
             shape = Address.parse(name).shape_in(self.flat.shapes)
-        return Slope(call.args[0], items, tuple(inputs.elements(name)), shape)
+        return Derivative(call.args[0], items, tuple(inputs.elements(name)), shape)
 
     def _shape(self, tree: Expr, parts: Mapping[Expr, tuple[int, ...]]) -> tuple[int, ...]:
         if tree in parts:
@@ -159,7 +158,7 @@ class Output:
         if isinstance(tree, Name) and tree.name in self.flat.names:
             return self.flat.names[tree.name]
 
-        def value(t: Any, y: Any, p: Any, *given: Any) -> Any:
+        def value(t: Scalar, y: State, p: Parameters, *given: Array) -> Array:
             return evaluate(
                 tree, self.flat.scope(t, y, p, y), t, dict(zip(parts, given, strict=True))
             )

@@ -3,22 +3,27 @@
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
-from sweep.engines.system import Backend, Sizes
-from sweep.engines.system import Call as Batch
+from sweep.arrays import Array, Row, Rows, Shared
+from sweep.engines.base import Arguments, Backend, Sizes
+from sweep.engines.choice import Computation
+from sweep.expression import Call
 from sweep.outputs.combination import Need, combiner, needs
 from sweep.outputs.formulas import ALONG_RUN, Output
-from sweep.outputs.sources import Request, Source
 from sweep.status import Status
+from sweep.system.request import Request
 from sweep.task import Stop
 
 # A kind of source, and whether it gives derivatives.
 Key = tuple[str, bool]
-# From rows to the outputs by name, and the status.
-Computation = Callable[[Any, Batch], tuple[dict[str, Any], Any]]
+# Each item as `(runs, *shape)`, with time last for a series. With derivatives it is
+# `(runs, 1 + addresses, *shape)`: its value, then a derivative for each address.
+Items = dict[Call, Array]
+# A source computes the items of one request, and the runs' status.
+Source = Callable[[Rows, Arguments], tuple[Items, Array]]
 
 
 def _key(need: Need) -> Key:
@@ -27,6 +32,7 @@ def _key(need: Need) -> Key:
 
 
 def requests_of(outputs: Sequence[Output], base: Request) -> dict[Key, Request]:
+    """What each source must supply for all of `outputs`."""
     requests: dict[Key, Request] = {}
     for output in outputs:
         wanted = [(item, ()) for item in output.items.values()]
@@ -43,6 +49,8 @@ def requests_of(outputs: Sequence[Output], base: Request) -> dict[Key, Request]:
 
 
 class Pipeline:
+    """A `Computation`: it calls each source, combines their items, and marks what has failed."""
+
     def __init__(
         self,
         outputs: Sequence[Output],
@@ -62,15 +70,15 @@ class Pipeline:
         ]
         self._combiners = [combiner(g, by_need, base, backend, points) for g in groups if g]
 
-    def __call__(self, rows: Any, batch: Batch) -> tuple[dict[str, Any], Any]:
+    def __call__(self, rows: Rows, arguments: Arguments) -> tuple[dict[str, Array], Array]:
         xp, statuses = self._xp, {}
-        found: dict[Need, Any] = {}
+        found: dict[Need, Array] = {}
         for key, source in self._sources.items():
-            items, statuses[key] = source(rows, batch)
+            items, statuses[key] = source(rows, arguments)
             found |= {(item, key[1]): value for item, value in items.items()}
         values = {o.name: found[o.items[o.tree], False] for o in self._outputs if o.tree in o.items}
         for combine in self._combiners:
-            values |= combine(rows, found, batch)
+            values |= combine(rows, found, arguments)
         good = xp.zeros(len(rows), "int32")
         status, results = _union(good, statuses), {}
         for output in self._outputs:
@@ -83,24 +91,24 @@ class Pipeline:
 def fused(pure: Computation, sizes: Sizes, backend: Backend, unroll: bool) -> Computation:
     """A pipeline that integrates nothing, as one pass: that spares copies between its parts."""
 
-    def one(row: Any, shared: Any) -> Any:
-        values, status = pure(row[None], Batch(shared, None, None, Stop()))
+    def one(row: Row, shared: Shared) -> tuple[dict[str, Array], Array]:
+        values, status = pure(row[None], Arguments(shared, np.zeros(0), np.zeros(0), Stop()))
         return {name: value[0] for name, value in values.items()}, status[0].astype(float)
 
     mapped = backend.map(one, sizes, unroll)
 
-    def compute(rows: Any, batch: Batch) -> tuple[dict[str, Any], Any]:
-        values, status = mapped(rows, batch)
+    def compute(rows: Rows, arguments: Arguments) -> tuple[dict[str, Array], Array]:
+        values, status = mapped(rows, arguments)
         return values, status.astype("int32")
 
     return compute
 
 
-def _union(good: Any, statuses: Mapping[Key, Any]) -> Any:
+def _union(good: Array, statuses: Mapping[Key, Array]) -> Array:
     return functools.reduce(lambda a, b: a | b, statuses.values(), good)
 
 
-def _marked(xp: Any, value: Any, failed: Any) -> tuple[Any, Any]:
+def _marked(xp: ModuleType, value: Array, failed: Array) -> tuple[Array, Array]:
     """`value` with NaN where it failed or is infinite, and which other runs have any NaN."""
     finite = xp.isfinite(value)
     if xp is np and finite.all() and not failed.any():

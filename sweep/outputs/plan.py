@@ -1,65 +1,72 @@
 """A sweep's computation: a model, what varies in it, and the outputs wanted."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+import math
+import numbers
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep.engines import provenance, tuning
-from sweep.engines.memory import remembered
+from sweep.arrays import Array, Row
+from sweep.cache import cached
+from sweep.engines.base import Arguments, Backend
+from sweep.engines.choice import Computation, Evaluator, prepare
 from sweep.engines.options import Solver
-from sweep.engines.system import Backend
-from sweep.engines.system import Call as Batch
-from sweep.engines.xla.pure import PureBackend
+from sweep.engines.sizing import Workload
+from sweep.engines.xla.backends import PureBackend
 from sweep.errors import SweepError, warn
 from sweep.expression import Number, text
-from sweep.model import Address, Flat, Inputs, Model
-from sweep.outputs import integration, pointwise
-from sweep.outputs.formulas import Output, named
-from sweep.outputs.pipeline import Computation, Pipeline, fused, requests_of
-from sweep.outputs.sources import Request, Source
-from sweep.outputs.times import sample_times
-from sweep.outputs.workers import Started, start
+from sweep.model import Address, Flat, Inputs, Model, values
+from sweep.outputs import along_run, pointwise
+from sweep.outputs.formulas import Formulas, Output, named
+from sweep.outputs.pipeline import Pipeline, Source, fused, requests_of
+from sweep.system.graph import ModelGraph, describe
+from sweep.system.request import Request
 from sweep.task import Field, Stop
+
+# An end time or `(start, end)`; or else a list of times.
+Times = float | Sequence[float] | np.ndarray
+
+DEFAULT_POINTS = 101
+_MOST_POINTS = 10_000_000
 
 
 class Plan:
-    """A `Task`. Making one checks everything, and compiles nothing."""
+    """A `Task`. Making one checks everything, and compiles nothing; `start` compiles it.
+
+    `by` is what `elasticity(out)` is taken by, if not all parameters and initial values.
+    """
 
     def __init__(
         self,
         model: Model,
         varied: Sequence[str],
-        outputs: Mapping[str, str] | Sequence[str] | str,
+        outputs: Formulas,
         *,
-        time: Any = None,
+        time: Times | None = None,
         points: int | None = None,
-        times: Any = None,
+        times: Times | None = None,
         solver: Solver | None = None,
         by: Sequence[Address] | None = None,
     ) -> None:
-        """`by` is what `elasticity(out)` is taken by, if not all parameters and initial values."""
         self.model, self.varied, self.formulas = model, tuple(varied), named(outputs)
         self.solver = solver or Solver()
-        self._options: dict[str, Any] = {
-            "time": time,
-            "points": points,
-            "times": times,
-            "solver": solver,
-        }
-        self._options["by"] = by
+        self._options: dict[str, Any] = {"time": time, "points": points, "times": times}
+        self._options |= {"solver": solver, "by": by}
         self.flat = Flat(model)
-        self.base = Request(Inputs(self.flat, varied), {})
-        self._by = tuple(self.base.inputs.elements() if by is None else by)
+        self.graph, self.inputs = ModelGraph.of(self.flat), Inputs(self.flat, varied)
+        self._base = Request(self.inputs, {})
+        self._by = tuple(self.inputs.elements() if by is None else by)
         self.outputs = [Output(self.flat, *pair, self._by) for pair in self.formulas.items()]
-        self.requests = requests_of(self.outputs, self.base)
+        self._requests = requests_of(self.outputs, self._base)
+        self._sources = {source for source, _ in self._requests}
         self.span, self.times = sample_times(self.flat, time, points, times)
         if not any(output.is_series for output in self.outputs):
             self.times = np.zeros(0)
         self.coords = self._coords()
-        self.traced = provenance.traced(self.flat)
         self.fields = {output.name: self._field(output) for output in self.outputs}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -68,44 +75,59 @@ class Plan:
     def differentiated(self) -> "Plan":
         """A plan of each output's derivatives by the varied values."""
         formulas = {name: f"derivative({formula})" for name, formula in self.formulas.items()}
-        options: dict[str, Any] = self._options | {"by": self.base.inputs.varied}
+        options: dict[str, Any] = self._options | {"by": self.inputs.varied}
         return Plan(self.model, self.varied, formulas, **options)
 
     def describe(self) -> dict[str, Any]:
-        varied = [str(address) for address in self.base.inputs.varied]
         return (
-            provenance.describe(self.flat, varied, self.traced)
-            | {
-                "outputs": self.formulas,
-                "time": list(self.span),
-                "solver": self.solver.describe(),
-            }
+            describe(self.flat, [str(address) for address in self.inputs.varied])
+            | {"outputs": self.formulas, "time": list(self.span), "solver": self.solver.describe()}
             | ({"times": self.times.tolist()} if self.times.size else {})
         )
 
-    def start(self, runs: int, engine: str | None = None) -> Started:
-        if any(kind == "R0" for kind, _ in self.requests):
+    def start(self, runs: int, engine: str | None = None) -> Evaluator:
+        if "R0" in self._sources:
             for caution in self._reproduction.cautions:
                 warn(caution)
-        return start(self, runs, engine)
+        return prepare(self, runs, engine)
 
-    def signature(self) -> list[Any]:
+    def signature(self) -> tuple[Hashable, ...]:
         """All that compiled code depends on. Values, tolerances and times are its arguments."""
-        solver, kinds = self.solver, {kind for kind, _ in self.requests}
-        parts: list[Any] = [self.traced.identity, self.varied, *self.formulas.items(), self._by]
+        solver = self.solver
+        parts: list[Hashable] = [self.graph.identity, self.varied, *self.formulas.items(), self._by]
         parts += [solver.method, solver.precision]
         if any(output.is_series and output.tree not in output.items for output in self.outputs):
             parts.append(len(self.times))
-        if "R0" in kinds:
+        if "R0" in self._sources:
             parts.append(self._reproduction.identity)
-        if "equilibrium" in kinds:
+        if "equilibrium" in self._sources:
             parts += [solver.rtol, solver.max_steps, self.flat.span()]
-        return parts
+        return tuple(parts)
 
-    def batch(self, stop: Stop, fixed: Any = None) -> Batch:
+    @property
+    def typical_row(self) -> np.ndarray:
+        return self.inputs.fixed[[self.inputs.position(address) for address in self.inputs.varied]]
+
+    @functools.cached_property
+    def workload(self) -> Workload:
+        derived = self._requests.get(("run", True))
+        states, blocks = self.flat.y0.size + 4, 1 + (len(derived.addresses) if derived else 0)
+        results = sum(math.prod(field.shape) for field in self.fields.values())
+        for request in self._requests.values():
+            for item, shape in request.shapes.items():
+                points = len(self.times) if item.name == "series" else 1
+                results += math.prod(shape) * (1 + len(request.addresses)) * points
+        step = (
+            (self.graph.size + 6 * states) * blocks * (100 if self.solver.method == "stiff" else 1)
+        )
+        kinds = "run" in self._sources, "equilibrium" in self._sources
+        return Workload(8 * states * blocks, 8 * results, step, *kinds)
+
+    def arguments(self, stop: Stop, fixed: Array | None = None) -> Arguments:
+        """`fixed` replaces the model's values, as `Inputs` takes them."""
         xp = np if fixed is None else jnp
-        shared = xp.append(np.array(self.span), self.base.inputs.fixed if fixed is None else fixed)
-        return Batch(shared, self.times, tuning.limits(self.solver), stop)
+        shared = xp.append(np.array(self.span), self.inputs.fixed if fixed is None else fixed)
+        return Arguments(shared, self.times, np.array(self.solver.limits), stop)
 
     def pipeline(self, backend: Backend, reverse: bool = False) -> Computation:
         """With `reverse`, a pipeline on the pure back end can be differentiated in reverse mode."""
@@ -117,22 +139,21 @@ class Plan:
                 function = pointwise.equilibrium(request, self.solver, reverse)
                 return pointwise.source(request, function, backend)
             if reverse:
-                return integration.reversible(request, backend, self.solver)
-            return integration.source(request, backend)
+                return along_run.reversible(request, backend, self.solver)
+            return along_run.source(request, backend)
 
-        if backend.xp is np and {kind for kind, _ in self.requests} == {"R0"}:
+        if backend.xp is np and self._sources == {"R0"}:
             small = self._reproduction.threshold.is_small
-            return fused(self._pure(False), self.base.sizes, backend, small)
-        return Pipeline(self.outputs, self.base, make_source, backend, len(self.times))
+            return fused(self._pure(False), self._base.sizes, backend, small)
+        return Pipeline(self.outputs, self._base, make_source, backend, len(self.times))
 
     def evaluate(
-        self, row: Any, fixed: Any = None, reverse: bool = False
-    ) -> tuple[dict[str, Any], Any]:
-        """The outputs and status of one row, as a pure JAX function. `fixed` is as in `Inputs`."""
-        values, status = self._pure(reverse)(
-            jnp.asarray(row, float)[None], self.batch(Stop(), fixed)
-        )
-        return {name: value[0] for name, value in values.items()}, status[0]
+        self, row: Row, fixed: Array | None = None, reverse: bool = False
+    ) -> tuple[dict[str, jax.Array], jax.Array]:
+        """The outputs and the status of one row, as a pure JAX function."""
+        rows = jnp.asarray(row, float)[None]
+        found = self._pure(reverse)(rows, self.arguments(Stop(), fixed))
+        return jax.tree.map(lambda value: value[0], found)
 
     @functools.cached_property
     def _pure(self) -> Callable[[bool], Computation]:
@@ -142,13 +163,8 @@ class Plan:
     @functools.cached_property
     def _reproduction(self) -> pointwise.Reproduction:
         # What is inferred about R0 may depend on the model's values.
-        key = (
-            self.traced.identity,
-            self.base.inputs.fixed.tobytes(),
-            self.flat.span(),
-            self.span[0],
-        )
-        return remembered(key, lambda: pointwise.Reproduction(self.flat, self.span[0]))
+        key = (self.graph.identity, self.inputs.fixed.tobytes(), self.flat.span(), self.span[0])
+        return cached(key, lambda: pointwise.Reproduction(self.flat, self.span[0]))
 
     def _coords(self) -> dict[str, np.ndarray]:
         coords = {"time": self.times} if self.times.size else {}
@@ -174,3 +190,31 @@ class Plan:
         shape = output.shape + self.times.shape * output.is_series
         dims = output.dims + ("time",) * output.is_series
         return Field(shape, dims, attrs={key: value for key, value in attrs.items() if value})
+
+
+def sample_times(
+    flat: Flat, time: Times | None, points: int | None, times: Times | None
+) -> tuple[tuple[float, float], np.ndarray]:
+    """The span of a run, and the times of its series."""
+    start, end = flat.span(time)
+    if times is None:
+        points = DEFAULT_POINTS if points is None else points
+        real = isinstance(points, numbers.Real)
+        if not (real and 2 <= points <= _MOST_POINTS) or points % 1:
+            raise SweepError(
+                f"points is {points!r}. Give a whole number from 2 to {_MOST_POINTS:,}."
+            )
+        return (start, end), np.linspace(start, end, int(points))
+    if points is not None:
+        raise SweepError("Both points and times are given. Keep one of them.")
+    times = np.atleast_1d(values.numbers(times, "times"))
+    if times.ndim > 1 or (np.diff(times) <= 0).any():
+        raise SweepError("times must be a list in which each is later than the one before.")
+    # With no time given, the run lasts as long as the list needs.
+    end = max(end, float(times[-1])) if time is None else end
+    if times[0] < start or times[-1] > end:
+        raise SweepError(
+            f"times go from {times[0]:g} to {times[-1]:g}, but the run is from {start:g} to "
+            f"{end:g}. Change one of them."
+        )
+    return (start, end), times

@@ -2,28 +2,28 @@
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from sweep.compiler import Graph, fingerprint, nodes_of
+from sweep.arrays import Array, Parameters, Row, Rows, Scalar, Shared, State
+from sweep.compiler import Graph, fingerprint, flatten, nodes_of
+from sweep.engines.base import Arguments, Backend
 from sweep.engines.options import Solver
-from sweep.engines.system import Backend
-from sweep.engines.system import Call as Batch
-from sweep.expression import Call, text
+from sweep.expression import text
 from sweep.model import Flat
-from sweep.outputs.sources import Request, Source, joined, split
+from sweep.outputs.pipeline import Items, Source
+from sweep.system.request import Request, joined, split
 
 # From `(t0, p, y0)`: the items of a request end to end, and a status.
-Pointwise = Callable[[Any, Any, Any], tuple[jax.Array, jax.Array]]
+Pointwise = Callable[[Scalar, Parameters, State], tuple[jax.Array, jax.Array]]
 
 
 class Reproduction:
     """R0 of one model, for runs that start at `t0`."""
 
     def __init__(self, flat: Flat, t0: float) -> None:
-        from sweep.analysis.threshold import Threshold
+        from sweep.analysis.r0.threshold import Threshold
 
         self._flat, self.threshold = flat, Threshold(flat)
         derivation = self.threshold.derivation
@@ -37,10 +37,10 @@ class Reproduction:
             return self
         graph, flat = Graph(), self._flat
         args = graph.input("t"), graph.inputs("p", flat.p.size), graph.inputs("y", flat.y0.size)
-        return fingerprint(nodes_of(*jax.tree.leaves(graph.call(self.threshold, *args))))
+        return fingerprint(nodes_of(*jax.tree.leaves(flatten(graph, self.threshold, *args))))
 
     def source(self, request: Request, backend: Backend) -> Source:
-        def values(t: Any, p: Any, y0: Any) -> tuple[jax.Array, jax.Array]:
+        def values(t: Scalar, p: Parameters, y0: State) -> tuple[jax.Array, jax.Array]:
             found = self.threshold(t, p, y0)
             parts = [
                 found.pathogens[text(i.args[0])] if i.args else found.overall
@@ -53,12 +53,12 @@ class Reproduction:
 
 
 def equilibrium(request: Request, solver: Solver, reverse: bool = False) -> Pointwise:
-    from sweep.analysis.settling import Settling
+    from sweep.analysis.equilibria.settling import Settling
 
     flat = request.inputs.flat
     settling = Settling(flat, rtol=solver.rtol, max_steps=solver.max_steps, reverse=reverse)
 
-    def values(t0: Any, p: Any, y0: Any) -> tuple[jax.Array, jax.Array]:
+    def values(t0: Scalar, p: Parameters, y0: State) -> tuple[jax.Array, jax.Array]:
         t, y, p, status = settling(t0, p, y0)
         parts = [
             flat.value(item.args[0], t, y, p, y0)
@@ -80,21 +80,21 @@ def source(
 ) -> Source:
     """`reverse` takes derivatives in reverse mode, which suits few values of many numbers."""
 
-    def one(row: Any, shared: Any) -> tuple[jax.Array, jax.Array]:
-        def nudged(nudge: Any) -> Any:
-            values, status = function(shared[0], *request.start(row, shared, nudge))
+    def one(row: Row, shared: Shared) -> tuple[jax.Array, jax.Array]:
+        def perturbed(perturbation: Array | None) -> tuple:
+            values, status = function(shared[0], *request.start(row, shared, perturbation))
             return values, (values, status.astype(float))
 
         if not request.addresses:
-            return nudged(None)[1]
-        jacobian = (jax.jacrev if reverse else jax.jacfwd)(nudged, has_aux=True)
+            return perturbed(None)[1]
+        jacobian = (jax.jacrev if reverse else jax.jacfwd)(perturbed, has_aux=True)
         slopes, (values, status) = jacobian(jnp.zeros(len(request.addresses)))
         return jnp.vstack([values, slopes.T]), status
 
     mapped = backend.map(one, request.sizes, unroll)
 
-    def run(rows: Any, batch: Batch) -> tuple[dict[Call, Any], Any]:
-        values, status = mapped(rows, batch)
+    def run(rows: Rows, arguments: Arguments) -> tuple[Items, Array]:
+        values, status = mapped(rows, arguments)
         return split(values, request.shapes, values.ndim - 1), status.astype("int32")
 
     return run

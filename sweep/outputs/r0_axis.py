@@ -1,18 +1,15 @@
 """R0 as an axis of a design: each row is solved for a parameter, and then run as usual."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
-from sweep.analysis.critical import Crossing
-from sweep.analysis.threshold import Threshold
-from sweep.compiler.machine import NoMachineCode
-from sweep.engines.simd.backend import SimdBackend
-from sweep.engines.system import Call
-from sweep.engines.xla.batches import BatchBackend
+from sweep.analysis.r0.critical import Crossing
+from sweep.analysis.r0.threshold import Threshold
+from sweep.engines.base import Arguments, Mapped
+from sweep.engines.choice import map_on_cpu
+from sweep.engines.sizing import enough
 from sweep.errors import SweepError, located
 from sweep.model import Address, Flat, Inputs, Model
 from sweep.status import Status
@@ -64,22 +61,15 @@ class R0Axis:
 
     def start(self, runs: int, engine: str | None = None) -> Worker:
         inner = self.inner.start(runs, engine)
-        batch = min(32 ** math.ceil(math.log(max(runs, 1), 32)), 1024)
-        spare = BatchBackend("auto", batch, None if inner.device == "cpu" else jax.local_devices())
-        backend = SimdBackend("auto", spare)
         sizes = len(self.varied), len(self.crossing.inputs.fixed)
-        unroll = self._is_small and inner.device == "cpu"
-        try:
-            solve = backend.map(self.crossing, sizes, unroll)
-        except NoMachineCode:
-            solve = backend.map(self.crossing, sizes, unroll=False)
-        return _Started(self, inner, solve, inner.divisible and not backend.uses_spare)
+        solve, is_simd = map_on_cpu(self.crossing, sizes, min(enough(runs), 1024), self._is_small)
+        return _AxisWorker(self, inner, solve, inner.divisible and is_simd)
 
 
-class _Started:
-    def __init__(
-        self, axis: R0Axis, inner: Worker, solve: Callable[..., Any], divisible: bool
-    ) -> None:
+class _AxisWorker:
+    """A `Worker` that solves each row for `by`, and passes on those that have a solution."""
+
+    def __init__(self, axis: R0Axis, inner: Worker, solve: Mapped, divisible: bool) -> None:
         self._axis, self._inner, self._solve, self.divisible = axis, inner, solve, divisible
         self.engine, self.device = inner.engine, inner.device
         self.chunk, self.threads = inner.chunk, inner.threads
@@ -87,7 +77,9 @@ class _Started:
     def __call__(self, rows: np.ndarray, stop: Stop) -> tuple[dict[str, np.ndarray], np.ndarray]:
         axis, unused = self._axis, np.zeros(0)
         last = [*np.delete(np.arange(rows.shape[1]), axis.column), axis.column]
-        solved = self._solve(rows[:, last], Call(axis.crossing.inputs.fixed, unused, unused, stop))
+        solved = self._solve(
+            rows[:, last], Arguments(axis.crossing.inputs.fixed, unused, unused, stop)
+        )
         rows, reached = rows.copy(), ~np.isnan(solved)
         rows[:, axis.column] = solved
         if reached.all():

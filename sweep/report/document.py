@@ -36,7 +36,7 @@ class Equations:
 
     def latex(self) -> str:
         """For the package amsmath."""
-        from sweep.analysis.formula import latex
+        from sweep.analysis.r0.formula import latex
 
         lines = " \\\\\n".join(f"{latex(left)} &= {latex(right)}" for left, right in self.sides)
         return f"\\begin{{align*}}\n{lines}\n\\end{{align*}}\n"

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 import sweep
-from sweep.analysis.critical import critical as critical_value
+from sweep.analysis.r0.critical import critical as critical_value
 from sweep.api.analysis import Analysis, Study
 from sweep.errors import SweepError
 from sweep.model import Address, Flat, Inputs, Model

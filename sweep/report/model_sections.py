@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import sympy
 
-from sweep.analysis import formula
-from sweep.analysis.threshold import Threshold
+from sweep.analysis.r0 import formula
+from sweep.analysis.r0.threshold import Threshold
 from sweep.expression import text
 from sweep.model import Flat, Layout
 from sweep.report.document import Equations, Notice, Section, Text, listed

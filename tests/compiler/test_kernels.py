@@ -9,7 +9,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sweep.compiler import Graph, Unsupported, depends, fingerprint, jacobian, machine, to_jax
+from sweep.compiler import (
+    Graph,
+    Unsupported,
+    depends,
+    fingerprint,
+    flatten,
+    jacobian,
+    machine,
+    to_jax,
+)
 from sweep.compiler.kernels import PADDING, map_kernel
 from tests.compiler.cases import CASES
 
@@ -19,7 +28,7 @@ ROWS = np.random.default_rng(0).normal(size=(64, 6))
 def build(function, size):
     graph = Graph()
     x = graph.inputs("x", size)
-    y = graph.call(function, x)
+    y = flatten(graph, function, x)
     return map_kernel({n: i for i, n in enumerate(x)}, [], dict(enumerate(y.flat, size))), y
 
 
@@ -63,7 +72,7 @@ def test_random_expressions_agree_with_jax(function):
 def test_graph_derivatives_agree_with_jax(name):
     graph = Graph()
     x = graph.inputs("x", 6)
-    derived = to_jax(jacobian(graph.call(CASES[name], x), x), x)
+    derived = to_jax(jacobian(flatten(graph, CASES[name], x), x), x)
     np.testing.assert_allclose(
         jax.jit(derived)(ROWS[0]), jax.jit(jax.jacfwd(CASES[name]))(ROWS[0]), rtol=1e-12, atol=1e-14
     )
@@ -72,7 +81,7 @@ def test_graph_derivatives_agree_with_jax(name):
 def test_loops_return_to_jax():
     graph = Graph()
     x = graph.inputs("x", 6)
-    again = to_jax(graph.call(CASES["while"], x), x)
+    again = to_jax(flatten(graph, CASES["while"], x), x)
     np.testing.assert_allclose(again(ROWS[1]), CASES["while"](ROWS[1]), rtol=1e-14)
 
 
@@ -118,7 +127,7 @@ def test_minimum_and_maximum_pass_nan_on():
 def test_unknown_operations_keep_their_dependencies_but_do_not_compile():
     graph = Graph()
     x = graph.inputs("x", 3)
-    assert depends(graph.call(lambda v: jnp.sort(v[:2]), x), x).tolist() == [[1, 1, 0]] * 2
+    assert depends(flatten(graph, lambda v: jnp.sort(v[:2]), x), x).tolist() == [[1, 1, 0]] * 2
     with pytest.raises(Unsupported, match="sort"):
         build(jnp.sort, 3)
 
@@ -126,7 +135,7 @@ def test_unknown_operations_keep_their_dependencies_but_do_not_compile():
 def test_fingerprint_follows_the_computation():
     def of(function):
         graph = Graph()
-        return fingerprint(graph.call(function, graph.inputs("x", 6)))
+        return fingerprint(flatten(graph, function, graph.inputs("x", 6)))
 
     assert of(lambda x: x[0] * x[1] + x[2]) == of(lambda x: x[2] + 1 * x[1] * x[0])
     assert len({of(f) for f in (*CASES.values(), lambda x: x * 2, lambda x: x * 2.000001)}) == (

@@ -9,13 +9,13 @@ import numpy as np
 import pytest
 
 import sweep
+from sweep import cache
 from sweep.compiler import machine
-from sweep.engines import memory
 from sweep.engines.options import Solver
 from sweep.models.workloads import seasonal_seir
 from sweep.outputs import Plan
 from sweep.task import Cancelled, Stop
-from tests.engines.common import ENGINES, model, run, sir
+from tests.common import ENGINES, model, run, sir
 
 
 def seasonal(t, y, p):
@@ -56,7 +56,7 @@ def test_other_vector_widths(cpu, needs, width, monkeypatch):
         pytest.skip(f"this processor cannot run code for {cpu}")
     expected = compute(ROWS)
     monkeypatch.setattr(machine, "host", lambda: machine.Target(cpu, "", width))
-    monkeypatch.setattr(memory, "kept", type(memory.kept)())
+    monkeypatch.setattr(cache, "entries", type(cache.entries)())
     np.testing.assert_allclose(compute(ROWS), expected, rtol=1e-5, atol=1e-8)
 
 
@@ -65,7 +65,7 @@ def test_the_shape_of_a_kernel_changes_no_bit(monkeypatch):
     for width in (4, 8):
         target = machine.Target(native.cpu, native.features, width)
         monkeypatch.setattr(machine, "host", lambda target=target: target)
-        monkeypatch.setattr(memory, "kept", type(memory.kept)())
+        monkeypatch.setattr(cache, "entries", type(cache.entries)())
         # Ten age groups have enough shared numbers to be kept as scalars at width 8.
         groups = run(seasonal_seir(10), {"beta": [0.03, 0.05]}, "final(R)", time=50).final_R
         found.append(np.append(compute(ROWS), groups))
@@ -123,7 +123,7 @@ def test_float32_on_request():
 def test_several_devices_share_a_sweep():
     script = """
 import jax, numpy as np, sweep
-from sweep.engines.xla.batches import BatchBackend
+from sweep.engines.xla.backends import BatchBackend
 used, pick = set(), BatchBackend._device
 BatchBackend._device = lambda self: used.add(pick(self)) or pick(self)
 k = np.linspace(0, 1, 200_000)

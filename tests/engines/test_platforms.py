@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 import sweep
+from sweep import cache
 from sweep.compiler import machine
-from sweep.engines import memory
-from tests.engines.common import run, sir
+from tests.common import run, sir
 
 PEAK = 0.1584515776
 
@@ -29,7 +29,7 @@ def python(script, **variables):
 @pytest.fixture
 def nothing_compiled(monkeypatch):
     monkeypatch.setenv("SWEEP_CACHE", "")
-    monkeypatch.setattr(memory, "kept", type(memory.kept)())
+    monkeypatch.setattr(cache, "entries", type(cache.entries)())
 
 
 @pytest.mark.parametrize("step", ["parse_assembly", "JITLibraryBuilder"])
@@ -71,7 +71,7 @@ def test_work_for_the_cpu_keeps_off_the_default_device():
     """A second CPU device, made the default, stands in for a GPU."""
     script = """
 import json, jax, sweep
-from sweep.engines.xla.batches import BatchBackend
+from sweep.engines.xla.backends import BatchBackend
 jax.config.update("jax_default_device", jax.devices()[1])
 used, pick = set(), BatchBackend._device
 BatchBackend._device = lambda self: used.add(pick(self).id) or pick(self)

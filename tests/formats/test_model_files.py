@@ -11,6 +11,7 @@ from click.testing import CliRunner
 import sweep
 from sweep import SweepError
 from sweep.cli import main
+from sweep.compiler import flatten
 from sweep.formats import as_model, from_record
 from sweep.model import Flat
 from sweep.models import NAMES
@@ -166,7 +167,7 @@ def test_models_survive_pickling_and_flatten(load):
     model = load(AGES)
     flat, graph = Flat(pickle.loads(cloudpickle.dumps(model))), Graph()
     inputs = graph.input("t"), graph.inputs("y", 4), graph.inputs("p", 9)
-    field = jax.jit(to_jax(graph.call(flat.field, *inputs), *inputs))
+    field = jax.jit(to_jax(flatten(graph, flat.field, *inputs), *inputs))
     assert field(0.0, flat.y0, flat.p).tolist() == pytest.approx(list(rates(model).values()))
 
 

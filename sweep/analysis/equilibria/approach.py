@@ -5,7 +5,6 @@ inflow. So an infection in a deep trough is neither lost to underflow nor damped
 steps, and it comes back when it can.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,13 +13,13 @@ import numpy as np
 
 from sweep.analysis.equilibria.jumps import Jumps
 from sweep.analysis.equilibria.linearised import fastest_rate
-from sweep.analysis.reproduction.linear import inverse
-from sweep.analysis.structure import Structure
-from sweep.compiler import Graph, Unsupported
-from sweep.engines import rodas5p
-from sweep.engines.breaks import Switches, earliest, instant
+from sweep.compiler import Graph, Unsupported, flatten
 from sweep.model import Flat
+from sweep.numerics.methods import rodas5p
 from sweep.status import Status
+from sweep.system.graph import ModelGraph
+from sweep.system.schedule import earliest
+from sweep.system.switches import Switches, resolution
 
 DIED_OUT = 1e-11  # of a state's peak
 _INFLOW = 1e-24  # of a state's peak, at the model's fastest rate
@@ -48,14 +47,14 @@ class Run(NamedTuple):
 class Approach:
     """The runs of one model. Only `t`, `y`, `p` and `due` carry derivatives."""
 
-    def __init__(self, flat: Flat, structure: Structure, rtol: float, max_steps: int) -> None:
+    def __init__(self, flat: Flat, structure: ModelGraph, rtol: float, max_steps: int) -> None:
         self.flat, self.rtol, self.max_steps = flat, rtol, max_steps
         self.core = np.isin(np.arange(flat.states.size), structure.core)
         start, end = flat.span()
         # Over its own horizon, a model that depends on time is not trusted to have stopped.
-        self.horizon = end if structure.timed else -np.inf
+        self.horizon = end if structure.is_timed else -np.inf
         self.length = end - start
-        self._switches = _switches(flat) if structure.timed else None
+        self._switches = _switches(flat) if structure.is_timed else None
 
     def start(self, t0: Any, p: jax.Array, y0: jax.Array) -> Run:
         t, due = jnp.asarray(t0, dtype=float), self.flat.event_times(p, y0)
@@ -146,11 +145,11 @@ class Approach:
         def field(now: jax.Array, y: jax.Array) -> jax.Array:
             if self._switches:
                 # Stay on this side of a switch at either end of the step.
-                tiny = instant(t, t + h + 100 * self.length) / 2
+                tiny = resolution(t, t + h + 100 * self.length) / 2
                 now += jax.lax.stop_gradient(jnp.clip(now, t + tiny, end - tiny) - now)
             return self.flat.field(now, y, run.p) + inflow
 
-        new, error, jacobian = _rodas(field, run.t, run.y, length)
+        new, error, jacobian = rodas5p.jax_step(field, run.t, run.y, length)
         h, size, error, jacobian = jax.lax.stop_gradient((length, jnp.abs(new), error, jacobian))
         ratio = jnp.max(jnp.abs(error) / self._tolerance(jnp.abs(jacobian), y, h, size, run.peak))
         finite = jnp.all(size < jnp.inf) & jnp.all(jnp.abs(error) < jnp.inf)
@@ -200,35 +199,9 @@ def _switches(flat: Flat) -> Switches | None:
     t, y = graph.input("t"), graph.inputs("y", flat.states.size)
     p = graph.inputs("p", flat.parameters.size)
     try:
-        return Switches(graph.call(flat.field, t, y, p), t, y, p)
+        return Switches(flatten(graph, flat.field, t, y, p), t, y, p)
     except Unsupported:
         return None
-
-
-def _rodas(
-    field: Callable[..., jax.Array], t: jax.Array, y: jax.Array, h: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The state after a step of Rodas5P, its error, and the Jacobian.
-
-    No rows are exchanged, so a state that is absent stays exactly 0.
-    """
-    drift, jacobian = jax.jacfwd(field, (0, 1))(t, y)
-    jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0.0)
-    solver = inverse(jnp.eye(len(y)) / (rodas5p.GAMMA * h) - jacobian)[0]
-    count = len(rodas5p.TIMES)
-    weights, coupling = (
-        np.array([np.pad(row, (0, count - len(row))) for row in table])
-        for table in (rodas5p.STATES, rodas5p.COUPLING)
-    )
-
-    def stage(stages: jax.Array, row: Any) -> tuple[jax.Array, None]:
-        place, weights, coupling, time, share = row
-        right = field(t + h * time, y + weights @ stages) + h * share * drift
-        return jnp.where(place[:, None], solver @ (right + coupling @ stages / h), stages), None
-
-    rows = (np.eye(count, dtype=bool), weights, coupling, *np.array([rodas5p.TIMES, rodas5p.DRIFT]))
-    stages = jax.lax.scan(stage, jnp.zeros((count, len(y))), rows)[0]
-    return y + weights[-1] @ stages + stages[-1], stages[-1], jacobian
 
 
 def is_near(y: jax.Array, other: jax.Array, peak: jax.Array, near: Any) -> jax.Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from sweep.analysis.equilibria.checks import conserved, held
 from sweep.analysis.equilibria.dynamics import Dynamics, rate_of
-from sweep.analysis.threshold import Threshold
+from sweep.analysis.r0.threshold import Threshold
 
 
 class Direction(NamedTuple):

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep.analysis.batching import batched
-from sweep.analysis.structure import Structure, require_states
+from sweep.engines.choice import batched
+from sweep.errors import SweepError
 from sweep.model import Flat, Inputs
+from sweep.system.graph import ModelGraph
 
 EPSILON = float(np.finfo(float).eps)
 _MOST_UNROLLED = 24
@@ -36,7 +37,7 @@ class Dynamics:
         self, flat: Flat, parameter: str | None = None, start: Callable[..., Any] | None = None
     ) -> None:
         require_states(flat)
-        self.flat, self.structure, self.parameter = flat, Structure(flat), parameter
+        self.flat, self.structure, self.parameter = flat, ModelGraph.of(flat), parameter
         self.size, self.time = flat.states.size, flat.span()[0]
         self.in_core = np.isin(np.arange(self.size), self.structure.core)
         self.infected = np.isin(np.arange(self.size), flat.infected)
@@ -103,3 +104,8 @@ def rate_of(jacobian: np.ndarray) -> np.ndarray:
     """The fastest rate in each matrix, whatever the units of its states; never 0."""
     rate = np.sqrt(np.abs(jacobian * np.swapaxes(jacobian, -1, -2)).max(axis=(-1, -2), initial=0))
     return np.where(rate > 0, rate, 1.0)
+
+
+def require_states(flat: Flat) -> None:
+    if not flat.states.size:
+        raise SweepError(f"{flat.model.name} has no states, so it has no equilibria. Add a state.")

@@ -139,7 +139,7 @@ def _turning_point(search: Search, root: Root) -> list[str]:
 
 def frozen_note(dynamics: Dynamics) -> str:
     """What a user must know if the model changes with time; else nothing."""
-    if not (dynamics.structure.timed or dynamics.flat.events):
+    if not (dynamics.structure.is_timed or dynamics.flat.events):
         return ""
     events = ", before any event" if dynamics.flat.events else ""
     return (

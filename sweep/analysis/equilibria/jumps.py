@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
-from sweep.analysis.equilibria.abscissa import repeat
-from sweep.compiler import Graph, Node, Unsupported, downstream, nodes_of, order, to_jax
+from sweep.compiler import Graph, Node, Unsupported, downstream, flatten, nodes_of, order, to_jax
 from sweep.model import Flat
+from sweep.numerics.arithmetic import repeat
 
 _JUMPS = ("lt", "le", "floor", "ceil", "trunc", "rint", "rem")
 _JAX_JUMPS = re.compile(r"= (lt|le|gt|ge|floor|ceil|round|rem|sign|argmax|argmin)\b")
@@ -35,7 +35,7 @@ class Jumps:
         graph = Graph()
         t, y = graph.input("t"), graph.inputs("y", flat.states.size)
         p = graph.inputs("p", flat.parameters.size)
-        rates = graph.call(flat.field, t, y, p)
+        rates = flatten(graph, flat.field, t, y, p)
         nodes = order(rates)
         moving = downstream(nodes, y)
         found = [_condition(node) for node in nodes if node.op in _JUMPS and node in moving]

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep.analysis.equilibria.abscissa import abscissa, repeat
+from sweep.numerics.abscissa import abscissa
+from sweep.numerics.arithmetic import repeat
 
 # A pivot this much smaller than the terms that made it is rounding error.
 _CANCELLED = 1e-12

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
-from sweep.compiler import Graph, order
+from sweep.compiler import Graph, flatten, order
 from sweep.errors import SweepError, located
 from sweep.formats.text import number
 from sweep.model import Address, Flat, Inputs
@@ -61,7 +61,7 @@ def shares_past_one(flat: Flat, ranges: Mapping[str, Mapping[str, float]]) -> li
         return []
     graph, labels = Graph(), flat.parameters.labels
     y, p = graph.inputs("y", flat.states.size), graph.inputs("p", len(labels))
-    nodes = order(list(graph.call(flat.field, graph.input("t"), y, p)))
+    nodes = order(list(flatten(graph, flat.field, graph.input("t"), y, p)))
     taken = {id(node.args[1]) for node in nodes if node.op == "sub" and node.args[0].equals(1)}
     return [
         name for name, node in zip(labels, p, strict=True) if name in crossing and id(node) in taken

@@ -1,78 +1,85 @@
-"""A system on the graph, with a column of the table for each number that a run keeps."""
+"""A system on the graph, with a column of the kernels' table for each number that a run keeps."""
 
 import functools
 from collections.abc import Mapping
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep.compiler import Graph, Node, downstream, nodes_of, order, substitute
+from sweep.arrays import Array, Aux, Scalar, State
+from sweep.compiler import Graph, Node, downstream, flatten, nodes_of, order, substitute
 from sweep.compiler.kernels import Kernel, map_kernel
-from sweep.engines import peaks
-from sweep.engines.simd.step import horner
-from sweep.engines.system import DONE, START, STOP, System, no_peaks
+from sweep.numerics.arithmetic import GraphArithmetic
+from sweep.numerics.methods.base import horner
+from sweep.numerics.peaks import no_peaks
+from sweep.numerics.step_control import Limits, StepControl
+from sweep.system.base import DONE, START, STOP, System, track_peaks
 
 
 class Program:
+    """The nodes of a run, and the kernels for all that it does outside its steps.
+
+    Attributes:
+        columns: the column of each input that differs among runs.
+        shared: the inputs that all runs share.
+        t, y, aux, peaks: the state of a run. `stop` ends its segment, and `end` the run.
+        h, steps, status: its next step, the steps so far, and its `Status`.
+        stiffness: a score that reaches 1 when the run is found to be stiff.
+    """
+
     def __init__(self, system: System, row_size: int, shared_size: int) -> None:
         g = self.graph = Graph()
-        self.system = system
+        self.system, self.xp = system, GraphArithmetic(g)
         self.columns: dict[Node, int] = {}
-        row, given = self.kept("row", row_size), g.inputs("shared", shared_size)
-        self.rtol, self.atol, self.max_steps, self.max_step, self.stiff_product = limits = g.inputs(
-            "limits", 5
-        )
+        row, given = self._kept("row", row_size), g.inputs("shared", shared_size)
+        limits = g.inputs("limits", len(Limits._fields))
+        self.control = StepControl(self.xp, Limits(*limits), system.blocks, system.relative)
         self.shared, self.end = nodes_of(given, limits), given[1]
-        y0, m0 = g.call(system.begin, row, given)
-        self.y = self.kept("y", len(y0))
-        self.t, self.h, self.status, self.steps, self.stiff = self.kept("run", 5)
-        # Only the part of the memo that changes needs columns; the rest follows from the row.
-        self.m, self._crossed = m0.copy(), None
-        if system.breaks:
-            unknown = g.inputs("m", len(m0))
-            y, m = g.call(system.cross, self.y, unknown)
-            changing = [i for i, node in enumerate(m) if node is not unknown[i] or i <= DONE]
-            self.m[changing] = self.kept("m", len(changing))
-            self._crossed = substitute(nodes_of(y, m), dict(zip(unknown, self.m, strict=True)))
-        self.stop = self.m[STOP]
-        self._field = _fewer_divisions(g.call(system.field, self.t, self.y, self.m), self.y, self.t)
-        self.sampled = g.call(system.sampled, self.t, self.y, self.m)
-        count = len(g.call(system.watched, self.t, self.y, self.m))
-        self.peaks = self.kept("peak", 3 * count).reshape(count, 3)
-        start = [*y0, *m0, *g.array(no_peaks(count)).flat, m0[START], *g.array(np.zeros(4))]
-        state = nodes_of(self.y, self.m, self.peaks, [self.t, self.h, self.status, self.steps])
-        self._start = dict(zip([*state, self.stiff], start, strict=True))
-        self._expressions = {n for n, first in zip(self.m, m0, strict=True) if n is first}
+        y0, aux0 = flatten(g, system.begin, row, given)
+        self.y = self._kept("y", len(y0))
+        self.t, self.h, self.status, self.steps, self.stiffness = run = self._kept("run", 5)
+        # Only the part of `aux` that changes needs columns; the rest follows from the row.
+        self.aux, self._next_segment = aux0.copy(), np.zeros(0)
+        if system.is_segmented:
+            before = g.inputs("aux", len(aux0))
+            y, aux = flatten(g, system.next_segment, self.y, before)
+            changing = [i for i, node in enumerate(aux) if node is not before[i] or i <= DONE]
+            self.aux[changing] = self._kept("aux", len(changing))
+            columns = dict(zip(before, self.aux, strict=True))
+            self._next_segment = substitute(nodes_of(y, aux), columns)
+        self.stop, now = self.aux[STOP], (self.t, self.y, self.aux)
+        self._rates = _fewer_divisions(flatten(g, system.rates, *now), self.y, self.t)
+        self.series = flatten(g, system.series_quantities, *now)
+        count = len(flatten(g, system.peak_quantities, *now))
+        self.peaks = self._kept("peak", 3 * count).reshape(count, 3)
+        first = nodes_of(y0, aux0, g.array(no_peaks(count)), aux0[START], g.array(np.zeros(4)))
+        pairs = zip(nodes_of(self.y, self.aux, self.peaks, run), first, strict=True)
+        self._first = {node: value for node, value in pairs if node is not value}
 
-    def kept(self, name: str, count: int) -> np.ndarray:
-        nodes = self.graph.inputs(name, count)
-        self.columns.update({node: i for i, node in enumerate(nodes, len(self.columns))})
-        return nodes
+    def rates(self, t: Node, y: np.ndarray) -> np.ndarray:
+        return substitute(self._rates, {self.t: t} | dict(zip(self.y, y, strict=True)))
 
-    def field(self, t: Node, y: np.ndarray) -> np.ndarray:
-        return substitute(self._field, {self.t: t} | dict(zip(self.y, y, strict=True)))
-
-    def samples(self, t: Node, y: np.ndarray) -> np.ndarray:
-        return substitute(self.sampled, {self.t: t} | dict(zip(self.y, y, strict=True)))
+    def series_at(self, t: Node, y: np.ndarray) -> np.ndarray:
+        return substitute(self.series, {self.t: t} | dict(zip(self.y, y, strict=True)))
 
     def peaks_after(
-        self, polynomial: list[np.ndarray], t1: Node, counts: Node, explicit: bool
+        self, polynomial: list[np.ndarray], t1: Node, accepted: Node, is_explicit: bool
     ) -> np.ndarray:
-        """The peaks after a step from `t`, where it `counts`."""
+        """The peaks after a step from `t` to `t1`, with this dense output, if it is accepted."""
 
-        def track(old: Any, terms: Any, t0: Any, t1: Any, m: Any, rtol: Any, atol: Any) -> Any:
-            path = functools.partial(horner, list(terms))
-            return peaks.over_step(self.system, old, path, (t0, t1), m, (rtol, atol), explicit)
+        def track(found: Array, terms: Array, span: Array, aux: Aux, tolerances: Array) -> Array:
+            path, (t0, t1), (rtol, atol) = functools.partial(horner, list(terms)), span, tolerances
+            return track_peaks(self.system, found, path, (t0, t1), aux, (rtol, atol), is_explicit)
 
         if not self.peaks.size:
             return self.peaks
         g, outer = self.graph, self.graph.guard
-        g.guard = outer & counts
-        args = (self.peaks, np.array(polynomial), self.t, t1, self.m, self.rtol, self.atol)
-        new = g.call(track, *args)
+        g.guard = outer & accepted
+        given = np.array(polynomial), [self.t, t1], self.aux, self.control.limits[:2]
+        new = flatten(g, track, self.peaks, *given)
         g.guard = outer
-        return np.frompyfunc(lambda a, b: g.select(counts, a, b), 2, 1)(new, self.peaks)
+        return self.xp.where(accepted, new, self.peaks)
 
     def kernel(self, new: Mapping[Node, Node], columns: Mapping[Node, int] | None = None) -> Kernel:
         """A kernel that gives the inputs in `new` their new values."""
@@ -80,31 +87,43 @@ class Program:
         outputs = {columns[node]: value for node, value in new.items() if value is not node}
         return map_kernel(columns, self.shared, outputs)
 
-    def beginning(self) -> Kernel:
-        return self.kernel({n: v for n, v in self._start.items() if n not in self._expressions})
+    def begin_kernel(self) -> Kernel:
+        return self.kernel(self._first)
 
-    def crossing(self) -> Kernel:
-        """Take each good run that has reached the end of its segment into the next."""
+    def next_segment_kernel(self) -> Kernel:
+        """Takes each good run that has reached the end of its segment into the next."""
         g = self.graph
-        due = g.op("eq", self.status, 0.0) & g.op("eq", self.m[DONE], 0.0) & ~(self.t < self.stop)
-        pairs = zip(nodes_of(self.y, self.m), nodes_of(self._crossed), strict=True)
+        going = g.op("eq", self.status, 0.0) & g.op("eq", self.aux[DONE], 0.0)
+        due = going & ~(self.t < self.stop)
+        pairs = zip(nodes_of(self.y, self.aux), self._next_segment, strict=True)
         new = {old: g.select(due, new, old) for old, new in pairs if new is not old}
         return self.kernel(new | {self.steps: self.steps + g.select(due, 1.0, 0.0)})
 
-    def ending(self) -> tuple[Kernel, int]:
-        """A kernel that writes the results, then the last samples, after the kept columns."""
+    def finish_kernel(self) -> tuple[Kernel, int]:
+        """Writes the results after `columns`, then the series' ends. Also counts the results."""
 
-        def finish(y: Any, m: Any, found: Any) -> Any:
-            return jnp.append(self.system.finish(y, m, found), self.system.sampled(m[STOP], y, m))
+        def finish(y: State, aux: Aux, found: Array) -> jax.Array:
+            end: Scalar = aux[STOP]
+            last = self.system.series_quantities(end, y, aux)
+            return jnp.append(self.system.finish(y, aux, found), last)
 
-        values = self.graph.call(finish, self.y, self.m, self.peaks)
+        values = flatten(self.graph, finish, self.y, self.aux, self.peaks)
         outputs = dict(enumerate(values, len(self.columns)))
-        return map_kernel(self.columns, self.shared, outputs), len(values) - len(self.sampled)
+        return map_kernel(self.columns, self.shared, outputs), len(values) - len(self.series)
+
+    def _kept(self, name: str, count: int) -> np.ndarray:
+        return with_columns(self.columns, self.graph.inputs(name, count))
 
 
-def _fewer_divisions(field: np.ndarray, y: np.ndarray, t: Node) -> np.ndarray:
+def with_columns(columns: dict[Node, int], inputs: np.ndarray) -> np.ndarray:
+    """`inputs`, each of which gets the next free column."""
+    columns.update({node: i for i, node in enumerate(inputs, len(columns))})
+    return inputs
+
+
+def _fewer_divisions(rates: np.ndarray, y: np.ndarray, t: Node) -> np.ndarray:
     """Multiply by the inverse of what is fixed during a run, which is then worked out once."""
-    nodes = order(field)
+    nodes = order(rates)
     of_state, moving = downstream(nodes, y), downstream(nodes, [*y, t])
 
     def rewrite(node: Node, args: list[Node]) -> Node | None:
@@ -112,4 +131,4 @@ def _fewer_divisions(field: np.ndarray, y: np.ndarray, t: Node) -> np.ndarray:
             return args[0] * (1.0 / args[1]) if not node.depth else None
         return None
 
-    return substitute(field, {}, rewrite)
+    return substitute(rates, {}, rewrite)

@@ -1,92 +1,72 @@
-"""The kernels that take runs to the end of their segment by one method, under error control."""
+"""The solver loop of the SIMD engine: it takes runs to the end of their segment, by any method."""
 
-import math
+import enum
 
 import numpy as np
 
 from sweep.compiler import Node, Unsupported, downstream, nodes_of, order, substitute
 from sweep.compiler.kernels import Sampling, loop_kernel
 from sweep.compiler.transforms import frontier
-from sweep.engines import tuning
-from sweep.engines.simd import explicit, rosenbrock
-from sweep.engines.simd.program import Program
-from sweep.engines.simd.step import Step, horner
-from sweep.status import Status
+from sweep.engines.simd.program import Program, with_columns
+from sweep.numerics.methods.base import Method, Step, horner
+from sweep.numerics.step_control import STEPS_AHEAD, STEPS_BETWEEN_TESTS, STIFF_TESTS, squares
 
 # About half a minute of compiling.
 _MOST_OPERATIONS = 200_000
-LEFT = -1.0
+# The status with which a run is handed on to another loop.
+HANDED_ON = -1.0
 # A run is long once its steps so far, times those ahead, exceed this.
-_LONG = 4.0 * tuning.STEPS_BETWEEN_TESTS * tuning.STEPS_AHEAD
+_LONG = 4.0 * STEPS_BETWEEN_TESTS * STEPS_AHEAD
 
 
-class Stepper:
-    """`prepare` fills the columns that `loop` needs, from `first_column` to `height`.
+class Role(enum.Enum):
+    """Which runs a loop takes."""
 
-    `role` is which runs it takes: "all", the "easy" ones, or those found to be "stiff". "short"
-    takes the easy ones too, but tests none for stiffness: it leaves a long one with status `LEFT`.
+    ALL = enum.auto()
+    # Those not known to be stiff. It tests them, and lets go of any that turn out so.
+    NONSTIFF = enum.auto()
+    # The same runs, but with no test: it hands on any that is long enough to need one.
+    SHORT = enum.auto()
+    STIFF = enum.auto()
+
+
+class StepLoop:
+    """Two kernels: `prepare` fills the loop's own `columns`, and `loop` then takes the steps.
+
+    Attributes:
+        cursor, upcoming: the inputs for the index of a run's next series time, and that time.
     """
 
-    def __init__(self, program: Program, stiff: bool, role: str) -> None:
-        p, g = program, program.graph
-        self._p, self._g = p, g
+    def __init__(self, program: Program, method: Method, role: Role) -> None:
+        p, g = self._program, self._graph = program, program.graph
         self.columns = dict(p.columns)
-        wanted, history, self.cursor, self.upcoming = self._scratch(4)
-        mine = {"all": g.const(True), "stiff": p.stiff >= 1.0}.get(role, p.stiff < 1.0)
-        mine &= g.op("eq", p.status, 0.0) & (p.t < p.stop)
-        slope = p.field(p.t, p.y)
-        first = {wanted: mine, history: g.const(0.0), p.h: self._first_step(slope)}
-
-        g.guard = wanted > 0.0
-        left = p.stop - p.t
-        last = p.h * 1.01 >= left
-        h = g.select(last, left, p.h)
-        if stiff:
-            interpolated = bool(p.peaks.size or p.sampled.size)
-            step, slopes = rosenbrock.step(p.field, p.t, p.y, h, interpolated), np.zeros(0)
-        else:
-            slopes = self._scratch(len(p.y))
-            first |= zip(slopes, slope, strict=True)
-            step = explicit.step(p.field, p.t, p.y, h, slopes)
-        weights = self._weights(p.y, step.y)
-        error = _squares(step.error * weights) * (step.error_factor * step.error_factor)
-        error = g.select(g.const(True) & step.sound, error * (1 / max(len(p.y), 1)), 1e6)
-        good = error <= 1.0
-        t = g.select(good, g.select(last, p.stop, p.t + h), p.t)
-        new = {p.t: t, p.steps: p.steps + 1.0}
-        new |= self._control(error, h, history, last, tuning.STIFF if stiff else tuning.EXPLICIT)
-        after = nodes_of(step.y, step.stages[-1:])
-        new |= {a: g.select(good, b, a) for a, b in zip([*p.y, *slopes], after, strict=True)}
-        new |= zip(
-            p.peaks.flat, p.peaks_after(step.polynomial, t, good, not stiff).flat, strict=True
+        wanted, self._history, self.cursor, self.upcoming = self._scratch(4)
+        mine = {Role.ALL: g.const(True), Role.STIFF: p.stiffness >= 1.0}.get(
+            role, p.stiffness < 1.0
         )
-        ahead, going = p.end - p.t, g.const(0.0)
-        if role == "short":
-            begun = p.steps >= float(tuning.STEPS_BETWEEN_TESTS)
-            going = g.select(begun & (ahead * p.steps > h * _LONG), LEFT, 0.0)
-        new[p.status] = self._status(good & last, error, new, going)
-        done = (good & last) | ~g.op("eq", new[p.status], 0.0)
-        if role == "easy":
-            (test_at,) = self._scratch(1)
-            first[test_at] = p.steps + float(tuning.STEPS_BETWEEN_TESTS)
-            suspect = good & (p.steps >= test_at) & (ahead > h * float(tuning.STEPS_AHEAD))
-            new[p.stiff], new[test_at] = self._stiffness(suspect, step, h, weights, test_at)
-            done |= new[p.stiff] >= 1.0
-        time = g.input("time")
-        x = (time - p.t) * (1.0 / h)
-        values = p.samples(time, horner(step.polynomial, x))
+        # What `prepare` writes.
+        self._first = {
+            wanted: mine & g.op("eq", p.status, 0.0) & (p.t < p.stop),
+            self._history: g.const(0.0),
+            p.h: p.control.first_step((p.t, p.stop), p.h, p.y, p.rates(p.t, p.y), p.rates),
+        }
+        carried = method.carried(p.rates, p.t, p.y)
+        self._carried = self._scratch(len(carried))
+        self._first |= zip(self._carried, carried, strict=True)
+
+        g.guard, time = wanted > 0.0, g.input("time")
+        new, done, samples = self._step(method, role, time)
         g.guard = g.const(True)
 
-        outputs = nodes_of(list(new.values()), [done], values)
+        outputs = nodes_of(list(new.values()), done, samples)
         if len(order(outputs)) > _MOST_OPERATIONS:
             raise Unsupported("is too large to gain from unrolling")
-        outputs = self._hoisted(outputs, [*new, wanted, time], first)
+        outputs = self._hoisted(outputs, [*new, wanted, time])
         updates = dict(zip(new, outputs, strict=False))
-        done, *samples = outputs[len(new) :]
+        done, *values = outputs[len(new) :]
         t = updates[p.t]
-        sampling = Sampling(self.upcoming < t, t, time, samples, self.cursor, self.upcoming)
-        self.wanted, self.height = self.columns[wanted], len(self.columns)
-        self.prepare = p.kernel(first, self.columns)
+        sampling = Sampling(self.upcoming < t, t, time, values, self.cursor, self.upcoming)
+        self.prepare = p.kernel(self._first, self.columns)
         self.loop = loop_kernel(
             self.columns,
             p.shared,
@@ -94,103 +74,75 @@ class Stepper:
             updates=updates,
             done=done,
             saved=[node for node in new if node in p.columns],
-            sampling=sampling if samples else None,
-            chained=stiff,
+            sampling=sampling if values else None,
+            chained=not method.is_explicit,
         )
 
-    def _scratch(self, count: int) -> np.ndarray:
-        nodes = self._g.inputs("scratch", count)
-        self.columns.update({node: i for i, node in enumerate(nodes, len(self.columns))})
-        return nodes
-
-    def _hoisted(self, outputs: list[Node], moving: list[Node], first: dict) -> list[Node]:
-        """Give a column to what differs among runs but not among steps."""
-        own = downstream(order(outputs), list(self.columns))
-        fixed = [n for n in frontier(outputs, moving) if n in own and n.op not in ("input", "loop")]
-        columns = self._scratch(len(fixed))
-        first.update(zip(columns, fixed, strict=True))
-        loaded = {n: c > 0.0 if n.truth else c for n, c in zip(fixed, columns, strict=True)}
-        return list(substitute(outputs, loaded))
-
-    def _weights(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-        """Roughly, the inverse of each state's tolerance."""
-        p = self._p
-        sizes = [_larger(abs(a), abs(b)) for a, b in zip(before, after, strict=True)]
-        block = len(sizes) // p.system.copies
-        sizes = [_larger(size, sizes[i % block]) for i, size in enumerate(sizes)]
-        floors = [p.atol] * block
-        for i in p.system.faint:
-            applies = (abs(before[i]) > 0.0) & (p.h > abs(p.t) * tuning.BRIEF)
-            floor = _smaller(abs(before[i]) * (p.rtol * tuning.FAINT) + 1e-290, p.atol)
-            floors[i] = self._g.select(applies, floor, p.atol)
-        scales = [size * p.rtol + floors[i % block] for i, size in enumerate(sizes)]
-        return self._g.array([self._g.op("rough_inverse", scale) for scale in scales])
-
-    def _first_step(self, slope: np.ndarray) -> Node:
-        """Hairer, Norsett and Wanner's guess (Solving ODEs I, II.4), unless a step is known."""
-        p, g = self._p, self._g
-        span, weights = p.stop - p.t, self._weights(p.y, p.y)
-        size, speed = _squares(p.y * weights), _squares(slope * weights)
-        trial = g.op("sqrt", (size + 1.0) / speed) * 0.01
-        trial = _smaller(trial, span * 0.01)
-        change = (p.field(p.t + trial, p.y + slope * trial) - slope) * weights
-        # The fastest rate seen, and the fifth derivative that it implies.
-        least = 1.0 / (trial * trial)
-        rate = _larger(_squares(change) / (speed + least), 1e-4) * least
-        log = g.op("rough_log2", speed + least) + g.op("rough_log2", rate) * 4.0
-        guess = g.op("rough_exp2", log * -0.1 + 0.5)
-        guess = _smaller(_larger(guess, trial * 1e-3), trial * 100.0)
-        # After a segment of almost no length, the step must still move the time.
-        h = _larger(g.select(p.h > 0.0, p.h, guess), abs(p.t) * 2.0**-48 + span * 1e-20)
-        return _smaller(h, p.max_step)
-
-    def _control(
-        self, error: Node, h: Node, history: Node, last: Node, rule: tuning.Controller
-    ) -> dict[Node, Node]:
-        """The next step, worked out in logarithms. `error` is a square, and may be NaN."""
-        g, p, good = self._g, self._p, error <= 1.0
-        log = g.op("rough_log2", _larger(_smaller(error, 1e30), 1e-30))
-        growth = log * (-rule.now / 2) + (history * (rule.before / 2) + math.log2(rule.safety))
-        growth = _larger(_smaller(growth, math.log2(tuning.GROW)), math.log2(tuning.SHRINK))
-        step = h * g.op("rough_exp2", growth)
+    def _step(
+        self, method: Method, role: Role, time: Node
+    ) -> tuple[dict[Node, Node], Node, np.ndarray]:
+        """One attempt: each input's new value, whether the run leaves, and its series at `time`."""
+        p, g, xp, control = self._program, self._graph, self._program.xp, self._program.control
+        span = p.t, p.stop
+        h, is_last = control.attempt(span, p.h)
+        dense = bool(p.peaks.size or p.series.size)
+        step = method.step(p.rates, p.t, p.y, h, self._carried, dense)
+        weights = control.weights(p.t, p.h, p.y, step.y)
+        error = squares(step.error * weights) * (step.error_factor * step.error_factor)
+        error = xp.where(step.is_sound, error * (1 / len(p.y)), 1e6)
+        accepted = error <= 1.0
+        arrived = accepted & is_last
+        t = xp.where(accepted, xp.where(is_last, p.stop, p.t + h), p.t)
+        factor, history = method.controller.factor(xp, error, self._history)
         # A step cut short by the segment's end says little about the next segment.
-        step = g.select(good & last, p.h, _smaller(step, p.max_step))
-        return {p.h: step, history: g.select(good, _larger(log, -26.0), history)}
+        next_h = xp.where(arrived, p.h, xp.smaller(h * factor, control.limits.max_step))
+        new = {p.t: t, p.steps: p.steps + 1.0, p.h: next_h}
+        before = nodes_of(self._history, p.y, self._carried)
+        after = nodes_of(history, step.y, step.carried)
+        new |= zip(before, xp.where(accepted, after, before), strict=True)
+        peaks = p.peaks_after(step.polynomial, t, accepted, method.is_explicit)
+        new |= zip(p.peaks.flat, peaks.flat, strict=True)
 
-    def _status(self, finished: Node, error: Node, new: dict[Node, Node], going: Node) -> Node:
-        g, p = self._g, self._p
-        stuck = ~(new[p.h] > abs(p.t) * 2.0**-51 + abs(p.stop) * 1e-40)
-        why = g.select(error < math.inf, float(Status.STEP_TOO_SMALL), float(Status.NOT_FINITE))
-        tired = g.select(new[p.steps] >= p.max_steps, float(Status.STEP_LIMIT), going)
-        return g.select(finished, 0.0, g.select(stuck, why, tired))
+        ahead, going = p.end - p.t, g.const(0.0)
+        if role is Role.SHORT:
+            is_long = (p.steps >= float(STEPS_BETWEEN_TESTS)) & (ahead * p.steps > h * _LONG)
+            going = xp.where(is_long, HANDED_ON, 0.0)
+        failure = control.failure(span, next_h, error, new[p.steps], going)
+        new[p.status] = xp.where(arrived, 0.0, failure)
+        done = arrived | ~g.op("eq", new[p.status], 0.0)
+        if role is Role.NONSTIFF:
+            new |= self._stiffness(accepted & (ahead > h * float(STEPS_AHEAD)), step, h, weights)
+            done |= new[p.stiffness] >= 1.0
+        return new, done, p.series_at(time, horner(step.polynomial, (time - p.t) * (1.0 / h)))
 
-    def _stiffness(
-        self, suspect: Node, step: Step, h: Node, weights: np.ndarray, test_at: Node
-    ) -> list[Node]:
-        """Two stages at one time give the step times the fastest rate (Hairer and Wanner)."""
-        g, p, n = self._g, self._p, len(self._p.y) // self._p.system.copies
+    def _stiffness(self, worthwhile: Node, step: Step, h: Node, weights: np.ndarray) -> dict:
+        """The run's new score, and the step at which it is next tested."""
+        p, xp, (test_at,) = self._program, self._program.xp, self._scratch(1)
+        self._first[test_at] = p.steps + float(STEPS_BETWEEN_TESTS)
 
         def test(operands: list[Node]) -> list[Node]:
             score, steps, h, rise, run = operands
-            stiff = rise * (h * h) > run * (p.stiff_product * p.stiff_product)
+            stiff = p.control.is_stiff(rise * (h * h), run)
             return [
-                g.select(stiff, score + 1.001 / tuning.STIFF_TESTS, _smaller(score, 0.0)),
-                g.select(stiff, steps, steps + float(tuning.STEPS_BETWEEN_TESTS)),
+                xp.where(stiff, score + 1.001 / STIFF_TESTS, xp.smaller(score, 0.0)),
+                xp.where(stiff, steps, steps + float(STEPS_BETWEEN_TESTS)),
             ]
 
         # Summing at every step costs less than keeping the stages for the rare test.
-        sums = [_squares((x * weights)[:n]) for x in (step.stages[-1] - step.stages[-2], step.gap)]
-        return g.when(suspect, test, [p.stiff, p.steps, h, *sums], [p.stiff, test_at])
+        assert step.stage_gaps is not None
+        sums = [squares((gap * weights)[: len(p.y) // p.system.blocks]) for gap in step.stage_gaps]
+        old, due = [p.stiffness, test_at], worthwhile & (p.steps >= test_at)
+        new = self._graph.when(due, test, [p.stiffness, p.steps, h, *sums], old)
+        return dict(zip(old, new, strict=True))
 
+    def _scratch(self, count: int) -> np.ndarray:
+        return with_columns(self.columns, self._graph.inputs("scratch", count))
 
-def _squares(vector: np.ndarray) -> Node:
-    return sum(x * x for x in vector)  # type: ignore[return-value]
-
-
-def _larger(a: Node, b: Node | float) -> Node:
-    """`b` if `a` is NaN, which makes it one instruction."""
-    return a.graph.select(a > b, a, b)
-
-
-def _smaller(a: Node, b: Node | float) -> Node:
-    return a.graph.select(a < b, a, b)
+    def _hoisted(self, outputs: list[Node], moving: list[Node]) -> list[Node]:
+        """`outputs`, with a column for what differs among runs but not among steps."""
+        own = downstream(order(outputs), list(self.columns))
+        fixed = [n for n in frontier(outputs, moving) if n in own and n.op not in ("input", "loop")]
+        columns = self._scratch(len(fixed))
+        self._first.update(zip(columns, fixed, strict=True))
+        loaded = {n: c > 0.0 if n.truth else c for n, c in zip(fixed, columns, strict=True)}
+        return list(substitute(outputs, loaded))

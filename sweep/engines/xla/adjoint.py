@@ -1,35 +1,42 @@
-"""A solve that reverse mode can go through, by diffrax's checkpointed adjoint."""
+"""A solve that reverse mode can go through, by diffrax's checkpointed adjoint.
 
-from typing import Any
+Reverse mode cannot go back through a loop of unknown length, so this is `diffeqsolve`'s own loop,
+with its own step control.
+"""
 
 import diffrax
 import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
+from sweep.arrays import Row
+from sweep.engines.base import Arguments, Solution
 from sweep.engines.options import Solver
-from sweep.engines.system import DONE, START, STOP, Call, Solution, System, no_peaks
+from sweep.numerics.arithmetic import choose
+from sweep.numerics.peaks import no_peaks
 from sweep.status import Status
+from sweep.system.base import DONE, START, STOP, System
 
 
-def solve(system: System, segments: int, solver: Solver, row: Any, call: Call) -> Solution:
+def solve(
+    system: System, segments: int, solver: Solver, row: Row, arguments: Arguments
+) -> Solution:
     """One run of at most `segments` segments, with no peaks to find."""
-    times = jnp.asarray(call.times)
+    times = jnp.asarray(arguments.times)
 
-    def segment(state: Any, _: Any) -> Any:
-        y, m, samples, failed = state
-        if system.breaks:
-            crossed = system.cross(y, m)
-            y, m = jax.tree.map(lambda a, b: jnp.where(m[DONE] == 0, a, b), crossed, (y, m))
-        start, stop = stop_gradient((m[START], m[STOP]))
+    def segment(carry: tuple, _: None) -> tuple[tuple, None]:
+        y, aux, samples, failed = carry
+        if system.is_segmented:
+            y, aux = choose(aux[DONE] == 0, system.next_segment(y, aux), (y, aux))
+        start, stop = stop_gradient((aux[START], aux[STOP]))
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(system.field),
+            diffrax.ODETerm(system.rates),  # type: ignore[arg-type]
             diffrax.Kvaerno4() if solver.method == "stiff" else diffrax.Tsit5(),
             start,
             stop,
             None,
             y,
-            m,
+            aux,
             saveat=diffrax.SaveAt(ts=jnp.append(jnp.clip(times, start, stop), stop)),
             stepsize_controller=diffrax.PIDController(
                 solver.rtol, solver.atol, dtmax=solver.max_step
@@ -37,13 +44,13 @@ def solve(system: System, segments: int, solver: Solver, row: Any, call: Call) -
             max_steps=solver.max_steps,
             throw=False,
         )
-        values = jax.vmap(system.sampled, (0, 0, None))(times, solution.ys[:-1], m)
+        values = jax.vmap(system.series_quantities, (0, 0, None))(times, solution.ys[:-1], aux)
         samples = jnp.where(((times >= start) & (times <= stop))[:, None], values, samples)
         failed |= solution.result != diffrax.RESULTS.successful
-        return (solution.ys[-1], m, samples, failed), None
+        return (solution.ys[-1], aux, samples, failed), None
 
-    y, m = system.begin(row, call.shared)
-    samples = jnp.zeros((len(times), len(system.sampled(m[START], y, m))))
-    (y, m, samples, failed), _ = jax.lax.scan(segment, (y, m, samples, False), length=segments)
+    y, aux = system.begin(row, arguments.shared)
+    samples = jnp.zeros((len(times), len(system.series_quantities(aux[START], y, aux))))
+    (y, aux, samples, failed), _ = jax.lax.scan(segment, (y, aux, samples, False), length=segments)
     status = jnp.where(failed, int(Status.STEP_LIMIT), 0)
-    return Solution(system.finish(y, m, no_peaks(0)), samples.T, status, jnp.zeros(()))
+    return Solution(system.finish(y, aux, no_peaks(0)), samples.T, status, jnp.zeros(()))

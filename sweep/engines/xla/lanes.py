@@ -7,46 +7,50 @@ import diffrax
 import jax
 import jax.numpy as jnp
 
-_MOST_STATES, _MOST_MEMO = 32, 128
+from sweep.arrays import Aux, Mask, Scalar, State
+from sweep.numerics.arithmetic import Tree
+
+_MOST_STATES, _MOST_AUX = 32, 128
 
 
-def runs_last(tree: Any) -> Any:
+def runs_last(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), tree)
 
 
-def runs_first(tree: Any) -> Any:
+def runs_first(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), tree)
 
 
-def each(function: Callable[..., Any]) -> Callable[..., Any]:
+def each(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """A function of one run, for every run of a batch."""
     return jax.vmap(function, -1, -1)
 
 
-def either(test: Any, yes: Any, no: Any) -> Any:
-    """Run by run. A scalar belongs to the whole batch, and is taken from `yes`."""
-    return jax.tree.map(lambda a, b: jnp.where(test, a, b) if jnp.ndim(a) else a, yes, no)
+def either(condition: Mask, yes: Tree, no: Tree) -> Tree:
+    """Chooses run by run. A scalar belongs to the whole batch, and is taken from `yes`."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b) if jnp.ndim(a) else a, yes, no)
 
 
-def is_small(y: Any, m: Any) -> bool:
-    """Whether a field is worth taking entry by entry. A larger one works on arrays of its own."""
-    return len(y) <= _MOST_STATES and len(m) <= _MOST_MEMO
+def is_small(y: State, aux: Aux) -> bool:
+    """Whether rates are worth taking entry by entry. Larger ones work on arrays of their own."""
+    return len(y) <= _MOST_STATES and len(aux) <= _MOST_AUX
 
 
-class Steps(diffrax.AbstractTerm):
+class BatchTerm(diffrax.AbstractTerm):
     """Every run's own step, from `t0` to `t1`, as one step of diffrax's from 0 to 1."""
 
-    field: Callable[..., Any]
-    t0: Any
-    t1: Any
+    rates: Callable[[Scalar, State, Aux], jax.Array]
+    t0: jax.Array
+    t1: jax.Array
 
-    def vf(self, t: Any, y: Any, args: Any) -> jax.Array:
+    def vf(self, t: Any, y: State, args: Aux) -> jax.Array:
         times = jnp.where(t == 1, self.t1, self.t0 + t * (self.t1 - self.t0))
         # Given whole vectors, vmap would stack the rates with the runs first.
-        entries = jax.vmap(lambda t, y, m: list(self.field(t, jnp.stack(y), jnp.stack(m))))
+        entries = jax.vmap(lambda t, y, aux: list(self.rates(t, jnp.stack(y), jnp.stack(aux))))
         return jnp.stack(entries(times, list(y), list(args)))
 
-    def contr(self, t0: Any, t1: Any, **kwargs: Any) -> jax.Array:
+    def contr(self, t0: Scalar, t1: Scalar, **kwargs: object) -> jax.Array:
         return (self.t1 - self.t0) * (t1 - t0)
 
-    def prod(self, vf: Any, control: Any) -> jax.Array:
+    def prod(self, vf: jax.Array, control: jax.Array) -> jax.Array:
         return vf * control

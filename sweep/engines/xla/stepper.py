@@ -1,4 +1,4 @@
-"""One step of a diffrax solver for every run of a batch, under error control."""
+"""One step of a diffrax solver for every run of a batch, under the shared step control."""
 
 import functools
 from typing import Any, NamedTuple
@@ -6,168 +6,185 @@ from typing import Any, NamedTuple
 import diffrax
 import jax
 import jax.numpy as jnp
-import numpy as np
+import lineax
+from jax.lax import stop_gradient
 
-from sweep.engines import peaks, tsit5, tuning
-from sweep.engines.system import DONE, STOP, System
-from sweep.engines.xla import lanes, linear
+from sweep.arrays import Array, Aux, Mask, Scalar
+from sweep.engines.xla import lanes
 from sweep.engines.xla.lanes import each, either
+from sweep.numerics.arithmetic import JAX, with_slope
+from sweep.numerics.elimination import pivoted_inverse
+from sweep.numerics.methods import METHODS, rodas5p, tsit5
+from sweep.numerics.step_control import STIFF_TESTS, Limits, StepControl, squares
 from sweep.status import Status
+from sweep.system.base import DONE, STOP, System, track_peaks
+
+# A step of Kvaerno4 costs some thirty of Tsit5's, so only a run of this many repays a change.
+_STEPS_FOR_KVAERNO = 20_000
+
+# What a diffrax solver keeps between steps, and what it gives for its dense output.
+SolverState = Any
+Dense = dict[str, jax.Array]
 
 
-class Run(NamedTuple):
-    t: Any
-    y: Any
-    m: Any
-    peaks: Any
-    h: Any
-    last_error: Any
-    steps: Any
-    status: Any
-    # It reaches 1 when the run is found to be stiff.
-    stiff: Any
-    cursor: Any
+class Runs(NamedTuple):
+    """The state of each run of a batch."""
+
+    t: jax.Array
+    y: jax.Array
+    aux: jax.Array
+    peaks: jax.Array
+    # The next step, and the controller's memory of the last error.
+    h: jax.Array
+    history: jax.Array
+    steps: jax.Array
+    status: jax.Array
+    # A score that reaches 1 when the run is found to be stiff.
+    stiffness: jax.Array
+    # The index of the next time of the series.
+    cursor: jax.Array
 
 
-class Stepper:
+class BatchStepper:
     """Every array has the runs last, except in functions that say they are of one run."""
 
-    def __init__(self, system: System, method: str, limits: Any) -> None:
-        self.system, self.method, self.explicit = system, method, method != "stiff"
-        self.rtol, self.atol, self.max_steps, self.max_step, self.stiff_product = limits
-        self.term = diffrax.ODETerm(system.field)
-        self.solver = diffrax.Tsit5(scan_kind="lax") if self.explicit else _implicit(self.atol)
+    def __init__(self, system: System, method: str, limits: Array) -> None:
+        self.system, self._is_auto, self._is_explicit = system, method == "auto", method != "stiff"
+        self._limits, self._term = Limits(*limits), diffrax.ODETerm(system.rates)
+        self._control = StepControl(JAX, self._limits, system.blocks, system.relative)
+        self._controller = METHODS["tsit5" if self._is_explicit else "stiff"].controller
+        explicit = diffrax.Tsit5(scan_kind="lax")
+        self._solver = explicit if self._is_explicit else _implicit(self._limits.atol)
 
-    def memory(self, run: Run) -> Any:
-        if self.explicit and lanes.is_small(run.y, run.m):
-            term = lanes.Steps(self.system.field, run.t, run.t)
-            return self.solver.init(term, 0.0, 1.0, run.y, run.m)
-        return each(lambda t, y, m: self.solver.init(self.term, t, t, y, m))(run.t, run.y, run.m)
+    def solver_state(self, runs: Runs) -> SolverState:
+        if self._is_explicit and lanes.is_small(runs.y, runs.aux):
+            term = lanes.BatchTerm(self.system.rates, runs.t, runs.t)
+            return self._solver.init(term, 0.0, 1.0, runs.y, runs.aux)
+        init = each(lambda t, y, aux: self._solver.init(self._term, t, t, y, aux))
+        return init(runs.t, runs.y, runs.aux)
 
-    def path(self, dense: Any, x: Any) -> jax.Array:
-        """Of one run."""
-        return self.solver.interpolation_cls(t0=0.0, t1=1.0, **dense).evaluate(x)
+    def path(self, dense: Dense, x: Scalar) -> jax.Array:
+        """Of one run: the state a fraction `x` into the step."""
+        return self._solver.interpolation_cls(t0=0.0, t1=1.0, **dense).evaluate(x)
 
-    def cross(self, run: Run, due: Any) -> Run:
-        y, m = each(self.system.cross)(run.y, run.m)
-        tired = (run.steps >= self.max_steps) & (m[DONE] == 0)
-        status = jnp.where(tired, jnp.int32(Status.STEP_LIMIT), run.status)
-        new = run._replace(y=y, m=m, steps=run.steps + 1, status=status)
-        return either(due, self.with_first_step(new), run)
+    def next_segment(self, runs: Runs, due: Mask) -> Runs:
+        y, aux = each(self.system.next_segment)(runs.y, runs.aux)
+        limited = (runs.steps >= self._limits.max_steps) & (aux[DONE] == 0)
+        status = jnp.where(limited, jnp.int32(Status.STEP_LIMIT), runs.status)
+        new = runs._replace(y=y, aux=aux, steps=runs.steps + 1, status=status)
+        return either(due, self.with_first_step(new), runs)
 
-    def with_first_step(self, run: Run) -> Run:
-        t, y, m = jax.lax.stop_gradient((run.t, run.y, run.m))
-        weights, span = self._weights(run, y), m[STOP] - t
-        speed = _norm(each(self.system.field)(t, y, m) * weights)
-        guess = jnp.fmin(0.01 * (_norm(y * weights) + 1) / speed, 0.001 * span)
-        # After a segment of almost no length, the step must still move the time.
-        least = 16 * jnp.finfo(t.dtype).eps * abs(t) + 1e-20 * span
-        h = jnp.maximum(jnp.where(run.h > 0, run.h, guess), least)
-        return run._replace(h=jnp.minimum(h, self.max_step))
+    def with_first_step(self, runs: Runs) -> Runs:
+        t, y, aux = stop_gradient((runs.t, runs.y, runs.aux))
+        slope = each(self.system.rates)(t, y, aux)
+        return runs._replace(h=self._control.first_step((t, aux[STOP]), runs.h, y, slope))
 
-    def step(self, run: Run, memory: Any, moving: Any, afresh: Any) -> tuple[Run, Any, Any, Any]:
-        """The runs, the solver's memory, which steps were accepted, and their interpolants."""
-        stop = run.m[STOP]
-        last = run.h * 1.01 >= stop - run.t
-        t = jnp.where(last, stop, run.t + run.h)
-        y, estimate, dense, new_memory = self._attempt(run, t, memory, afresh)
-        weights = self._weights(run, y)
-        error = jax.lax.stop_gradient(_norm(estimate * weights))
+    def step(
+        self, runs: Runs, state: SolverState, moving: Mask, afresh: Mask
+    ) -> tuple[Runs, SolverState, jax.Array, Dense]:
+        """The runs, the solver's state, which steps were accepted, and their dense output."""
+        control, span = self._control, (runs.t, runs.aux[STOP])
+        _, is_last = control.attempt(span, runs.h)
+        t = jnp.where(is_last, span[1], runs.t + runs.h)
+        y, estimate, dense, new_state = self._attempt(runs, t, state, afresh)
+        weights = self._weights(runs, y)
+        error = stop_gradient(squares(estimate * weights) / len(y))
         error = jnp.where(jnp.isfinite(y).all(axis=0), error, jnp.nan)
-        good = moving & (error <= 1)
-        new = run._replace(t=t, y=y, last_error=jnp.maximum(error, 1e-4))
-        if run.peaks.size:
-            # An infinite mark spares the search for runs that do not count.
-            marks = jnp.where(good, run.peaks, jnp.inf)
-            new = new._replace(peaks=each(self._peaks)(marks, dense, run.t, t, run.m))
-        if self.method == "auto":
-            new = new._replace(stiff=self._stiffness(run, t, good, dense["k"], weights))
-        new = either(good, new, run)
-        h = jnp.where(good & last, run.h, self._next_step(t - run.t, error, run.last_error))
-        status = jnp.where(good & last, 0, self._status(run, h, error)).astype(jnp.int32)
-        counted = either(moving, (h, run.steps + 1, status), (run.h, run.steps, run.status))
-        new = new._replace(h=counted[0], steps=counted[1], status=counted[2], m=run.m)
-        return new, either(good, new_memory, memory), good, dense
+        accepted = moving & (error <= 1)
+        factor, history = self._controller.factor(JAX, error, runs.history)
+        new = runs._replace(t=t, y=y, history=history)
+        if runs.peaks.size:
+            # An infinite peak spares the search for runs that do not count.
+            found = jnp.where(accepted, runs.peaks, jnp.inf)
+            new = new._replace(peaks=each(self._peaks)(found, dense, runs.t, t, runs.aux))
+        if self._is_auto:
+            new = new._replace(stiffness=self._stiffness(runs, t, accepted, dense["k"], weights))
+        new, arrived = either(accepted, new, runs), accepted & is_last
+        h = stop_gradient(jnp.minimum((t - runs.t) * factor, self._limits.max_step))
+        h = jnp.where(arrived, runs.h, h)
+        failure = control.failure(span, h, error, runs.steps + 1, 0.0)
+        status = jnp.where(arrived, 0, failure).astype(jnp.int32)
+        h, steps, status = either(
+            moving, (h, runs.steps + 1, status), (runs.h, runs.steps, runs.status)
+        )
+        new = new._replace(h=h, steps=steps, status=status, aux=runs.aux)
+        return new, either(accepted, new_state, state), accepted, dense
 
-    def _attempt(self, run: Run, t: Any, memory: Any, afresh: Any) -> Any:
-        if self.explicit and lanes.is_small(run.y, run.m):
-            term = lanes.Steps(self.system.field, run.t, t)
+    def _attempt(self, runs: Runs, t: jax.Array, state: SolverState, afresh: Mask) -> tuple:
+        """The state at `t`, its error, the dense output, and the solver's next state."""
+        if self._is_explicit and lanes.is_small(runs.y, runs.aux):
+            term = lanes.BatchTerm(self.system.rates, runs.t, t)
             zero, one = jnp.zeros((), t.dtype), jnp.ones((), t.dtype)
-            return self.solver.step(term, zero, one, run.y, run.m, memory, afresh)[:4]
+            return self._solver.step(term, zero, one, runs.y, runs.aux, state, afresh)[:4]
 
-        def one_run(run: Run, t: Any, memory: Any, accuracy: Any) -> Any:
-            solver = self.solver if self.explicit else _implicit(accuracy)
-            y, estimate, dense, memory, _ = solver.step(
-                self.term, run.t, t, run.y, run.m, memory, afresh
+        def one_run(run: Runs, t: jax.Array, state: SolverState, accuracy: jax.Array) -> tuple:
+            solver = self._solver if self._is_explicit else _implicit(accuracy)
+            y, estimate, dense, state, _ = solver.step(
+                self._term, run.t, t, run.y, run.aux, state, afresh
             )
-            if not self.explicit and (run.peaks.size or self.system.sampled(t, y, run.m).size):
-                estimate = abs(estimate) + abs(self._miss(run, t - run.t, dense))
-            return y, estimate, dense, memory
+            is_dense = run.peaks.size or self.system.series_quantities(t, y, run.aux).size
+            if is_dense and not self._is_explicit:
+                estimate = abs(estimate) + abs(self._dense_error(run, t - run.t, dense))
+            return y, estimate, dense, state
 
         # Judged by its own size, a slope near equilibrium would never count as found.
-        accuracy = jax.lax.stop_gradient(1 / (self._weights(run, run.y) * run.h))
-        return lanes.runs_last(jax.vmap(one_run)(*lanes.runs_first((run, t, memory, accuracy))))
+        accuracy = stop_gradient(1 / (self._weights(runs, runs.y) * runs.h))
+        return lanes.runs_last(jax.vmap(one_run)(*lanes.runs_first((runs, t, state, accuracy))))
 
-    def _peaks(self, marks: Any, dense: Any, t0: Any, t1: Any, m: Any) -> jax.Array:
+    def _weights(self, runs: Runs, after: jax.Array) -> jax.Array:
+        return self._control.weights(*stop_gradient((runs.t, runs.h, runs.y, after)))
+
+    def _peaks(self, found: Array, dense: Dense, t0: Scalar, t1: Scalar, aux: Aux) -> jax.Array:
         """Of one run."""
-        path, tolerances = functools.partial(self.path, dense), (self.rtol, self.atol)
-        return peaks.over_step(self.system, marks, path, (t0, t1), m, tolerances, self.explicit)
+        path, tolerances = functools.partial(self.path, dense), self._limits[:2]
+        return track_peaks(self.system, found, path, (t0, t1), aux, tolerances, self._is_explicit)
 
-    def _miss(self, run: Run, h: Any, dense: Any) -> jax.Array:
-        """Of one run: the interpolant's error, from its residual."""
-        x = jnp.full_like(h, tuning.PROBE)
-        y, slope = peaks.with_slope(functools.partial(self.path, dense), x)
-        field = functools.partial(self.system.field, run.t + x * h, m=run.m)
-        matrix = 3 * jnp.eye(len(y)) - h * jnp.nan_to_num(jax.jacfwd(field)(y), posinf=0, neginf=0)
-        return linear.inverse(matrix) @ (h * field(y) - slope)
+    def _dense_error(self, run: Runs, h: jax.Array, dense: Dense) -> jax.Array:
+        """Of one run: the error of the dense output, from its residual."""
+        x = jnp.full_like(h, rodas5p.PROBE)
+        y, slope = with_slope(functools.partial(self.path, dense), x)
+        rates = functools.partial(self.system.rates, run.t + x * h, aux=run.aux)
+        matrix = 3 * jnp.eye(len(y)) - h * jnp.nan_to_num(jax.jacfwd(rates)(y), posinf=0, neginf=0)
+        return pivoted_inverse(matrix) @ (h * rates(y) - slope)
 
-    def _weights(self, run: Run, after: Any) -> jax.Array:
-        """The inverse of each state's tolerance."""
-        sizes = jnp.maximum(abs(run.y), abs(after)).reshape(self.system.copies, -1, len(run.t))
-        floors = self.atol
-        if len(self.system.faint):
-            y = abs(run.y[: sizes.shape[1]])
-            applies = np.isin(range(len(y)), self.system.faint)[:, None] & (y > 0)
-            floors = y * (self.rtol * tuning.FAINT) + jnp.finfo(y.dtype).tiny ** 0.94
-            applies &= (run.h > abs(run.t) * tuning.BRIEF) & (floors < self.atol)
-            floors = jnp.where(applies, floors, self.atol)
-        scales = floors + self.rtol * jnp.maximum(sizes, sizes[0])
-        return jax.lax.stop_gradient(1 / scales.reshape(after.shape))
-
-    def _next_step(self, h: Any, error: Any, last_error: Any) -> jax.Array:
-        rule = tuning.EXPLICIT if self.explicit else tuning.STIFF
-        # In single precision, logarithms have vector code.
-        now, before = (jnp.log(x.astype(jnp.float32)) for x in (error, last_error))
-        growth = rule.safety * jnp.exp(rule.before * before - rule.now * now)
-        growth = jnp.minimum(jnp.fmax(growth, tuning.SHRINK), tuning.GROW)
-        return jax.lax.stop_gradient(jnp.minimum(h * growth, self.max_step))
-
-    def _status(self, run: Run, h: Any, error: Any) -> jax.Array:
-        stuck = ~(h > 2 * jnp.finfo(h.dtype).eps * abs(run.t) + 1e-30 * abs(run.m[STOP]))
-        why = jnp.where(jnp.isfinite(error), int(Status.STEP_TOO_SMALL), int(Status.NOT_FINITE))
-        return jnp.where(stuck, why, (run.steps + 1 >= self.max_steps) * int(Status.STEP_LIMIT))
-
-    def _stiffness(self, run: Run, t: Any, good: Any, stages: Any, weights: Any) -> jax.Array:
+    def _stiffness(
+        self, runs: Runs, t: jax.Array, accepted: jax.Array, stages: jax.Array, weights: jax.Array
+    ) -> jax.Array:
         """The runs' new scores. Only a run with many steps to take is worth the test."""
         # Steps already taken count too, since each segment may be short.
-        steps = run.steps + (run.m[STOP] - t) / run.h
-        far = good & (steps > jnp.minimum(tuning.STEPS_AHEAD_FOR_KVAERNO, self.max_steps / 2))
+        steps = runs.steps + (runs.aux[STOP] - t) / runs.h
+        far = accepted & (steps > jnp.minimum(_STEPS_FOR_KVAERNO, self._limits.max_steps / 2))
 
         def test() -> jax.Array:
             gap = sum(float(w) * k for w, k in zip(tsit5.LAST_GAP, stages, strict=False))
-            rise = _norm((stages[6] - stages[5]) * weights)
-            return far & (rise > self.stiff_product * _norm(gap * weights))
+            rise, run = squares((stages[6] - stages[5]) * weights), squares(gap * weights)
+            return far & self._control.is_stiff(rise, run)
 
         stiff = jax.lax.cond(far.any(), test, lambda: far)
-        return jnp.where(stiff, run.stiff + 1.001 / tuning.STIFF_TESTS, 0)
+        return jnp.where(stiff, runs.stiffness + 1.001 / STIFF_TESTS, 0)
 
 
-def _implicit(accuracy: Any) -> Any:
-    """`accuracy` is how well a stage must find each slope."""
-    newton = diffrax.VeryChord(0.0, accuracy, linear_solver=linear.Inverse())
+def _implicit(accuracy: Scalar) -> Any:
+    """diffrax's stiff solver. `accuracy` is how well a stage must find each slope."""
+    newton = diffrax.VeryChord(0.0, accuracy, linear_solver=_ExplicitInverse())  # type: ignore[arg-type]
     # At equal error it took a quarter of Kvaerno5's steps on stiff epidemics.
     return diffrax.Kvaerno4(root_finder=newton, scan_kind="lax")
 
 
-def _norm(vectors: Any) -> jax.Array:
-    return jnp.sqrt(jnp.mean(vectors * vectors, axis=0))
+class _ExplicitInverse(lineax.AbstractLinearSolver):
+    """Plain array operations batch far better than LAPACK. Newton's method undoes the rounding."""
+
+    def init(self, operator: lineax.AbstractLinearOperator, options: dict) -> jax.Array:
+        return pivoted_inverse(operator.as_matrix())
+
+    def compute(self, state: jax.Array, vector: jax.Array, options: dict) -> tuple:
+        return (state * vector).sum(axis=1), lineax.RESULTS.successful, {}
+
+    def transpose(self, state: jax.Array, options: dict) -> tuple[jax.Array, dict]:
+        return state.T, options
+
+    def conj(self, state: jax.Array, options: dict) -> tuple[jax.Array, dict]:
+        return state, options
+
+    def assume_full_rank(self) -> bool:
+        return True

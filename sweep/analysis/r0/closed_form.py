@@ -1,0 +1,165 @@
+"""The next-generation matrix, its spectral radius and the disease-free state, in symbols."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import sympy
+
+from sweep.numerics.elimination import irreducible_blocks
+
+Numbers = Mapping[Any, Any]
+
+
+def number(expression: Any, values: Numbers) -> float:
+    """The value of an expression; NaN if it has no real one."""
+    try:
+        return float(expression.xreplace(values))
+    except (TypeError, ValueError):
+        return math.nan
+
+
+def exact(expression: Any) -> Any:
+    """With decimals as fractions, so that equal terms cancel."""
+    floats = expression.atoms(sympy.Float)
+    return expression.xreplace({x: sympy.Rational(repr(float(x))) for x in floats})
+
+
+class NextGeneration:
+    """K = F V^-1. Sums such as `mu + gamma` stay whole throughout, as a paper keeps them."""
+
+    def __init__(self, new: Any, transitions: Any) -> None:
+        self._hidden: dict[Any, Any] = {}
+        new, transitions = new.applyfunc(self._hide), transitions.applyfunc(self._hide)
+        self._shown = {symbol: part for part, symbol in self._hidden.items()}
+        self._matrix = _divided(new, transitions)
+
+    def matrix(self) -> Any:
+        return self._matrix.applyfunc(self._tidy)
+
+    def radius(self, states: Sequence[int], values: Numbers) -> Any:
+        """Of the part of K for `states`; None if that needs more than a quadratic."""
+        part = self._matrix.extract(list(states), list(states))
+        pattern = np.array(part.tolist(), dtype=object) != 0
+        blocks = [part.extract(b.tolist(), b.tolist()) for b in irreducible_blocks(pattern)]
+        roots = [self._root(block, values) for block in blocks if any(block)]
+        if None in roots:
+            return None
+        roots = list(dict.fromkeys(roots)) or [sympy.S.Zero]
+        return roots[0] if len(roots) == 1 else sympy.Max(*roots, evaluate=False)
+
+    def _root(self, block: Any, values: Numbers) -> Any:
+        if block.rows == 1:
+            return self._tidy(block[0])
+        entries = [sympy.factor_terms(entry) for entry in block if entry != 0]
+        shared = set.intersection(*(set(sympy.Mul.make_args(entry)) for entry in entries))
+        scale = sympy.Mul(*shared)
+        shown = scale.xreplace(self._shown)
+        is_quadratic = block.rows == 2 and len(_characteristic(block)) == 2
+        if is_quadratic and scale != 1 and number(shown, values) > 0:
+            inner = block.applyfunc(lambda entry: sympy.factor_terms(entry) / scale)
+            return shown * self._root(inner, values)
+        numbers = [[number(x.xreplace(self._shown), values) for x in row] for row in block.tolist()]
+        moduli = np.sort(np.abs(np.linalg.eigvals(np.nan_to_num(numbers))))
+        if np.sum(np.diff(moduli, prepend=0) > 1e-4 * moduli[-1]) > 2:
+            return None
+        # With its zero roots divided out, the polynomial may be linear or quadratic in a power.
+        coefficients = _characteristic(block)
+        period = math.gcd(*coefficients)
+        if max(coefficients) > 2 * period:
+            return None
+        trace = self._tidy(-coefficients.get(period, sympy.S.Zero))
+        if 2 * period not in coefficients:
+            return sympy.Pow(trace, sympy.Rational(1, period), evaluate=period == 1)
+        if block.rows == 2:
+            a, b, c, d = block
+            discriminant = self._tidy(a - d) ** 2 + self._tidy(4 * b * c)
+        else:
+            discriminant = trace**2 - self._tidy(4 * coefficients[2 * period])
+        root = sympy.Mul(sympy.S.Half, trace + sympy.sqrt(discriminant), evaluate=False)
+        return root if period == 1 else sympy.Pow(root, sympy.Rational(1, period), evaluate=False)
+
+    def _hide(self, entry: Any) -> Any:
+        if entry.is_Atom:
+            return entry
+        if entry.is_Mul or (entry.is_Pow and entry.exp.is_Integer):
+            return entry.func(*map(self._hide, entry.args))
+        if entry.is_Add and all(term.could_extract_minus_sign() for term in entry.args):
+            return -self._hide(-entry)
+        return self._hidden.setdefault(entry, sympy.Dummy())
+
+    def _tidy(self, expression: Any) -> Any:
+        expanded = sympy.expand(expression)
+        forms = [sympy.factor_terms(expression), _nested(expanded)]
+        if len(sympy.Add.make_args(expanded)) <= 24:
+            forms.append(sympy.factor(expanded))
+        return min((form.xreplace(self._shown) for form in forms), key=sympy.count_ops)
+
+
+def _nested(total: Any) -> Any:
+    """A sum with the factor that most terms share taken out, again and again."""
+    terms = [sympy.Mul.make_args(term) for term in sympy.Add.make_args(total)]
+    factors = [factor for term in terms for factor in term if not factor.is_Number]
+    common = max(factors, key=factors.count, default=None)
+    if common is None or factors.count(common) < 2:
+        return total
+    inside = sympy.Add(*(sympy.Mul(*term) / common for term in terms if common in term))
+    outside = sympy.Add(*(sympy.Mul(*term) for term in terms if common not in term))
+    return common * _nested(inside) + _nested(outside)
+
+
+def _divided(new: Any, transitions: Any) -> Any:
+    """`new` times the inverse of `transitions`, by operations on the columns of both."""
+    n = transitions.rows
+    columns = [[*transitions[:, j], *new[:, j]] for j in range(n)]
+    for k in reversed(range(n)):
+        pivot = columns[k][k]
+        columns[k] = [entry / pivot for entry in columns[k]]
+        for j, column in enumerate(columns):
+            if j != k and (factor := -column[k]) != 0:
+                columns[j] = [a + factor * b for a, b in zip(column, columns[k], strict=True)]
+                columns[j][k] = sympy.S.Zero
+    return sympy.Matrix([column[n:] for column in columns]).T
+
+
+def _characteristic(block: Any) -> dict[int, Any]:
+    """The non-zero c[k] of x^n + c[1] x^(n-1) + ..., by the Faddeev-LeVerrier recurrence."""
+    coefficients, power = {}, block
+    for k in range(1, block.rows + 1):
+        coefficient = sympy.expand(-power.trace() / k)
+        if coefficient != 0 and sympy.cancel(coefficient) != 0:
+            coefficients[k] = -power.trace() if k == 1 else coefficient
+        power = (block * (power + coefficient * sympy.eye(block.rows))).expand()
+    return coefficients
+
+
+def steady_state(rates: Any, states: Any, starts: Any, values: Numbers) -> dict[Any, Any] | None:
+    """The root of `rates` that has the numbers in `values`, and the totals of `starts`."""
+    rates = exact(rates)
+    slopes = rates.jacobian(states).applyfunc(sympy.cancel)
+    # A total is conserved if it is so at every state, of which these few stand for all.
+    samples = [
+        rates.xreplace({x: sympy.prime(1 + i + k * len(states)) for i, x in enumerate(states)})
+        for k in range(len(states) + 1)
+    ]
+    is_linear = not slopes.has(*states)
+    stoichiometry = slopes if is_linear else sympy.Matrix.hstack(*samples).applyfunc(sympy.cancel)
+    totals = [c.dot(states - starts) for c in stoichiometry.T.nullspace(simplify=sympy.cancel)]
+    equations = [e for e in map(sympy.expand, [*rates, *totals]) if e != 0]
+    try:
+        if is_linear:
+            roots = [dict(zip(states, x, strict=True)) for x in sympy.linsolve(equations, *states)]
+        else:
+            roots = sympy.solve(equations, list(states), dict=True, simplify=False)
+    except (NotImplementedError, ValueError):
+        return None
+    size = max(abs(values[x]) for x in states)
+    for root in roots:
+        if len(root) == len(states) and all(
+            not root[x].has(*states)
+            and math.isclose(number(root[x], values), values[x], abs_tol=1e-12 * size)
+            for x in states
+        ):
+            return {x: sympy.factor(root[x]) for x in states}
+    return None

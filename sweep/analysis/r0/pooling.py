@@ -1,0 +1,157 @@
+"""Making everyone susceptible, which picks the disease-free state of a closed population."""
+
+import itertools
+import math
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from sweep.analysis.r0.flows import Flows
+from sweep.analysis.r0.terms import Rates, Term
+from sweep.numerics.elimination import reachable
+
+
+def homes(rates: Rates, flows: Flows) -> dict[int, tuple[int, ...]]:
+    """For each infected or recovered state, the susceptible states that its members came from.
+
+    There are none for an environment, or where the susceptibles are not a state of their own.
+    """
+    edges = flows.edges
+    infected = np.isin(np.arange(len(edges)), list(rates.infected))
+    exposure = _Exposure(rates, flows)
+    naive = _naive(exposure, edges, infected)
+    recovered, traced = _entered(rates, flows, naive)
+    # Contacts in isolation who go on to recover are ill, even if they are not listed as infected.
+    ill = infected | (traced & ~naive & reachable(edges & ~naive)[:, recovered].any(axis=1))
+    # Entered by susceptibles, and never on recovery. The recovered may be vaccinated too.
+    vaccinated = edges[naive].any(axis=0) & ~recovered & ~ill
+    naive |= vaccinated & exposure.sources
+    onward = edges & ~naive & ~vaccinated
+    after = reachable(onward)[ill].any(axis=0)
+    return {
+        state: exposure.plainest(_nearest(onward, naive, state))
+        for state in np.flatnonzero(after).tolist()
+    }
+
+
+def pooled(y: np.ndarray, homes: dict[int, tuple[int, ...]]) -> np.ndarray:
+    """The nodes `y` with everyone sent home. Several homes share in proportion to their sizes."""
+    graph = y[0].graph
+    result = y.copy()
+    returning: dict[tuple[int, ...], list[Any]] = defaultdict(list)
+    for state, targets in homes.items():
+        result[state] = graph.const(0.0)
+        returning[targets].append(y[state])
+    for targets, members in returning.items():
+        total = sum(y[target] for target in targets)
+        for target in targets:
+            share: Any = 1 / len(targets)
+            if len(targets) > 1:
+                divisor = graph.select(total > 0.0, total, 1.0)
+                share = graph.select(total > 0.0, y[target] / divisor, share)
+            result[target] += share * sum(members)
+    return result
+
+
+def _entered(rates: Rates, flows: Flows, naive: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The uninfected states entered on recovery, and those entered only on contact with a case."""
+    recovered, traced = np.zeros((2, len(naive)), dtype=bool)
+    for state in set(range(len(naive))) - rates.infected:
+        gains = [
+            (flows.origins[state, term.varying], term)
+            for term in rates.terms[state]
+            if term.number > 0 and (state, term.varying) in flows.origins
+        ]
+        healthy = [term for origin, term in gains if naive[origin]]
+        # Births, as in `p*mu*N`, come from the infected at the same rate as from the rest.
+        shared = {(term.number, term.fixed) for term in healthy if not rates.vanishes(term)}
+        recovered[state] = any(
+            origin in rates.infected and not (term.fixed and (term.number, term.fixed) in shared)
+            for origin, term in gains
+        )
+        traced[state] = bool(healthy) and not shared
+    return recovered, traced
+
+
+class _Exposure:
+    """The terms by which infection draws from each uninfected state."""
+
+    def __init__(self, rates: Rates, flows: Flows) -> None:
+        self._rates = rates
+        self._losses: dict[int, set[Term]] = defaultdict(set)
+        for (state, key), origin in flows.origins.items():
+            if state in rates.infected and origin not in rates.infected:
+                self._losses[origin].update(flows.losses[key][origin])
+        self.sources = np.isin(np.arange(len(flows.edges)), list(self._losses))
+        losses = self._losses.items()
+        self._parameters = {s: set(map(rates.parameters, terms)) for s, terms in losses}
+        self._infectors = {
+            s: rates.infected & set().union(*map(rates.states, terms)) for s, terms in losses
+        }
+        self._risk = {
+            s: -math.fsum(rates.coefficient(term) for term in terms if not rates.is_off(term))
+            for s, terms in losses
+        }
+
+    def is_modified(self, state: int, other: int) -> bool:
+        """Whether `state` has the rate of `other` with one more factor, as `eps*beta` has."""
+        pairs = itertools.product(self._parameters[other], self._parameters[state])
+        return any(plain < own for plain, own in pairs)
+
+    def is_safer(self, state: int, other: int) -> bool:
+        """Equal rates count only if they stay equal in a sweep."""
+        if self._parameters[state] == self._parameters[other]:
+            return self._risk[state] <= self._risk[other]
+        return self._risk[state] < self._risk[other]
+
+    def is_shared(self, state: int, other: int) -> bool:
+        """Whether some state infects both, which is not so for separate patches."""
+        return bool(self._infectors[state] & self._infectors[other])
+
+    def plainest(self, states: tuple[int, ...]) -> tuple[int, ...]:
+        """Without those that are a protected form of another, as under a leaky vaccine."""
+
+        def is_protected(state: int, other: int) -> bool:
+            return self.is_modified(state, other) and not self.is_modified(other, state)
+
+        return tuple(s for s in states if not any(is_protected(s, x) for x in states)) or states
+
+
+def _naive(exposure: _Exposure, edges: np.ndarray, infected: np.ndarray) -> np.ndarray:
+    """The states that infection draws from, other than recovered ones that can be reinfected.
+
+    Initial values play no part, since a sweep may change them.
+    """
+    sources = exposure.sources
+    through_illness = (edges & infected).astype(float) @ reachable(edges & ~sources[:, None]) > 0
+    anyhow, in_health = reachable(edges), reachable(edges & ~infected)
+
+    def follows(state: int, first: int) -> bool:
+        """Whether `state` holds those who were in `first` and have had the infection."""
+        if state == first or not exposure.is_shared(state, first):
+            return False
+        if exposure.is_modified(first, state):
+            return False
+        # As for a later stage of waning immunity.
+        only_after = anyhow[first, state] and not in_health[first, state]
+        if exposure.is_modified(state, first):
+            return only_after or through_illness[first, state]
+        # Immunity may wane, but groups that reach each other only through illness are equals.
+        is_later = in_health[state, first] or not anyhow[state, first]
+        return only_after and is_later and exposure.is_safer(state, first)
+
+    naive, states = sources.copy(), np.flatnonzero(sources).tolist()
+    for state in states:
+        naive[state] = not any(follows(state, first) for first in states)
+    return naive
+
+
+def _nearest(edges: np.ndarray, naive: np.ndarray, state: int) -> tuple[int, ...]:
+    seen = np.arange(len(edges)) == state
+    while not (seen & naive).any():
+        wider = seen | edges[:, seen].any(axis=1)
+        if (wider == seen).all():
+            break
+        seen = wider
+    return tuple(np.flatnonzero(seen & naive).tolist())

@@ -1,0 +1,150 @@
+"""Which engine computes: `simd` where it can, and else `diffrax`, with a warning that says why."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from sweep.arrays import Array, Row, Rows
+from sweep.cache import cached
+from sweep.compiler import Unsupported
+from sweep.compiler.machine import NoMachineCode
+from sweep.engines import devices, sizing
+from sweep.engines.base import Arguments, Backend, Mapped, RowFunction, Sizes
+from sweep.engines.options import Solver
+from sweep.engines.simd.backend import SimdBackend
+from sweep.engines.xla.backends import BatchBackend
+from sweep.errors import warn
+from sweep.status import Status
+from sweep.system.graph import ModelGraph
+from sweep.task import Stop
+
+# From rows to the outputs by name, and each run's status.
+Computation = Callable[[Rows, Arguments], tuple[dict[str, Array], Array]]
+
+# Rates of more operations than this take seconds to compile, which only this many runs repay.
+_LARGE, _MANY_RUNS = 10_000, 3000
+_FLOAT32_TOLERANCE = 1e-5
+_SPARE_BATCH = 32
+
+
+class Compilable(Protocol):
+    """A computation that can be compiled for any back end."""
+
+    @property
+    def solver(self) -> Solver: ...
+
+    @property
+    def graph(self) -> ModelGraph: ...
+
+    @property
+    def workload(self) -> sizing.Workload: ...
+
+    @property
+    def typical_row(self) -> np.ndarray:
+        """The model's own values of what is varied."""
+
+    def signature(self) -> tuple[Hashable, ...]:
+        """All that compiled code depends on."""
+
+    def arguments(self, stop: Stop) -> Arguments: ...
+
+    def pipeline(self, backend: Backend) -> Computation: ...
+
+
+@dataclass(frozen=True)
+class Evaluator:
+    """A computation that is prepared once, and then called on any rows. It is a `Worker`."""
+
+    pipeline: Computation
+    arguments: Arguments
+    backend: Backend
+    engine: str
+    device: str
+    chunk: int
+    threads: int
+    divisible: bool
+
+    def __call__(self, rows: np.ndarray, stop: Stop | None = None) -> tuple[dict[str, Any], Any]:
+        return self.pipeline(rows, self.arguments._replace(stop=stop or Stop()))
+
+
+def prepare(plan: Compilable, runs: int, engine: str | None = None) -> Evaluator:
+    """Compile `plan` for about so many `runs`, unless an earlier plan has computed the same."""
+    solver = plan.solver
+    engine, is_float64 = engine or solver.engine, solver.precision == "float64"
+    if not is_float64 and solver.rtol < _FLOAT32_TOLERANCE:
+        warn(f"float32 cannot reach rtol = {solver.rtol:g}. Use {_FLOAT32_TOLERANCE:g} or float64.")
+    on_cpu = (
+        engine == "simd" or solver.device == "cpu" or devices.choose(solver)[0].platform == "cpu"
+    )
+    if engine != "diffrax" and on_cpu and is_float64:
+        try:
+            return _on_simd(plan, worthwhile=engine == "simd" or runs >= _MANY_RUNS)
+        except Unsupported as reason:
+            warn(f"Running on the diffrax engine, because the model {reason}.")
+    return _on_diffrax(plan, runs)
+
+
+def _on_simd(plan: Compilable, worthwhile: bool) -> Evaluator:
+    if plan.graph.obstacle:
+        raise Unsupported(plan.graph.obstacle)
+    if plan.graph.size > _LARGE and not worthwhile:
+        raise Unsupported("is too large for so few runs to repay compiling it")
+    method, work = plan.solver.method, plan.workload
+    spare = BatchBackend(method, sizing.batch(work, _SPARE_BATCH))
+    pipeline, backend = _compiled(plan, SimdBackend(method, spare), "simd")
+    chunk, threads = sizing.simd_chunk(work, backend.uses_spare), plan.solver.cores
+    arguments, divisible = plan.arguments(Stop()), not backend.uses_spare
+    return Evaluator(pipeline, arguments, backend, "simd", "cpu", chunk, threads, divisible)
+
+
+def _on_diffrax(plan: Compilable, runs: int) -> Evaluator:
+    solver, found, arguments = plan.solver, devices.choose(plan.solver), plan.arguments(Stop())
+    batch = sizing.batch(plan.workload, runs, found[0])
+    backend = BatchBackend(solver.method, batch, found, solver.precision == "float64")
+    pipeline, backend = _compiled(plan, backend, "diffrax", batch, *found)
+
+    def ends_within(steps: float) -> bool:
+        # Kept from changing method, a stiff run counts as a long one.
+        limits = np.array(solver.limits._replace(max_steps=steps, stiff_product=np.inf))
+        _, status = pipeline(plan.typical_row[None], arguments._replace(limits=limits))
+        return not status[0] & Status.STEP_LIMIT
+
+    if found[0].platform == "cpu":
+        chunk = sizing.diffrax_chunk(plan.workload, batch, runs, ends_within)
+        threads = max(solver.cores, len(found))
+    else:
+        # A second thread moves one chunk while the other's is computed.
+        chunk, threads = batch, 2 * len(found)
+    device = found[0].device_kind
+    return Evaluator(pipeline, arguments, backend, "diffrax", device, chunk, threads, False)
+
+
+def _compiled(plan: Compilable, backend: Backend, *key: Hashable) -> tuple[Computation, Any]:
+    """A pipeline and its back end, which are an earlier plan's if that computes the same."""
+    return cached((*key, *plan.signature()), lambda: (plan.pipeline(backend), backend))
+
+
+def map_on_cpu(
+    function: RowFunction, sizes: Sizes, batch: int, unroll: bool
+) -> tuple[Mapped, bool]:
+    """`function` for many rows, by LLVM if it can and else by XLA; and whether it is by LLVM."""
+    backend = SimdBackend("auto", BatchBackend("auto", batch))
+    try:
+        mapped = backend.map(function, sizes, unroll)
+    except NoMachineCode:
+        mapped = backend.map(function, sizes, unroll=False)
+    return mapped, not backend.uses_spare
+
+
+def batched(
+    function: Callable[[Row], Any], size: int, *, unroll: bool = True
+) -> Callable[[np.ndarray], Any]:
+    """`function` of a vector, for each of a few rows. LLVM compiles it far sooner than XLA.
+
+    Without `unroll` it goes to XLA, one row at a time, as suits large matrices.
+    """
+    mapped, _ = map_on_cpu(lambda row, _: function(row), (size, 0), 16 if unroll else 1, unroll)
+    return lambda rows: mapped(rows, Arguments(np.zeros(0), np.zeros(0), np.zeros(0), Stop()))

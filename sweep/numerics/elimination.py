@@ -1,0 +1,179 @@
+"""Linear algebra on small matrices as plain arithmetic, which LAPACK calls are not.
+
+A `pattern` is a constant Boolean matrix of the entries that may be non-zero.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+
+def negligible(values: jax.Array) -> float:
+    """A number this small beside the terms that made it is rounding error."""
+    return max(1e-12, 32 * float(jnp.finfo(values.dtype).eps))
+
+
+def reachable(pattern: np.ndarray) -> np.ndarray:
+    """The pattern of the inverse of a matrix with this pattern and a full diagonal."""
+    reach = pattern | np.eye(len(pattern), dtype=bool)
+    while ((wider := reach.astype(float) @ reach > 0) != reach).any():
+        reach = wider
+    return reach
+
+
+def irreducible_blocks(pattern: np.ndarray) -> list[np.ndarray]:
+    """The positions of the diagonal blocks whose eigenvalues together are the matrix's."""
+    reach = reachable(pattern)
+    rows = dict.fromkeys(tuple(np.flatnonzero(row)) for row in reach & reach.T)
+    return [np.array(row) for row in rows]
+
+
+def stacked(blocks: list[np.ndarray]) -> list[np.ndarray]:
+    """Blocks of one size as the rows of one array, so that they share their code."""
+    sizes = sorted({len(block) for block in blocks})
+    return [np.array([block for block in blocks if len(block) == size]) for size in sizes]
+
+
+def each_block(function: Callable[..., Any], stack: np.ndarray, *arrays: jax.Array) -> Any:
+    """`function` of each block's part of the given vectors and square matrices."""
+    square = stack[:, :, None], stack[:, None, :]
+    return jax.vmap(function)(*(a[square] if a.ndim == 2 else a[stack] for a in arrays))
+
+
+def _independent(function: Callable[..., Any], pattern: np.ndarray, *arrays: jax.Array) -> Any:
+    """The vectors and matrices that `function` gives, from each uncoupled block on its own."""
+    stacks = stacked(irreducible_blocks(pattern | pattern.T))
+    n = len(pattern)
+
+    def join(*parts: jax.Array) -> jax.Array:
+        source, used = np.zeros((n,) * (parts[0].ndim - 1), dtype=int), 1
+        for stack, part in zip(stacks, parts, strict=True):
+            place = (stack[:, :, None], stack[:, None, :]) if part.ndim == 3 else stack
+            source[place] = used + np.arange(part.size).reshape(part.shape)
+            used += part.size
+        return jnp.concatenate([jnp.zeros(1, parts[0].dtype), *map(jnp.ravel, parts)])[source]
+
+    return jax.tree.map(join, *(each_block(function, stack, *arrays) for stack in stacks))
+
+
+def _eliminate(matrix: jax.Array, chosen: jax.Array, row: jax.Array, column: jax.Array) -> Any:
+    """One Gauss-Jordan step in place, on the diagonal entry marked in `chosen`."""
+    row = jnp.where(chosen, 1.0, row) * (1 / jnp.sum(jnp.where(chosen, row, 0.0)))
+    rest = jnp.where(chosen[None, :], 0.0, matrix) - jnp.outer(column, row)
+    return jnp.where(chosen[:, None], row[None, :], rest)
+
+
+@jax.custom_jvp
+def _dense_inverse(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    n = len(matrix)
+
+    def step(k: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        work, pivots = state
+        chosen = jnp.arange(n) == k
+        return _eliminate(work, chosen, work[k], work[:, k]), jnp.where(chosen, work[k], pivots)
+
+    return lax.fori_loop(0, n, step, (matrix, jnp.zeros_like(matrix[0])), unroll=n <= 2)
+
+
+@_dense_inverse.defjvp
+def _dense_inverse_jvp(primals: Any, tangents: Any) -> Any:
+    result, pivots = _dense_inverse(*primals)
+    return (result, pivots), (-result @ tangents[0] @ result, jnp.zeros_like(pivots))
+
+
+def inverse(matrix: jax.Array, pattern: np.ndarray | None = None) -> tuple[jax.Array, jax.Array]:
+    """The inverse, and the pivots of an elimination without exchanges.
+
+    That is stable for M-matrices, and a matrix with no positive entry off its diagonal is a
+    non-singular M-matrix exactly when all these pivots are positive.
+    """
+    if pattern is None:
+        return _dense_inverse(matrix)
+    return _independent(_dense_inverse, pattern, matrix)
+
+
+def linear_limit(
+    jacobian: jax.Array, gross: jax.Array, start: jax.Array, inflow: jax.Array, pattern: np.ndarray
+) -> jax.Array:
+    """Where `x' = jacobian @ x + inflow` rests, with the conserved totals that `start` has.
+
+    `gross` is the size of each diagonal entry before its terms cancel. Any part of `inflow` that
+    would change a conserved total is left out.
+    """
+    return _independent(_dense_limit, pattern, jacobian, gross, start, inflow)
+
+
+def _dense_limit(
+    jacobian: jax.Array, gross: jax.Array, start: jax.Array, inflow: jax.Array
+) -> jax.Array:
+    n = len(start)
+
+    def step(_: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        work, free = state
+        size = jnp.abs(jnp.diagonal(work))
+        usable = free & (size > negligible(gross) * gross)
+        best = jnp.argmax(jnp.where(usable, size * (size / (size + gross)), -1.0))
+        chosen, go = jnp.arange(n) == best, jnp.any(usable)
+        row = jnp.where(go, jnp.sum(jnp.where(chosen[:, None], work, 0.0), axis=0), 1.0)
+        column = jnp.sum(jnp.where(chosen[None, :], work, 0.0), axis=1)
+        return jnp.where(go, _eliminate(work, chosen, row, column), work), free & ~(chosen & go)
+
+    # Each state left without a pivot stands for a conserved total.
+    work, free = lax.fori_loop(0, n, step, (-jacobian, jnp.ones(n, bool)), unroll=n == 1)
+    rows, columns, eye = free[:, None], free[None, :], jnp.eye(n)
+    resting = jnp.where(columns, jnp.where(rows, eye, -work), 0.0)
+    totals = jnp.where(rows, jnp.where(columns, eye, work), 0.0)
+    weights, _ = inverse(jnp.where(rows & columns, totals @ resting, eye))
+
+    def kept(x: jax.Array) -> jax.Array:
+        return resting @ (weights @ (totals @ x))
+
+    moved = jnp.where(rows | columns, 0.0, work) @ (inflow - kept(inflow))
+    return moved + kept(start - moved)
+
+
+def grows(jacobian: jax.Array, gross: jax.Array, pattern: np.ndarray) -> jax.Array:
+    """Whether an eigenvalue has a positive real part, beyond rounding error."""
+    found = jnp.asarray(False)
+    for stack in stacked(irreducible_blocks(pattern)):
+        found |= jnp.any(each_block(_dense_grows, stack, jacobian, gross))
+    return found
+
+
+def _dense_grows(jacobian: jax.Array, gross: jax.Array) -> jax.Array:
+    n = len(gross)
+    if n == 1:
+        return jacobian[0, 0] > negligible(gross) * gross[0]
+    # The Cayley transform takes the left half-plane into the unit disc, where the trace of a
+    # power cannot pass n. Traces, unlike norms, do not depend on the states' units.
+    rate = jnp.max(gross) + jnp.sqrt(jnp.sum(jnp.abs(jacobian * jacobian.T)))
+    scaled = jacobian / jnp.where(rate > 0, 2 * rate, 1.0)
+    cayley = 2 * inverse(jnp.eye(n) - scaled)[0] - jnp.eye(n)
+
+    def undecided(state: tuple[jax.Array, Any]) -> jax.Array:
+        power, count = state
+        bounded = jnp.abs(jnp.trace(power)) < n + 1
+        return bounded & (jnp.sum(jnp.abs(power)) > 0.5) & (count < -np.log2(negligible(gross)))
+
+    power, _ = lax.while_loop(undecided, lambda s: (s[0] @ s[0], s[1] + 1), (cayley, 0))
+    return jnp.abs(jnp.trace(power)) >= n + 1
+
+
+def pivoted_inverse(matrix: jax.Array) -> jax.Array:
+    """By Gauss-Jordan elimination, with the largest unused entry of each column as its pivot."""
+    n = len(matrix)
+    if n > 48:
+        return jnp.linalg.inv(matrix)
+    rows = jnp.arange(n)
+
+    def eliminate(k: jax.Array, table: jax.Array) -> jax.Array:
+        best = jnp.argmax(jnp.where(rows >= k, abs(table[:, k]), -1))
+        pivot = table[best] / table[best, k]
+        table = jnp.where((rows == best)[:, None], table[k], table)
+        return jnp.where((rows == k)[:, None], pivot, table - table[:, k, None] * pivot)
+
+    return jax.lax.fori_loop(0, n, eliminate, jnp.hstack([matrix, jnp.eye(n)]))[:, n:]

@@ -1,0 +1,153 @@
+"""Roots of a function of one number, in JAX code that the compiler can flatten.
+
+There are three searches, since there are three things that a caller may know:
+
+- `newton_in_bracket`: a bracket, and derivatives. Peaks and line searches use it.
+- `first_crossing`: derivatives and a start, and no root on the way may be missed.
+- `nearest_root`: only values, and a start that is somewhere on the right scale.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from sweep.arrays import Scalar
+from sweep.numerics.arithmetic import choose, with_slope
+
+Curve = Callable[[jax.Array], jax.Array]
+# The search for a bracket reaches this factor from its start in each direction, and then tries 0.
+_REACH = 1e20
+_MAX_REFINEMENTS = 200
+
+
+class Bracket(NamedTuple):
+    """An iterate `x` between `low` and `high`."""
+
+    low: jax.Array
+    high: jax.Array
+    x: jax.Array
+
+
+def newton_in_bracket(old: Bracket, value: Scalar, slope: Scalar) -> tuple[Bracket, jax.Array]:
+    """One step towards the root of a rising function, from its `value` and `slope` at `old.x`.
+
+    The bracket shrinks to the root's side of `x`. The next iterate is Newton's, x - value / slope,
+    if that lies inside, and else the middle. Also gives whether it is Newton's.
+    """
+    low, high = jnp.where(value < 0, old.x, old.low), jnp.where(value < 0, old.high, old.x)
+    newton = old.x - value / slope
+    usable = (slope > 0) & (slope < jnp.inf) & (newton >= low) & (newton <= high)
+    return Bracket(low, high, jnp.where(usable, newton, (low + high) / 2)), usable
+
+
+def first_crossing(
+    margins: Curve, start: Scalar, limit: Scalar, longest: Scalar, resolution: Scalar
+) -> jax.Array:
+    """Just before the first point after `start` at which any of `margins(x)` turns negative.
+
+    It marches by Newton's steps, of at most `longest`, which never pass over a brief dip. Once a
+    step crosses, it bisects down to `resolution`. With no crossing it gives `limit` or more.
+    """
+
+    def march(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        x, most = state
+        margin, slope = with_slope(margins, x)
+        newton = jnp.where(slope < 0, -margin / slope, jnp.inf).min()
+        least = longest * 1e-6
+        step = jnp.minimum(most, jnp.where(newton > least, newton, least + resolution))
+        crossed = (margins(jnp.minimum(x + step, limit)) < 0).any()
+        return jnp.where(crossed, x, x + step), jnp.where(crossed, step / 2, most)
+
+    first = jnp.asarray(start), jnp.asarray(longest)
+    return lax.while_loop(lambda s: (s[0] < limit) & (s[1] > resolution / 8), march, first)[0]
+
+
+class _Sample(NamedTuple):
+    x: jax.Array
+    value: jax.Array
+
+
+class _RootSearch(NamedTuple):
+    trials: jax.Array
+    # The outermost points tried above and below the start, and their ratio to it.
+    above: _Sample
+    below: _Sample
+    factor: jax.Array
+    # While `refinements` is positive, the root or the edge of the domain is between these.
+    kept: _Sample
+    latest: _Sample
+    refinements: jax.Array
+    root: jax.Array
+
+
+def nearest_root(function: Curve, start: jax.Array, scale: Scalar, ratio: float) -> jax.Array:
+    """The root nearest in ratio to `start`, and of its sign; NaN if none is found.
+
+    It steps out by factors of `ratio`, up and down in turn, and refines each change of sign by
+    false position. A step from a number to NaN is refined too, as the root may lie just before the
+    edge of the domain. A root is where the function is within rounding of 0, beside `scale`.
+    It is all one loop with one call of `function`, which keeps the compiled code short.
+    """
+    eps = jnp.finfo(start.dtype).eps
+
+    def step(s: _RootSearch) -> _RootSearch:
+        refining, upward = s.refinements > 0, s.trials % 2 == 1
+        # Far from the start the trials spread out.
+        stride = jnp.maximum(ratio, jnp.sqrt(jnp.sqrt(s.factor / 1000)))
+        factor = jnp.where(upward, s.factor * stride, s.factor)
+        trial = jnp.where(upward, start * factor, jnp.where(factor > _REACH, 0.0, start / factor))
+        x = jnp.where(refining, _false_position(s.kept, s.latest, s.refinements), trial)
+        new = _Sample(x, function(x))
+
+        inner = choose(s.trials == 0, new, choose(upward, s.above, s.below))
+        widened = s._replace(
+            trials=s.trials + 1,
+            above=choose(upward | (s.trials == 0), new, s.above),
+            below=choose(upward, s.below, new),
+            factor=factor,
+            kept=choose(jnp.isnan(inner.value), new, inner),
+            latest=choose(jnp.isnan(inner.value), inner, new),
+            refinements=jnp.where(_side(inner) != _side(new), 1, 0),
+        )
+
+        kept, latest = _narrowed(s.kept, s.latest, new)
+        narrow = jnp.abs(kept.x - latest.x) <= 2 * eps * jnp.abs(x)
+        ended = narrow | (s.refinements >= _MAX_REFINEMENTS)
+        refined = s._replace(
+            kept=kept, latest=latest, refinements=jnp.where(ended, 0, s.refinements + 1)
+        )
+        # At a jump the bracket closes too, but on no root.
+        tolerance = jnp.where(refining & ended, eps**0.5, 16 * eps) * scale
+        root = jnp.where(jnp.abs(new.value) <= tolerance, x, jnp.nan)
+        return choose(refining, refined, widened)._replace(root=root)
+
+    def searching(s: _RootSearch) -> jax.Array:
+        return jnp.isnan(s.root) & ((s.refinements > 0) | (s.below.x != 0))
+
+    zero, unknown = jnp.zeros((), int), jnp.full_like(start, jnp.nan)
+    first = _Sample(start, unknown)
+    search = _RootSearch(zero, first, first, jnp.ones_like(start), first, first, zero, unknown)
+    return lax.while_loop(searching, step, search).root
+
+
+def _side(sample: _Sample) -> jax.Array:
+    return jnp.where(jnp.isnan(sample.value), 0.0, jnp.where(sample.value > 0, 1.0, -1.0))
+
+
+def _false_position(a: _Sample, b: _Sample, count: jax.Array) -> jax.Array:
+    """The secant's root, with a bisection now and then so that the bracket is sure to close."""
+    secant = b.x - (b.x - a.x) * (b.value / (b.value - a.value))
+    inside = (secant > jnp.minimum(a.x, b.x)) & (secant < jnp.maximum(a.x, b.x))
+    return jnp.where(inside & ((count < 10) | (count % 2 == 0)), secant, (a.x + b.x) / 2)
+
+
+def _narrowed(kept: _Sample, latest: _Sample, new: _Sample) -> tuple[_Sample, _Sample]:
+    """The next bracket, by Anderson and Björck's rule (BIT 13, 1973). Only `latest` is ever NaN."""
+    shrink = 1 - new.value / latest.value
+    shrunk = _Sample(kept.x, kept.value * jnp.where(shrink > 0, shrink, 0.5))
+    same_side = _side(new) == _side(kept)
+    before_edge = same_side & jnp.isnan(latest.value)
+    return choose(before_edge, (new, latest), (choose(same_side, latest, shrunk), new))

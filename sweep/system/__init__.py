@@ -1,0 +1,1 @@
+"""From a model to one run: its graph, its schedule of events, and the system that is integrated."""

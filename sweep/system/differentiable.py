@@ -1,0 +1,173 @@
+"""A trajectory whose functions have the right derivatives, also where times move.
+
+An engine takes the ends of a segment as fixed. But a change in a parameter may move an event, a
+switch or a peak. If the end of a segment moves by dt, the state there moves by f dt more, and the
+next segment starts f dt short. So those terms are added between the segments, to the derivatives
+alone.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sweep.arrays import Array, Aux, Mask, Row, Scalar, Shared, State
+from sweep.expression import Call, Expr
+from sweep.numerics.arithmetic import variation
+from sweep.system.base import START, STOP
+from sweep.system.request import Request, joined
+from sweep.system.schedule import earliest
+from sweep.system.switches import resolution
+from sweep.system.trajectory import Parts, PartShapes, Trajectory
+
+Quantity = Callable[[Scalar, State], jax.Array]
+
+
+class DifferentiableTrajectory(Trajectory):
+    """It searches for no peaks. A first pass has found their times, which end its row.
+
+    It stops at each of them and reads the formula there. Derivatives are NaN where there are none:
+    after two breaks that coincide but move apart, and once a guard has both held and failed.
+    """
+
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        self.segments += len(self.peaks)
+        self._only_peaks = all(item.name.startswith("peak") for item in request.shapes)
+
+    def next_segment(self, y: State, aux: Aux) -> tuple[jax.Array, jax.Array]:
+        parts, t = self._aux.unpack(aux), aux[STOP]
+        y = y + variation(t) * self.rates(t, y, aux)
+        at_break = parts["is_break"] > 0
+        parts |= self._peaks_here(t, y, aux, parts, aux[START] < t, at_break)
+        y, parts = self._after_event(t, y, parts)
+        parts |= self._segment_from(t, parts)
+        aux = self._aux.pack(parts)
+        has_settled = (parts["stop"] > t) | (parts["done"] > 0)
+        parts |= self._peaks_here(t, y, aux, parts, has_settled, at_break) | self._read(t, y, aux)
+        return y - variation(t) * self.rates(t, y, aux), self._aux.pack(parts)
+
+    def peak_quantities(self, t: Scalar, y: State, aux: Aux) -> jax.Array:
+        return jnp.zeros(0)
+
+    def series_quantities(self, t: Scalar, y: State, aux: Aux) -> jax.Array:
+        return self._if_defined(super().series_quantities(t, y, aux), t, y, aux)
+
+    def finish(self, y: State, aux: Aux, found: Array) -> jax.Array:
+        return self._if_defined(super().finish(y, aux, found), aux[STOP], y, aux)
+
+    def _item(self, item: Call, y: State, aux: Aux, found: Array) -> Scalar:
+        if item.name not in ("peak", "peak_time"):
+            return super()._item(item, y, aux, found)
+        return self._aux.pick(aux, item.name)[self.peaks.index(item.args[0])]
+
+    def _paced_by(self) -> list[Expr]:
+        return []
+
+    def _more_states(self) -> PartShapes:
+        """For how long each guard has held."""
+        guards = self.smoothness.guard_count
+        return ({"guard_times": (guards,)} if guards else {}) | super()._more_states()
+
+    def _more_aux(self) -> PartShapes:
+        """`tie` and `undefined` are 0. Their derivatives are NaN at a tie, and after one."""
+        flags: PartShapes = dict.fromkeys(("is_break", "tie", "undefined"), ())
+        return flags | dict.fromkeys(("found_times", "peak", "peak_time"), (len(self.peaks),))
+
+    def _first_parts(self, row: Row, shared: Shared, perturbation: Array | None) -> Parts:
+        parts = super()._first_parts(row, shared, perturbation)
+        if self._flat.events:
+            # An event at the very start can only move later.
+            first = earliest(parts["event_times"])
+            parts["start"] = parts["stop"] = jnp.where(first == parts["t0"], first, parts["t0"])
+        found_times = row[len(row) - len(self.peaks) :]
+        return parts | {"is_break": 1.0, "found_times": found_times, "peak": -np.inf}
+
+    def _rates(self, t: Scalar, y: State, aux: Aux) -> Parts:
+        guards = self.smoothness.guards(self._state.pick(y, "y"))
+        return super()._rates(t, y, aux) | {"guard_times": guards}
+
+    def _segment_from(self, t: Scalar, parts: Parts) -> Parts:
+        breaks, tiny = self._breaks(t, parts), resolution(parts["t0"], parts["t1"])
+        change, times = self._next_break(breaks, parts), parts["found_times"]
+        ahead = times > t + tiny
+        peaks = jnp.where(ahead & (times < change - tiny), times, jnp.inf)
+        stop = earliest(joined([change, self._readings_after(t, parts), peaks]))
+        # Where only peaks are wanted, the run ends at the last of them.
+        over = ~ahead.any() if self._only_peaks else t >= parts["t1"]
+        segment = self._segment(t, stop, over & (breaks[0] > t))
+        tie = _tie(breaks, tiny) if self.schedule.switches else 0.0
+        return segment | {
+            "is_break": jnp.where(change <= segment["stop"] + tiny, 1.0, 0.0),
+            "tie": jnp.where(change <= segment["stop"], tie, 0.0),
+            "undefined": parts["undefined"] + parts["tie"],
+        }
+
+    def _state_at(self, time: Scalar, t: Scalar, y: State, aux: Aux) -> State:
+        # The time of the reading and that of the stop may move apart.
+        return y + (variation(time) - variation(t)) * self.rates(t, y, aux)
+
+    def _if_defined(self, values: jax.Array, t: Scalar, y: State, aux: Aux) -> jax.Array:
+        values = values + self._aux.pick(aux, "undefined")
+        if not self.smoothness.guard_count:
+            return values
+        held = self._state.pick(y, "guard_times")
+        t0, t1 = self._aux.pick(aux, "t0"), self._aux.pick(aux, "t1")
+        switched = (jnp.minimum(held, t - t0 - held) > 1e-6 * (t1 - t0)).any()
+        return values * jnp.where(switched, jnp.nan, 1.0)
+
+    def _peaks_here(
+        self, t: Scalar, y: State, aux: Aux, parts: Parts, counts: Mask, at_break: jax.Array
+    ) -> Parts:
+        """The peaks that lie at `t`, seen from within the segment of `aux`, if that side counts."""
+        if not self.peaks:
+            return {}
+        pairs = [self._peak(formula, t, y, aux, at_break) for formula in self.peaks]
+        values, times = map(joined, zip(*pairs, strict=True))
+        here = counts & (abs(parts["found_times"] - t) <= resolution(parts["t0"], parts["t1"]))
+        better = here & ~(values <= parts["peak"])
+        return {
+            "peak": jnp.where(better, values, parts["peak"]),
+            "peak_time": jnp.where(better, times, parts["peak_time"]),
+        }
+
+    def _peak(
+        self, formula: Expr, t: Scalar, y: State, aux: Aux, at_break: jax.Array
+    ) -> tuple[Scalar, Scalar]:
+        """The height and the time of a peak at `t`."""
+
+        def height(t: Scalar, y: State) -> jax.Array:
+            return self._value(formula, self._inside(t, aux), y, aux)
+
+        value, time, slope_of = height(t, y), t, self._along_run(height, aux)
+        slope, curvature = slope_of(t, y), self._along_run(slope_of, aux)(t, y)
+        if Call("peak_time", (formula,)) in self.values:
+            # Between breaks, the peak moves so that its slope stays 0.
+            shift = variation(slope / jnp.where(at_break, 1.0, curvature))
+            time -= jnp.where(at_break, 0.0, shift)
+        if formula in self.smoothness.kinked:
+            corner = ~at_break & (slope * slope > 1e-4 * abs(curvature * value))
+            value, time = (x * jnp.where(corner, jnp.nan, 1.0) for x in (value, time))
+        return value, time
+
+    def _along_run(self, quantity: Quantity, aux: Aux) -> Quantity:
+        """The total derivative of `quantity(t, y)` by the time."""
+        return lambda t, y: jax.jvp(quantity, (t, y), (jnp.ones_like(t), self.rates(t, y, aux)))[1]
+
+
+def _tie(breaks: jax.Array, tiny: Scalar) -> jax.Array:
+    """0, but with no derivative if another break coincides with the first and moves differently."""
+    gaps = breaks - earliest(breaks)
+    return _undefined_if_moving(jnp.where(abs(gaps) <= tiny, gaps, 0.0))
+
+
+@jax.custom_jvp
+def _undefined_if_moving(gaps: jax.Array) -> jax.Array:
+    return jnp.zeros((), gaps.dtype)
+
+
+@_undefined_if_moving.defjvp
+def _(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    moved = (abs(tangents[0]) > 1e-9).any()
+    return _undefined_if_moving(*primals), jnp.where(moved, jnp.nan, 0.0).astype(primals[0].dtype)

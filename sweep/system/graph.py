@@ -1,0 +1,233 @@
+"""The model as a graph of scalar operations, and what can be read off that graph."""
+
+import functools
+import hashlib
+import json
+import re
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sweep.arrays import Array, Parameters, Scalar, State
+from sweep.cache import cached
+from sweep.compiler import Graph, Unsupported, depends, fingerprint, flatten, nodes_of, order
+from sweep.compiler.transforms import copy_into, refuse
+from sweep.expression import Expr, evaluate
+from sweep.model import Flat, Inputs
+
+T = TypeVar("T")
+
+
+class ModelNodes:
+    """A model's functions as nodes of `graph`, in the inputs `t`, `y`, `p` and `y0`.
+
+    Attributes:
+        rates: dy/dt.
+        definitions: the nodes of each definition.
+        new_infections: the declared inflow to each state, or None.
+        disease_free: the declared state, in `p` and `y0`, or None.
+    """
+
+    rates: np.ndarray
+    definitions: dict[str, np.ndarray]
+    new_infections: np.ndarray | None
+    disease_free: np.ndarray | None
+
+    def __init__(self, flat: Flat) -> None:
+        self._flat, self.graph = flat, Graph()
+        self.t, self.y = self.graph.input("t"), self.graph.inputs("y", flat.y0.size)
+        self.p = self.graph.inputs("p", flat.p.size)
+        self.y0 = self.graph.inputs("y0", flat.y0.size)
+
+    def copy(self) -> "ModelNodes":
+        """The same in a new graph."""
+        new, parts = ModelNodes(self._flat), self._functions()
+        old_inputs, new_inputs = (nodes_of(x.t, x.y, x.p, x.y0) for x in (self, new))
+        inputs = dict(zip(old_inputs, new_inputs, strict=True))
+        copies = iter(copy_into(new.graph, nodes_of(*jax.tree.leaves(parts)), inputs))
+
+        def copied(nodes: np.ndarray) -> np.ndarray:
+            return np.array([next(copies) for _ in nodes.flat], object).reshape(nodes.shape)
+
+        parts = jax.tree.map(copied, parts)
+        new.rates, new.definitions, new.new_infections, new.disease_free = parts
+        return new
+
+    def formulas(self, formulas: Sequence[Expr]) -> list[np.ndarray]:
+        """The nodes of checked formulas, such as `beta*S*I/N`."""
+
+        def values(t: Scalar, y: State, p: Parameters, y0: State, *known: Array) -> list[jax.Array]:
+            scope = self._flat.scope(t, y, p, y0, dict(zip(self.definitions, known, strict=True)))
+            return [jnp.asarray(evaluate(formula, scope, t), float) for formula in formulas]
+
+        if not formulas:
+            return []
+        as_number = np.frompyfunc(lambda x: self.graph.select(x, 1.0, 0.0) if x.truth else x, 1, 1)
+        known = map(as_number, self.definitions.values())
+        return flatten(self.graph, values, self.t, self.y, self.p, self.y0, *known)
+
+    def _functions(self) -> tuple:
+        return self.rates, self.definitions, self.new_infections, self.disease_free
+
+
+class ModelGraph:
+    """The structure of a model. Its values are inputs, so models that differ only in them share it.
+
+    Get one with `ModelGraph.of`. Whatever is read off it is worked out on demand, and kept.
+
+    Attributes:
+        hash: of all that the model computes. Result files know a model by it.
+        identity: equal for two models that may share compiled code.
+        obstacle: why the rates cannot be compiled, completing "the model ...", or else empty.
+        size: the number of operations in the rates.
+    """
+
+    @staticmethod
+    def of(flat: Flat) -> "ModelGraph":
+        """The graph of a view. A model with Python code of the user's is traced for each view.
+
+        Its function may read a global that has changed. If the trace is the same as an earlier
+        one, the earlier graph is given, with all that has been read off it.
+        """
+
+        def traced() -> ModelGraph:
+            graph = ModelGraph(flat)
+            return cached((ModelGraph, graph.identity), lambda: graph)
+
+        if ModelGraph not in flat.derived:
+            model = flat.model
+            starts = [(k, x if callable(x) else flat.shapes[k]) for k, x in flat.starts.items()]
+            key = (model._equations, model.infected, *model._pathogens.items(), *starts)
+            flat.derived[ModelGraph] = cached(key, traced) if model._closed else traced()
+        return flat.derived[ModelGraph]
+
+    def __init__(self, flat: Flat) -> None:
+        self._flat = flat
+        self._kept: dict[Hashable, Any] = {}
+        self._nodes: ModelNodes | None = None
+        self.obstacle, self.size = "", 0
+        try:
+            computation, is_opaque = self._trace()
+        except Unsupported as error:
+            self.obstacle, is_opaque = str(error), True
+            vectors = flat.y0, flat.p, flat.y0, Inputs(flat).fixed
+            jaxpr = jax.make_jaxpr(functools.partial(_everything, flat))(0.0, *vectors)
+            constants = [hashlib.sha256(np.asarray(c).tobytes()).hexdigest() for c in jaxpr.consts]
+            computation = re.sub(r" at 0x\w+", "", f"{jaxpr} {constants}")
+        names = [list(flat.names.items()), flat.infected.tolist()]
+        names += [[(name, states.tolist()) for name, states in flat.pathogens.items()]]
+        self.hash = hashlib.sha256(json.dumps([computation, names]).encode()).hexdigest()
+        # The hash cannot see into a callback, so within a process such a model is only itself.
+        self.identity = (self.hash, flat.model if is_opaque else None)
+
+    def _trace(self) -> tuple[str, bool]:
+        """Build the nodes. Gives their fingerprint, and whether any operation is opaque."""
+        flat, nodes = self._flat, ModelNodes(self._flat)
+        fixed = nodes.graph.inputs("x", flat.p.size + flat.y0.size)
+        inputs = nodes.t, nodes.y, nodes.p, nodes.y0, fixed
+        parts = flatten(nodes.graph, functools.partial(_everything, flat), *inputs)
+        nodes.rates, *_, nodes.definitions, nodes.new_infections, nodes.disease_free = parts
+        self._nodes, operations = nodes, order(nodes.rates)
+        self.size = len(operations)
+        for node in operations:
+            if node.op == "opaque":
+                self.obstacle = str(refuse(node))
+        outputs = nodes_of(*jax.tree.leaves(parts))
+        return fingerprint(outputs), any(node.op == "opaque" for node in order(outputs))
+
+    def nodes(self) -> ModelNodes:
+        """A copy of the nodes to build on. Raises `Unsupported` for a model that has none.
+
+        Were nodes added to a shared graph, their order, and with it the last bits of a result,
+        would depend on what had been asked before.
+        """
+        if self._nodes is None:
+            raise Unsupported(self.obstacle)
+        return self._nodes.copy()
+
+    def kept(self, key: Hashable, build: Callable[[], T]) -> T:
+        """`build()`, once for each `key`. It must not depend on the model's values."""
+        if key not in self._kept:
+            self._kept[key] = build()
+        return self._kept[key]
+
+    @functools.cached_property
+    def dependence(self) -> np.ndarray:
+        """Whether each rate (a row) uses the time (the first column) and each state."""
+        nodes = self._nodes
+        return depends(nodes.rates, [nodes.t, *nodes.y]) if nodes else _probed(self._flat)
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether any rate depends on the time."""
+        return bool(self.dependence[:, 0].any())
+
+    @functools.cached_property
+    def core(self) -> np.ndarray:
+        """The positions of all states but the counters."""
+        uses = self.dependence[:, 1:]
+        core = np.ones(len(uses), dtype=bool)
+        while (core != (used := core & uses[core].any(axis=0))).any():
+            core = used
+        # With nothing to count, the states are the model itself.
+        return np.flatnonzero(core | (not core.any()))
+
+    @functools.cached_property
+    def counters(self) -> np.ndarray:
+        """The positions of the states, such as deaths, that cannot affect the others."""
+        return np.setdiff1d(np.arange(len(self.dependence)), self.core)
+
+    def varies(self, formula: Expr) -> bool:
+        """Whether a formula may change during a run, events apart."""
+
+        def build() -> bool:
+            try:
+                nodes = self.nodes()
+                return bool(depends(nodes.formulas([formula])[0], [nodes.t, *nodes.y]).any())
+            except Unsupported:
+                return True
+
+        return self.kept(("varies", formula), build)
+
+
+def describe(flat: Flat, varied: Sequence[str] = ()) -> dict[str, Any]:
+    """The model's part of `Task.describe`. Values that follow from others are in the hash."""
+    inputs = Inputs(flat)
+    fixed = {
+        name: np.asarray(value).tolist()
+        for name, value in inputs.layout.unpack(inputs.fixed).items()
+        if name not in varied and not callable(flat.starts[name])
+    }
+    return {"model": flat.record(), "model_hash": ModelGraph.of(flat).hash, "fixed": fixed}
+
+
+def _everything(flat: Flat, t: Scalar, y: State, p: Parameters, y0: State, fixed: Array) -> tuple:
+    """All that a model computes. The hash rests on this order, and on the names of the inputs."""
+    return (
+        flat.field(t, y, p),
+        Inputs(flat)(np.zeros(0), fixed),
+        flat.event_times(p, y0),
+        [flat.apply_event(i, t, y, p, y0) for i in range(len(flat.events))],
+        flat.definitions(t, y, p),
+        flat.new_infections(t, y, p) if flat.declares_new_infections else None,
+        flat.disease_free(p, y0) if flat.declares_disease_free else None,
+    )
+
+
+def _probed(flat: Flat) -> np.ndarray:
+    """`dependence` of a model that has no nodes: change each input, and see what follows."""
+    random = np.random.default_rng(0)
+    field = jax.jit(lambda x, p: flat.field(x[0], x[1:], p))
+    typical = np.append(flat.span()[1], np.full(flat.states.size, np.abs(flat.y0).max() or 1.0))
+    uses = np.zeros((flat.states.size, typical.size), dtype=bool)
+    for _ in range(16):
+        with jax.ensure_compile_time_eval():
+            p = np.where(flat.p == 0, random.uniform(size=flat.p.size), flat.p)
+            x, other = typical * 10 ** random.uniform(-3, 3, (2, typical.size))
+            rates = np.asarray(field(x, p))
+            for j, moved in enumerate(np.where(np.eye(x.size, dtype=bool), other, x)):
+                uses[:, j] |= np.asarray(field(moved, p)) != rates
+    return uses

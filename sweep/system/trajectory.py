@@ -1,0 +1,191 @@
+"""A model and the items wanted along its run, as a `System`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sweep.arrays import Array, Aux, Row, Scalar, Shared, State
+from sweep.expression import Call, Expr
+from sweep.model import Layout
+from sweep.system.base import START, STOP
+from sweep.system.request import Request, joined
+from sweep.system.schedule import Agenda, Schedule, earliest
+from sweep.system.smoothness import Smoothness
+from sweep.system.troughs import can_return
+
+# The named parts of a state or an auxiliary state, and their shapes.
+Parts = dict[str, Any]
+PartShapes = dict[str, tuple[int, ...]]
+
+
+class Trajectory:
+    """The state is the model's, then the integrals that the items need.
+
+    A segment ends at each break in the `schedule`, and at each time at which `at(x, time)` is read.
+
+    Attributes:
+        series, values: the shapes of the items that are series, and of the others.
+        peaks: the formulas whose peaks are wanted.
+        segments: how many segments a run has at most, if it has no switches.
+    """
+
+    blocks = 1
+
+    def __init__(self, request: Request) -> None:
+        flat = self._flat = request.inputs.flat
+        self._request, shapes = request, request.shapes
+        self.series = {item: shape for item, shape in shapes.items() if item.name == "series"}
+        self.values = {item: shape for item, shape in shapes.items() if item.name != "series"}
+        self.peaks = list(dict.fromkeys(i.args[0] for i in shapes if i.name.startswith("peak")))
+        self.needs_peak_times = any(item.name == "peak_time" for item in shapes)
+        self._readings = [item for item in shapes if item.name == "at"]
+        integrands = {item.args[0]: shapes[item] for item in shapes if item.name == "integral"}
+        self.smoothness = Smoothness.of(flat, list(integrands), self.peaks)
+        self.schedule = Schedule(flat, self.smoothness.switches)
+        self.relative = can_return(flat)
+        integrands |= dict.fromkeys(self._paced_by(), ())
+        self._integrals = {formula: f"integral{i}" for i, formula in enumerate(integrands)}
+        self._state = Layout(
+            {"y": flat.y0.shape}
+            | {self._integrals[formula]: shape for formula, shape in integrands.items()}
+            | self._more_states()
+        )
+        self._aux = Layout(
+            dict.fromkeys(("start", "stop", "done", "t0", "t1"), ())
+            | {"p": flat.p.shape, "y0": flat.y0.shape}
+            | dict.fromkeys(("event_times", "applied"), (len(flat.events),))
+            | {"reading_times": (len(self._readings),)}
+            | {f"reading{i}": shapes[item] for i, item in enumerate(self._readings)}
+            | self._more_aux()
+        )
+        self.segments = 1 + len(flat.events) + len(self._readings)
+
+    @property
+    def is_segmented(self) -> bool:
+        return self.segments > 1 or bool(self.schedule.switches)
+
+    def begin(
+        self, row: Row, shared: Shared, perturbation: Array | None = None
+    ) -> tuple[jax.Array, jax.Array]:
+        parts = self._first_parts(row, shared, perturbation)
+        # An event at no defined time must fail the run, not just never happen.
+        undefined = jnp.isnan(parts["event_times"]).any()
+        y = jnp.where(undefined, jnp.nan, self._state.pack({"y": parts["y0"]}))
+        return y, self._aux.pack(parts)
+
+    def rates(self, t: Scalar, y: State, aux: Aux) -> jax.Array:
+        return self._state.pack(self._rates(self._inside(t, aux), y, aux))
+
+    def next_segment(self, y: State, aux: Aux) -> tuple[jax.Array, jax.Array]:
+        """Apply one event, if any is due; choose the next stop; take the readings that are due."""
+        t = aux[STOP]
+        y, parts = self._after_event(t, y, self._aux.unpack(aux))
+        parts |= self._segment_from(t, parts)
+        parts |= self._read(t, y, self._aux.pack(parts))
+        return y, self._aux.pack(parts)
+
+    def peak_quantities(self, t: Scalar, y: State, aux: Aux) -> jax.Array:
+        return joined([self._value(x, self._inside(t, aux), y, aux) for x in self.peaks])
+
+    def series_quantities(self, t: Scalar, y: State, aux: Aux) -> jax.Array:
+        return joined([self._value(item.args[0], t, y, aux) for item in self.series])
+
+    def finish(self, y: State, aux: Aux, found: Array) -> jax.Array:
+        return joined([self._item(item, y, aux, found) for item in self.values])
+
+    def _item(self, item: Call, y: State, aux: Aux, found: Array) -> Scalar:
+        formula, t1 = item.args[0], self._aux.pick(aux, "t1")
+        if item.name == "integral":
+            return self._state.pick(y, self._integrals[formula])
+        if item.name == "at":
+            return self._aux.pick(aux, f"reading{self._readings.index(item)}")
+        last = self._value(formula, t1, y, aux)
+        if item.name == "final":
+            return last
+        # An event or a switch at the very end may yet raise the peak.
+        highest, _, time = found[self.peaks.index(formula)]
+        if item.name == "peak":
+            return jnp.maximum(highest, last)
+        return jnp.where(last > highest + 1e-12 * abs(highest), t1, time)
+
+    def _paced_by(self) -> list[Expr]:
+        """Formulas that are integrated only to make the steps short enough to see their peaks."""
+        return [formula for formula in self.peaks if formula in self.smoothness.nonlinear]
+
+    def _more_states(self) -> PartShapes:
+        # With no state at all, one that stays 0 keeps every vector from being empty.
+        return {} if self._flat.y0.size else {"idle": ()}
+
+    def _more_aux(self) -> PartShapes:
+        return {}
+
+    def _first_parts(self, row: Row, shared: Shared, perturbation: Array | None) -> Parts:
+        t0, t1 = shared[0], shared[1]
+        p, y0 = self._request.start(row, shared, perturbation)
+        times = [self._flat.value(item.args[1], t0, y0, p, y0) for item in self._readings]
+        return (
+            {"start": t0, "stop": t0 if self.is_segmented else t1, "t0": t0, "t1": t1}
+            | {"p": p, "y0": y0, "event_times": self.schedule.begin(p, y0).times}
+            | {"reading_times": joined(times)}
+            | {f"reading{i}": np.nan for i in range(len(times))}
+        )
+
+    def _rates(self, t: Scalar, y: State, aux: Aux) -> Parts:
+        rates = {name: self._value(x, t, y, aux) for x, name in self._integrals.items()}
+        return rates | {
+            "y": self._flat.field(t, self._state.pick(y, "y"), self._aux.pick(aux, "p"))
+        }
+
+    def _after_event(self, t: Scalar, y: State, parts: Parts) -> tuple[jax.Array, Parts]:
+        states = self._state.unpack(y)
+        agenda, states["y"], p = self.schedule.apply_next(
+            _agenda(parts), t, states["y"], parts["p"], parts["y0"]
+        )
+        return self._state.pack(states), parts | {"p": p, "applied": agenda.applied}
+
+    def _breaks(self, t: Scalar, parts: Parts) -> jax.Array:
+        constants, span = jnp.append(parts["p"], parts["y0"]), (parts["t0"], parts["t1"])
+        return self.schedule.next_breaks(_agenda(parts), t, constants, span)
+
+    def _segment_from(self, t: Scalar, parts: Parts) -> Parts:
+        breaks = self._breaks(t, parts)
+        stop = earliest(joined([self._next_break(breaks, parts), self._readings_after(t, parts)]))
+        return self._segment(t, stop, (t >= parts["t1"]) & (breaks[0] > t))
+
+    def _segment(self, t: Scalar, stop: Scalar, done: Array) -> Parts:
+        stop = jnp.where(done, jax.lax.stop_gradient(t), stop)
+        return {"start": t, "stop": stop, "done": jnp.where(done, 1.0, 0.0)}
+
+    def _next_break(self, breaks: jax.Array, parts: Parts) -> jax.Array:
+        first = earliest(breaks)
+        return jnp.where(first <= parts["t1"], first, parts["t1"])
+
+    def _readings_after(self, t: Scalar, parts: Parts) -> jax.Array:
+        return jnp.where(parts["reading_times"] > t, parts["reading_times"], jnp.inf)
+
+    def _read(self, t: Scalar, y: State, aux: Aux) -> Parts:
+        parts, readings = self._aux.unpack(aux), {}
+        for i, (item, time) in enumerate(zip(self._readings, parts["reading_times"], strict=True)):
+            value = self._value(item.args[0], time, self._state_at(time, t, y, aux), aux)
+            readings[f"reading{i}"] = jnp.where(time == t, value, parts[f"reading{i}"])
+        return readings
+
+    def _state_at(self, time: Scalar, t: Scalar, y: State, aux: Aux) -> State:
+        """The state for a reading at `time`, given that at the equal time `t`."""
+        return y
+
+    def _inside(self, t: Scalar, aux: Aux) -> Scalar:
+        if not self.schedule.switches:
+            return t
+        span = self._aux.pick(aux, "t0"), self._aux.pick(aux, "t1")
+        return self.schedule.inside(t, (aux[START], aux[STOP]), span)
+
+    def _value(self, formula: Expr, t: Scalar, y: State, aux: Aux) -> jax.Array:
+        p, y0 = self._aux.pick(aux, "p"), self._aux.pick(aux, "y0")
+        return self._flat.value(formula, t, self._state.pick(y, "y"), p, y0)
+
+
+def _agenda(parts: Parts) -> Agenda:
+    return Agenda(parts["event_times"], parts["applied"])

@@ -1,0 +1,39 @@
+"""The states that the engines must follow far below `atol`.
+
+Between waves the infected may sink to 1e-30 and then return. The depth of that trough sets the time
+of the next wave, so an absolute tolerance would lose the wave, or bring it early.
+"""
+
+import numpy as np
+
+from sweep.compiler import Unsupported, depends, jacobian, substitute
+from sweep.model import Flat
+from sweep.numerics.elimination import reachable
+from sweep.system.graph import ModelGraph
+
+
+def can_return(flat: Flat) -> np.ndarray:
+    """The positions of the infected states that can grow again from almost nothing.
+
+    Those that only follow others, such as the treated, are left out to save steps.
+    """
+    graph = ModelGraph.of(flat)
+    return graph.kept(can_return, lambda: _can_return(graph, flat.infected))
+
+
+def _can_return(graph: ModelGraph, positions: np.ndarray) -> np.ndarray:
+    if not len(positions):
+        return positions
+    try:
+        nodes = graph.nodes()
+        infected, rates = nodes.y[positions], nodes.rates[positions]
+        nobody = dict.fromkeys(infected, nodes.graph.const(0.0))
+        slopes = substitute(jacobian(rates, infected), nobody)
+    except Unsupported:
+        return positions
+    others = ~np.eye(len(positions), dtype=bool)
+    reach = reachable(np.array([[not slope.equals(0) for slope in row] for row in slopes]))
+    in_a_cycle = (reach & reach.T & others).any(axis=1)
+    changeable = depends(slopes.diagonal(), [nodes.t, *nodes.y]).any(axis=1)
+    unfed = ~(depends(rates, infected) & others).any(axis=1)
+    return positions[in_a_cycle | changeable | unfed]
