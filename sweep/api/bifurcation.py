@@ -13,12 +13,12 @@ from sweep.analysis.equilibria.equilibrium import frozen_note
 from sweep.analysis.equilibria.stability import resolution, verdict
 from sweep.analysis.r0.threshold import Threshold
 from sweep.design import reading
-from sweep.engines.provenance import model_hash
 from sweep.errors import SweepError, warn
 from sweep.formats import as_model
 from sweep.model import Flat
 from sweep.store import provenance, save
 from sweep.store.files import Files
+from sweep.system.graph import ModelGraph
 
 _COUNTS = range(2, 2001)
 _VARIABLES = ("point", "branch", "stability", "dominant_eigenvalue", "bifurcation")
@@ -72,7 +72,7 @@ def bifurcate(
         "parameter": parameter,
         "model": flat.record(),
         "fixed": {k: np.asarray(v).tolist() for k, v in fixed.items() if k != parameter},
-        "model_hash": model_hash(flat),
+        "model_hash": ModelGraph.of(flat).hash,
         "derived": [name for name, start in flat.starts.items() if callable(start)],
         "design": {"vary": {parameter: {"from": span.low, "to": span.high, "scale": scale}}},
         "time": dynamics.time,

@@ -2,11 +2,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from tests.engines.test_breaks import LOCKDOWN, locked
 
 import sweep
 from sweep.outputs import Plan
 from tests.common import TIGHT, central, model, sir
+from tests.system.test_schedule import LOCKDOWN, locked
 
 
 def test_jit_vmap_and_grad():

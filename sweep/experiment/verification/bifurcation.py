@@ -8,7 +8,7 @@ import numpy as np
 from sweep.analysis.equilibria.continuation import Point
 from sweep.analysis.equilibria.dynamics import Dynamics
 from sweep.analysis.equilibria.stability import resolution, spectrum
-from sweep.analysis.threshold import Threshold
+from sweep.analysis.r0.threshold import Threshold
 from sweep.api.bifurcation import r0_along, stability_of
 from sweep.experiment.verification.findings import (
     Comparison,

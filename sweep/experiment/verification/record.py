@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from sweep.engines.options import Solver
-from sweep.engines.provenance import model_hash
 from sweep.errors import SweepError
 from sweep.experiment.verification.findings import LEAST_ATOL
 from sweep.formats import from_record, load
 from sweep.model import Flat, Model
 from sweep.store import Result
+from sweep.system.graph import ModelGraph
 
 # The most values of one output that the sample may hold.
 MOST_VALUES = 2**25
@@ -48,7 +48,7 @@ class Source:
                 preset = about.get("preset") if about.get("preset") in model.presets else None
                 model = load(model, preset=preset, infected=about.get("infected"))
             for one in itertools.islice(candidates(load(model, **self.changes)), _MOST_CANDIDATES):
-                if record["model_hash"] in (None, model_hash(Flat(one))):
+                if record["model_hash"] in (None, ModelGraph.of(Flat(one)).hash):
                     return one
         except SweepError as error:
             difference = str(error)
