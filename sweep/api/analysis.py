@@ -18,7 +18,7 @@ from sweep.analysis.r0.threshold import Threshold
 from sweep.errors import SweepError, warn
 from sweep.formats import as_model
 from sweep.model import Flat, Inputs
-from sweep.numerics.elimination import reachable
+from sweep.numerics.patterns import reachable
 
 
 @dataclass(frozen=True)

@@ -3,61 +3,20 @@
 A `pattern` is a constant Boolean matrix of the entries that may be non-zero.
 """
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sweep.numerics.arithmetic import repeat
+from sweep.numerics.patterns import blockwise, each_block, irreducible_blocks, stacked
+
 
 def negligible(values: jax.Array) -> float:
     """A number this small beside the terms that made it is rounding error."""
     return max(1e-12, 32 * float(jnp.finfo(values.dtype).eps))
-
-
-def reachable(pattern: np.ndarray) -> np.ndarray:
-    """The pattern of the inverse of a matrix with this pattern and a full diagonal."""
-    reach = pattern | np.eye(len(pattern), dtype=bool)
-    while ((wider := reach.astype(float) @ reach > 0) != reach).any():
-        reach = wider
-    return reach
-
-
-def irreducible_blocks(pattern: np.ndarray) -> list[np.ndarray]:
-    """The positions of the diagonal blocks whose eigenvalues together are the matrix's."""
-    reach = reachable(pattern)
-    rows = dict.fromkeys(tuple(np.flatnonzero(row)) for row in reach & reach.T)
-    return [np.array(row) for row in rows]
-
-
-def stacked(blocks: list[np.ndarray]) -> list[np.ndarray]:
-    """Blocks of one size as the rows of one array, so that they share their code."""
-    sizes = sorted({len(block) for block in blocks})
-    return [np.array([block for block in blocks if len(block) == size]) for size in sizes]
-
-
-def each_block(function: Callable[..., Any], stack: np.ndarray, *arrays: jax.Array) -> Any:
-    """`function` of each block's part of the given vectors and square matrices."""
-    square = stack[:, :, None], stack[:, None, :]
-    return jax.vmap(function)(*(a[square] if a.ndim == 2 else a[stack] for a in arrays))
-
-
-def _independent(function: Callable[..., Any], pattern: np.ndarray, *arrays: jax.Array) -> Any:
-    """The vectors and matrices that `function` gives, from each uncoupled block on its own."""
-    stacks = stacked(irreducible_blocks(pattern | pattern.T))
-    n = len(pattern)
-
-    def join(*parts: jax.Array) -> jax.Array:
-        source, used = np.zeros((n,) * (parts[0].ndim - 1), dtype=int), 1
-        for stack, part in zip(stacks, parts, strict=True):
-            place = (stack[:, :, None], stack[:, None, :]) if part.ndim == 3 else stack
-            source[place] = used + np.arange(part.size).reshape(part.shape)
-            used += part.size
-        return jnp.concatenate([jnp.zeros(1, parts[0].dtype), *map(jnp.ravel, parts)])[source]
-
-    return jax.tree.map(join, *(each_block(function, stack, *arrays) for stack in stacks))
 
 
 def _eliminate(matrix: jax.Array, chosen: jax.Array, row: jax.Array, column: jax.Array) -> Any:
@@ -93,7 +52,7 @@ def inverse(matrix: jax.Array, pattern: np.ndarray | None = None) -> tuple[jax.A
     """
     if pattern is None:
         return _dense_inverse(matrix)
-    return _independent(_dense_inverse, pattern, matrix)
+    return blockwise(_dense_inverse, pattern, matrix)
 
 
 def linear_limit(
@@ -104,7 +63,7 @@ def linear_limit(
     `gross` is the size of each diagonal entry before its terms cancel. Any part of `inflow` that
     would change a conserved total is left out.
     """
-    return _independent(_dense_limit, pattern, jacobian, gross, start, inflow)
+    return blockwise(_dense_limit, pattern, jacobian, gross, start, inflow)
 
 
 def _dense_limit(
@@ -177,3 +136,38 @@ def pivoted_inverse(matrix: jax.Array) -> jax.Array:
         return jnp.where((rows == k)[:, None], pivot, table - table[:, k, None] * pivot)
 
     return jax.lax.fori_loop(0, n, eliminate, jnp.hstack([matrix, jnp.eye(n)]))[:, n:]
+
+
+class RowReduction(NamedTuple):
+    matrix: jax.Array
+    gross: jax.Array  # the size of each entry, had nothing cancelled
+    operations: jax.Array
+    pivots: jax.Array  # 1 at (column, row)
+
+
+def row_reduce(matrix: jax.Array, gross: jax.Array, cancelled: jax.Array) -> RowReduction:
+    """Gauss-Jordan elimination with complete pivoting, until only rounding error is left."""
+    n = len(matrix)
+
+    def step(_: jax.Array, state: RowReduction) -> RowReduction:
+        matrix, gross, operations, pivots = state
+        size = jnp.abs(matrix)
+        free = (pivots.sum(axis=0) == 0)[:, None] & (pivots.sum(axis=1) == 0)
+        score = jnp.where(free & (size > cancelled * gross), size * (size / gross), 0.0)
+        best = jnp.max(score)
+        rows = jnp.arange(n) == jnp.argmax(jnp.max(score, axis=1))
+        row = jnp.where(rows & (best > 0), 1.0, 0.0)
+        column = jnp.where(jnp.arange(n) == jnp.argmax(row @ score), 1.0, 0.0)
+        pivot = jnp.where(best > 0, row @ matrix @ column, 1.0)
+        factors = matrix @ column / pivot
+
+        def cleared(rows: jax.Array) -> jax.Array:
+            top = row @ rows
+            return jnp.where(row[:, None] > 0, top / pivot, rows - jnp.outer(factors, top))
+
+        gross += jnp.outer(jnp.abs(factors), row @ gross)
+        gross += jnp.outer(gross @ column, jnp.abs(row @ matrix / pivot))
+        pivots += jnp.outer(column, row)
+        return RowReduction(cleared(matrix), gross, cleared(operations), pivots)
+
+    return repeat(n, step, RowReduction(matrix, gross, jnp.eye(n), jnp.zeros((n, n))))

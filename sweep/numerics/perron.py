@@ -7,13 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sweep.numerics.elimination import (
-    each_block,
-    inverse,
-    irreducible_blocks,
-    negligible,
-    stacked,
-)
+from sweep.numerics.elimination import inverse, negligible
+from sweep.numerics.patterns import each_block, irreducible_blocks, stacked
 
 
 def spectral_radius(matrix: jax.Array, pattern: np.ndarray) -> jax.Array:

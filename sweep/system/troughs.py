@@ -8,7 +8,7 @@ import numpy as np
 
 from sweep.compiler import Unsupported, depends, jacobian, substitute
 from sweep.model import Flat
-from sweep.numerics.elimination import reachable
+from sweep.numerics.patterns import reachable
 from sweep.system.graph import ModelGraph
 
 

@@ -6,14 +6,14 @@ in place of each zero, and gives the group inverse U^-2 J (Puystjens and Hartwig
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from sweep.numerics.abscissa import abscissa
-from sweep.numerics.arithmetic import repeat
+from sweep.numerics.elimination import row_reduce
 
 # A pivot this much smaller than the terms that made it is rounding error.
 _CANCELLED = 1e-12
@@ -28,41 +28,6 @@ def fastest_rate(jacobian: jax.Array) -> jax.Array:
     """A rate of the model that does not depend on the units of its states; never 0."""
     rate = jnp.sqrt(jnp.max(jnp.abs(jacobian * jacobian.T), initial=0.0))
     return jnp.where(rate > 0, rate, 1.0)
-
-
-class _Elimination(NamedTuple):
-    matrix: jax.Array
-    gross: jax.Array  # the size of each entry, had nothing cancelled
-    operations: jax.Array
-    pivots: jax.Array  # 1 at (column, row)
-
-
-def _eliminate(matrix: jax.Array, gross: jax.Array, cancelled: jax.Array) -> _Elimination:
-    """Gauss-Jordan elimination with complete pivoting, until only rounding error is left."""
-    n = len(matrix)
-
-    def step(_: jax.Array, state: _Elimination) -> _Elimination:
-        matrix, gross, operations, pivots = state
-        size = jnp.abs(matrix)
-        free = (pivots.sum(axis=0) == 0)[:, None] & (pivots.sum(axis=1) == 0)
-        score = jnp.where(free & (size > cancelled * gross), size * (size / gross), 0.0)
-        best = jnp.max(score)
-        rows = jnp.arange(n) == jnp.argmax(jnp.max(score, axis=1))
-        row = jnp.where(rows & (best > 0), 1.0, 0.0)
-        column = jnp.where(jnp.arange(n) == jnp.argmax(row @ score), 1.0, 0.0)
-        pivot = jnp.where(best > 0, row @ matrix @ column, 1.0)
-        factors = matrix @ column / pivot
-
-        def cleared(rows: jax.Array) -> jax.Array:
-            top = row @ rows
-            return jnp.where(row[:, None] > 0, top / pivot, rows - jnp.outer(factors, top))
-
-        gross += jnp.outer(jnp.abs(factors), row @ gross)
-        gross += jnp.outer(gross @ column, jnp.abs(row @ matrix / pivot))
-        pivots += jnp.outer(column, row)
-        return _Elimination(cleared(matrix), gross, cleared(operations), pivots)
-
-    return repeat(n, step, _Elimination(matrix, gross, jnp.eye(n), jnp.zeros((n, n))))
 
 
 class Linearised:
@@ -87,7 +52,7 @@ class Linearised:
         def factorise(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             done, spare, left = state[:3]
             cancelled = jnp.where(done > 0, 0.0, _CANCELLED)
-            _, _, operations, pivots = _eliminate(
+            _, _, operations, pivots = row_reduce(
                 self.jacobian - shift * left, self.gross, cancelled
             )
             spare = jnp.where(done > 0, spare, pivots.sum(axis=0) == 0)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from sweep.numerics.elimination import irreducible_blocks
+from sweep.numerics.patterns import irreducible_blocks
 
 Numbers = Mapping[Any, Any]
 

@@ -21,7 +21,7 @@ from sweep.compiler import Unsupported, depends, order
 from sweep.compiler.symbolic import to_sympy
 from sweep.errors import SweepError
 from sweep.model import Flat
-from sweep.numerics.elimination import irreducible_blocks
+from sweep.numerics.patterns import irreducible_blocks
 
 __all__ = ["Equations", "Formulas", "equations", "formulas", "latex", "new_infections", "text"]
 

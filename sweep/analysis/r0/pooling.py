@@ -9,7 +9,7 @@ import numpy as np
 
 from sweep.analysis.r0.flows import Flows
 from sweep.analysis.r0.terms import Rates, Term
-from sweep.numerics.elimination import reachable
+from sweep.numerics.patterns import reachable
 
 
 def homes(rates: Rates, flows: Flows) -> dict[int, tuple[int, ...]]:

@@ -18,7 +18,8 @@ from sweep.compiler.arrays import to_arrays
 from sweep.engines.choice import batched
 from sweep.errors import SweepError
 from sweep.model import Flat
-from sweep.numerics.elimination import inverse, irreducible_blocks, negligible, reachable
+from sweep.numerics.elimination import inverse, negligible
+from sweep.numerics.patterns import irreducible_blocks, reachable
 from sweep.numerics.perron import spectral_radius
 from sweep.status import Status, explain
 from sweep.system.graph import ModelGraph
