@@ -19,10 +19,10 @@ import numpy as np
 
 import sweep
 from benchmarks import control_casadi, records
-from sweep.control.problem import Problem
-from sweep.control.settings import Settings
+from sweep.control.problem import ControlProblem
+from sweep.control.settings import ControlSettings
 from sweep.engines import options
-from sweep.outputs.controlled import Controlled
+from sweep.studies.control.task import ControlTask
 from sweep.task import Stop
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -57,16 +57,16 @@ def by_sweep(method: str, intervals: int, tolerance: float) -> Solver:
 def by_worker(intervals: int, tolerance: float) -> Solver:
     """The compiled sweep alone, as each row of a design pays for it, and as CasADi is timed."""
     given = tomllib.loads(EXPERIMENT.read_text("utf-8"))["control"]
-    problem = Problem(
+    problem = ControlProblem(
         sweep.load("typhoid-carrier"),
         (),
-        Settings("fbs", intervals, "adaptive", tolerance, 1000),
+        ControlSettings("fbs", intervals, "adaptive", tolerance, 1000),
         **{key: given.get(key) for key in ("minimize", "maximize", "bounds", "strategies")},
         guess=None,
         subject_to=None,
         measures={},
     )
-    worker = Controlled(problem, solver=options.Solver()).start(1)
+    worker = ControlTask(problem, solver=options.Solver()).start(1)
 
     def solve() -> Any:
         values, _ = worker(np.zeros((1, 0)), Stop())

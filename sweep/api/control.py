@@ -4,15 +4,15 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from sweep.api.sweeps import Outputs, as_design, task_for
-from sweep.control.problem import Problem, with_weights
-from sweep.control.settings import Settings
+from sweep.control.problem import ControlProblem, with_weights
+from sweep.control.settings import ControlSettings
 from sweep.engines.options import Solver
 from sweep.errors import SweepError, suggest, warn
 from sweep.formats import as_model
-from sweep.outputs.controlled import Controlled
 from sweep.report.control_notes import doubts, failures
 from sweep.runner import execute
 from sweep.store import Result
+from sweep.studies.control.task import ControlTask
 
 if TYPE_CHECKING:
     import xarray
@@ -102,7 +102,7 @@ def optimal_control(
     for key in solver.keys() - vars(Solver()).keys():
         raise SweepError(f'"{key}" is not an option. {suggest(key, [*KEYS, *vars(Solver())])}')
     options = Solver.of(solver | {"method": solver_method})
-    settings = Settings(method, steps, update, tolerance, max_iterations, optimizer)
+    settings = ControlSettings(method, steps, update, tolerance, max_iterations, optimizer)
     if (cost is None) != (effect is None):
         raise SweepError(
             'Cost-effectiveness needs both cost, such as "integral(50*u^2)", and effect, the harm '
@@ -111,8 +111,8 @@ def optimal_control(
     model, design = as_model(model), as_design(design)
     model = model if weights is None else with_weights(model, weights)
 
-    def make_task(varied: Sequence[str]) -> Controlled:
-        problem = Problem(
+    def make_task(varied: Sequence[str]) -> ControlTask:
+        problem = ControlProblem(
             model,
             varied,
             settings,
@@ -124,7 +124,7 @@ def optimal_control(
             subject_to=subject_to,
             measures={} if cost is None else {"cost": cost, "effect": effect},
         )
-        return Controlled(
+        return ControlTask(
             problem,
             outputs,
             time=time,

@@ -10,8 +10,8 @@ import numpy as np
 
 from sweep.cache import cached
 from sweep.control import runaway
-from sweep.control.problem import Problem
-from sweep.control.solution import MOST_SWITCHES, Shared, Solution
+from sweep.control.problem import ControlProblem
+from sweep.control.solver import MOST_SWITCHES, ControlSolver, SharedValues
 from sweep.control.starts import better, far_guess
 from sweep.errors import SweepError
 
@@ -28,10 +28,10 @@ def each(function: Callable[..., Any], together: bool, *arrays: Any) -> Any:
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
 
 
-def batched(solution: Solution, together: bool) -> Callable[..., Any]:
+def batched(solution: ControlSolver, together: bool) -> Callable[..., Any]:
     """A function of `(rows, switches, strategies, shared)`, with results by row and strategy."""
 
-    def solve(rows: Any, switches: Any, strategies: Any, shared: Shared) -> Any:
+    def solve(rows: Any, switches: Any, strategies: Any, shared: SharedValues) -> Any:
         row, strategy = np.indices((len(rows), len(strategies)))
         cases = rows[row], switches[row], strategies[strategy]
         return each(functools.partial(solution, shared=shared), together, *cases)
@@ -46,13 +46,15 @@ def _load_xarray() -> None:
     xarray.DataArray(np.zeros(1), {"x": np.zeros(1)})
 
 
-class Batches:
-    """`batches(rows)` gives the arrays of `Solution`, by row and strategy.
+class BatchSolver:
+    """`batches(rows)` gives the arrays of `ControlSolver`, by row and strategy.
 
     `once` says that there is one row, and that no later call will use the compiled code.
     """
 
-    def __init__(self, problem: Problem, shared: Shared, device: Any, once: bool) -> None:
+    def __init__(
+        self, problem: ControlProblem, shared: SharedValues, device: Any, once: bool
+    ) -> None:
         self.problem, self.shared, self.device = problem, shared, device
         self.strategies = np.array(list(problem.strategies.values()))
         self.together = device.platform != "cpu"
@@ -71,8 +73,8 @@ class Batches:
         )
 
     @functools.cached_property
-    def solution(self) -> Solution:
-        return Solution(self.problem)
+    def solution(self) -> ControlSolver:
+        return ControlSolver(self.problem)
 
     def __call__(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         def solver() -> Callable[..., Any]:

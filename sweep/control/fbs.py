@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from sweep.control.hamiltonian import eliminate, general_minimum, parabolas, separable_minimum
-from sweep.control.integration import Run, backward, forward
+from sweep.control.integration import ControlRun, backward, forward
 from sweep.control.progress import (
-    Found,
+    Optimum,
     Outcome,
     choose,
     first_true,
@@ -18,7 +18,7 @@ from sweep.control.progress import (
     runs_away,
     size_of,
 )
-from sweep.control.system import System
+from sweep.control.system import ControlSystem
 
 _MEMORY = 5
 # Accelerated steps in a row, after which a plain one tunes the damping again.
@@ -60,17 +60,21 @@ class _State(NamedTuple):
     settled: jax.Array
 
 
-class Sweep:
+class ForwardBackwardSweep:
     """`objective(z)` is the number to minimise, from the last state."""
 
     def __init__(
-        self, system: System, run: Run, objective: Callable[[Any], Any], separable: bool
+        self,
+        system: ControlSystem,
+        run: ControlRun,
+        objective: Callable[[Any], Any],
+        separable: bool,
     ) -> None:
         self.system, self.run, self.objective = system, run, objective
         self.separable = separable
         self.weights = run.mesh.weights[:, None]
 
-    def solve(self, guess: jax.Array, tolerance: Any, limit: int, textbook: bool) -> Found:
+    def solve(self, guess: jax.Array, tolerance: Any, limit: int, textbook: bool) -> Optimum:
         run, zero = self.run, jnp.zeros(())
         z = jnp.zeros((len(guess), self.system.size))
         state = _State(
@@ -115,7 +119,7 @@ class Sweep:
             otherwise=Outcome.STALLED,
         )
         u = onto_bounds(run, point.u)
-        return Found(
+        return Optimum(
             u, point.last, point.costate, residual, state.iterations, state.history, outcome
         )
 

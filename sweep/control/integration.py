@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from sweep.control.mesh import Mesh
-from sweep.control.system import System
+from sweep.control.system import ControlSystem
 
 
-class Run(NamedTuple):
+class ControlRun(NamedTuple):
     """One problem's numbers. A control that the strategy leaves out has `lower == upper`."""
 
     constants: jax.Array
@@ -23,7 +23,7 @@ class Run(NamedTuple):
     unit: jax.Array
 
 
-class Step(NamedTuple):
+class MeshStep(NamedTuple):
     """A stretch of time, and the control at its ends."""
 
     t0: jax.Array
@@ -38,15 +38,15 @@ class Step(NamedTuple):
         middle = ((self.t0 + self.t1) / 2, (self.u0 + self.u1) / 2)
         return [(self.t0 + inset, self.u0), middle, (self.t1 - inset, self.u1)]
 
-    def part(self, start: Any, end: Any) -> "Step":
+    def part(self, start: Any, end: Any) -> "MeshStep":
         """The stretch between two shares of this one."""
         h, rise = self.t1 - self.t0, self.u1 - self.u0
         t0, t1 = self.t0 + start * h, self.t0 + end * h
-        return Step(t0, t1, self.u0 + start * rise, self.u0 + end * rise, self.event)
+        return MeshStep(t0, t1, self.u0 + start * rise, self.u0 + end * rise, self.event)
 
 
-def steps_of(mesh: Mesh, u: jax.Array) -> Step:
-    return Step(mesh.t[:-1], mesh.t[1:], u[:-1], u[1:], mesh.event)
+def steps_of(mesh: Mesh, u: jax.Array) -> MeshStep:
+    return MeshStep(mesh.t[:-1], mesh.t[1:], u[:-1], u[1:], mesh.event)
 
 
 def rk4(slope: Callable[[int, Any], Any], z: Any, h: Any) -> tuple[jax.Array, jax.Array]:
@@ -58,7 +58,9 @@ def rk4(slope: Callable[[int, Any], Any], z: Any, h: Any) -> tuple[jax.Array, ja
     return z + h / 6 * (k1 + 2 * (k2 + k3) + k4), z + h / 24 * (5 * k1 + 4 * (k2 + k3) - k4)
 
 
-def flow(system: System, run: Run, step: Step, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+def flow(
+    system: ControlSystem, run: ControlRun, step: MeshStep, z: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """`rk4` for the state, without the step's event."""
     at = step.moments(run.mesh.inset)
     return rk4(
@@ -66,10 +68,10 @@ def flow(system: System, run: Run, step: Step, z: jax.Array) -> tuple[jax.Array,
     )
 
 
-def forward(system: System, run: Run, u: jax.Array) -> tuple[jax.Array, jax.Array]:
+def forward(system: ControlSystem, run: ControlRun, u: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The state at each node, and in the middle of each step."""
 
-    def advance(z: jax.Array, step: Step) -> Any:
+    def advance(z: jax.Array, step: MeshStep) -> Any:
         end, middle = flow(system, run, step, z)
         return system.jump(step.event, step.t1, end, run.constants), (z, middle)
 
@@ -78,7 +80,12 @@ def forward(system: System, run: Run, u: jax.Array) -> tuple[jax.Array, jax.Arra
 
 
 def backward(
-    system: System, run: Run, u: jax.Array, z: jax.Array, middles: jax.Array, last: jax.Array
+    system: ControlSystem,
+    run: ControlRun,
+    u: jax.Array,
+    z: jax.Array,
+    middles: jax.Array,
+    last: jax.Array,
 ) -> jax.Array:
     """The costate at each node, from its `last` value, by costate' = -dH/dz."""
 
@@ -100,14 +107,14 @@ def backward(
 
 
 def adaptive(
-    system: System, run: Run, u: jax.Array, rtol: Any, atol: Any, max_steps: Any
+    system: ControlSystem, run: ControlRun, u: jax.Array, rtol: Any, atol: Any, max_steps: Any
 ) -> jax.Array:
     """The state at each node, with each step halved and doubled until it meets the tolerances.
 
     No step crosses a node, where the control has a corner. After a failure the state is NaN.
     """
 
-    def attempt(step: Step, carry: Any) -> Any:
+    def attempt(step: MeshStep, carry: Any) -> Any:
         done, share, z, spare = carry
         end = jnp.minimum(done + share, 1.0)
         half = (done + end) / 2
@@ -126,7 +133,7 @@ def adaptive(
         z = jnp.where(good, fine + (fine - coarse) / 15, z)
         return jnp.where(good, end, done), (end - done) * factor, z, spare - 1
 
-    def advance(carry: Any, step: Step) -> Any:
+    def advance(carry: Any, step: MeshStep) -> Any:
         z, spare = carry
         done, _, end, spare = lax.while_loop(
             lambda carry: (carry[0] < 1) & (carry[1] > 1e-14) & (carry[3] > 0),

@@ -13,9 +13,9 @@ from sweep.compiler import Unsupported
 from sweep.control.controls import Controls
 from sweep.control.digest import digest
 from sweep.control.goals import Goal, read_constraints, read_goal, term_value
-from sweep.control.settings import Settings
-from sweep.control.structure import Structure
-from sweep.control.system import System
+from sweep.control.settings import ControlSettings
+from sweep.control.structure import ProblemGraph
+from sweep.control.system import ControlSystem
 from sweep.errors import SweepError, warn
 from sweep.expression import Expr, evaluate, text
 from sweep.model import Flat, Model
@@ -23,14 +23,14 @@ from sweep.model.values import named, numbers
 from sweep.system.graph import ModelGraph
 
 
-class Problem:
+class ControlProblem:
     """The goals are the objective, then both sides of each constraint, then the `measures`."""
 
     def __init__(
         self,
         model: Model,
         varied: Sequence[str],
-        settings: Settings,
+        settings: ControlSettings,
         *,
         minimize: Any,
         maximize: Any,
@@ -80,18 +80,18 @@ class Problem:
     def traced(self) -> ModelGraph:
         return ModelGraph.of(self.flat)
 
-    def system(self, goals: Sequence[Goal]) -> System:
-        return System(self.flat, self.varied, self.controls.addresses, goals)
+    def system(self, goals: Sequence[Goal]) -> ControlSystem:
+        return ControlSystem(self.flat, self.varied, self.controls.addresses, goals)
 
     @functools.cached_property
-    def structure(self) -> Structure | None:
+    def structure(self) -> ProblemGraph | None:
         system = self.system(self.goals)
         # Tracing takes longer than solving, so it is not repeated for the same formulas.
         known = object() if any(map(callable, self.terms)) else self.traced.identity
         goals = tuple((goal.place, goal.source) for goal in self.goals)
         key = (known, goals, self.varied, tuple(self.controls.addresses), tuple(system.changed))
         try:
-            return cached((Structure, key), lambda: Structure(system))
+            return cached((ProblemGraph, key), lambda: ProblemGraph(system))
         except Unsupported:
             return None
         except Exception:

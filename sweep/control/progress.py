@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sweep.control.integration import Run
+from sweep.control.integration import ControlRun
 
 
 class Outcome(enum.IntEnum):
@@ -21,7 +21,7 @@ class Outcome(enum.IntEnum):
     NOT_FINITE = 6
 
 
-class Limits(NamedTuple):
+class Accuracy(NamedTuple):
     """Values that may change without a new compilation."""
 
     tolerance: Any
@@ -30,7 +30,7 @@ class Limits(NamedTuple):
     max_steps: Any
 
 
-class Found(NamedTuple):
+class Optimum(NamedTuple):
     """A method's last control, with the evidence for it."""
 
     u: jax.Array
@@ -52,11 +52,11 @@ def size_of(objective: Any, first: Any) -> jax.Array:
     return jnp.abs(objective) + 1e-6 * jnp.minimum(jnp.abs(first), 1.0) + 1e-290
 
 
-def runs_away(run: Run, u: jax.Array, objective: Any) -> jax.Array:
+def runs_away(run: ControlRun, u: jax.Array, objective: Any) -> jax.Array:
     return jnp.any(jnp.abs(u) > 1e12 * run.unit) | (objective < -1e100)
 
 
-def onto_bounds(run: Run, u: jax.Array) -> jax.Array:
+def onto_bounds(run: ControlRun, u: jax.Array) -> jax.Array:
     """`u`, with what only rounding keeps off a bound put on it."""
     near = 1e-9 * jnp.minimum(run.unit, jnp.max(jnp.abs(u), axis=0))
     return jnp.where(

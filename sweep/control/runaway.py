@@ -8,9 +8,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sweep.control.problem import Problem
+from sweep.control.problem import ControlProblem
 from sweep.control.progress import Outcome
-from sweep.control.solution import COARSE
+from sweep.control.solver import COARSE
 from sweep.control.starts import Solved, score
 
 # All the rows, for these strategies, with each control that is used held at one value.
@@ -21,7 +21,7 @@ _SUSPECT = (Outcome.STALLED, Outcome.COARSE_GRID, Outcome.NOT_FINITE)
 _FEWEST_PROBES, _MOST_PROBES = 3, 8
 
 
-def outcomes(problem: Problem, solved: Solved, held: Held) -> np.ndarray:
+def outcomes(problem: ControlProblem, solved: Solved, held: Held) -> np.ndarray:
     """The outcomes by row and strategy, with `UNBOUNDED` where a control has run away."""
     outcome = solved["outcome"].copy()
     # A grid that fails without control is the model's trouble, not the objective's.
@@ -32,7 +32,7 @@ def outcomes(problem: Problem, solved: Solved, held: Held) -> np.ndarray:
     return outcome
 
 
-def _runs_away(problem: Problem, solved: Solved, held: Held, at: tuple[int, int]) -> bool:
+def _runs_away(problem: ControlProblem, solved: Solved, held: Held, at: tuple[int, int]) -> bool:
     """Whether the objective goes on improving along an open side, far past the grid's reach."""
     strategies = np.array(list(problem.strategies.values()))
     strategies[np.arange(len(strategies)) != at[1]] = False

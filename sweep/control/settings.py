@@ -12,7 +12,7 @@ UPDATES = ("adaptive", "textbook")
 
 
 @dataclass(frozen=True)
-class Settings:
+class ControlSettings:
     method: str
     steps: int
     update: str

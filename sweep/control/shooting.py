@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sweep.control.integration import Run, Step, backward, flow, forward
+from sweep.control.integration import ControlRun, MeshStep, backward, flow, forward
 from sweep.control.lbfgs import Boxed, BoxedLBFGS, Probe
-from sweep.control.progress import Found, Outcome, choose, first_true, runs_away, size_of
-from sweep.control.system import System
+from sweep.control.progress import Optimum, Outcome, choose, first_true, runs_away, size_of
+from sweep.control.system import ControlSystem
 
 _FIRST_PENALTY, _LAST_PENALTY = 1.0, 1e9
 _PATIENCE = 25
@@ -66,7 +66,11 @@ class Shooting:
     """`goals(z)` gives the objective and each constraint's relative excess, from the last state."""
 
     def __init__(
-        self, system: System, run: Run, goals: Callable[[Any], Any], equalities: np.ndarray
+        self,
+        system: ControlSystem,
+        run: ControlRun,
+        goals: Callable[[Any], Any],
+        equalities: np.ndarray,
     ) -> None:
         self.system, self.run, self.goals, self.equalities = system, run, goals, equalities
         # In these variables every control's range is about 1, and short steps count for less.
@@ -74,7 +78,7 @@ class Shooting:
         self.scale = run.unit / jnp.sqrt(jnp.where(weights > 0, weights, 1.0))[:, None]
         self.lower, self.upper = run.lower / self.scale, run.upper / self.scale
 
-    def solve(self, guess: jax.Array, tolerance: Any, limit: int, optimizer: Any) -> Found:
+    def solve(self, guess: jax.Array, tolerance: Any, limit: int, optimizer: Any) -> Optimum:
         box = self.lower, self.upper
         machine = BoxedLBFGS(*box) if optimizer is None else Boxed(optimizer, *box)
         x, zero = guess / self.scale, jnp.zeros(())
@@ -111,7 +115,7 @@ class Shooting:
 
         z, middles = forward(self.system, self.run, u)
         costate = backward(self.system, self.run, u, z, middles, jax.grad(lagrangian)(z[-1]))
-        return Found(u, z[-1], costate, residual, state.iterations, state.history, outcome)
+        return Optimum(u, z[-1], costate, residual, state.iterations, state.history, outcome)
 
     def _iterate(self, machine: Boxed, old: _State, tolerance: Any) -> _State:
         """One gradient; then the optimiser's next request, or else new multipliers."""
@@ -190,7 +194,7 @@ class Shooting:
         def advance(clock: Any, z: jax.Array, u: jax.Array) -> jax.Array:
             k = jnp.rint(clock).astype(int)
             t, ends = (lax.dynamic_slice_in_dim(x, k, 2) for x in (run.mesh.t, u))
-            step = Step(t[0], t[1], ends[0], ends[1], run.mesh.event[k])
+            step = MeshStep(t[0], t[1], ends[0], ends[1], run.mesh.event[k])
             return system.jump(step.event, step.t1, flow(system, run, step, z)[0], run.constants)
 
         solution = diffrax.diffeqsolve(

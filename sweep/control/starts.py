@@ -4,13 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from sweep.control.problem import Problem
+from sweep.control.problem import ControlProblem
 from sweep.control.progress import Outcome
 
 Solved = Mapping[str, np.ndarray]
 
 
-def far_guess(problem: Problem) -> np.ndarray | None:
+def far_guess(problem: ControlProblem) -> np.ndarray | None:
     """Just inside the bound that is farther from each control's value in the model.
 
     There is none where the user has chosen the start or the iteration, or no control is bounded.
@@ -25,14 +25,14 @@ def far_guess(problem: Problem) -> np.ndarray | None:
     return lower + share * (upper - lower)
 
 
-def score(problem: Problem, solved: Solved) -> np.ndarray:
+def score(problem: ControlProblem, solved: Solved) -> np.ndarray:
     """The objective as a number to minimise, or infinity where the solution is of no use."""
     feasible = (solved["violation"] <= problem.settings.tolerance).all(axis=-1)
     usable = feasible & np.isfinite(solved["objective"])
     return np.where(usable, problem.sign * solved["objective"], np.inf)
 
 
-def better(problem: Problem, first: Solved, second: Solved) -> dict[str, np.ndarray]:
+def better(problem: ControlProblem, first: Solved, second: Solved) -> dict[str, np.ndarray]:
     """For each row and strategy, the solution with the better objective, or else the converged one.
 
     An unconverged solution can win: it shows that the other is not the optimum.

@@ -17,7 +17,7 @@ from sweep.compiler import (
     order,
     to_jax,
 )
-from sweep.control.system import System
+from sweep.control.system import ControlSystem
 from sweep.errors import SweepError
 from sweep.model import Address
 from sweep.system.switches import Switches
@@ -27,10 +27,10 @@ _HIDDEN = ("opaque", "loop")
 _MOST_NODES = 600
 
 
-class Structure:
+class ProblemGraph:
     """Raises `Unsupported` for a model that cannot be flattened."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: ControlSystem) -> None:
         self.system, graph = system, Graph()
         self.t, self.z = graph.input("t"), graph.inputs("z", system.size)
         self.u = graph.inputs("u", len(system.positions))

@@ -13,7 +13,7 @@ from sweep.expression import evaluate
 from sweep.model import Address, Flat, Inputs
 
 
-class System:
+class ControlSystem:
     """`z` is the model's state, then the parameters that events change, then the integrals.
 
     With the integrals in the state, each goal is a function of the last `z`, and the Hamiltonian

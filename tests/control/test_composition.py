@@ -15,7 +15,7 @@ import sweep
 from sweep.api import control
 from sweep.cli import main
 from sweep.control.batches import batched
-from sweep.control.solution import Solution
+from sweep.control.solver import ControlSolver
 from sweep.model import Flat
 from sweep.report.figures import draw
 from sweep.task import Stop
@@ -206,7 +206,7 @@ def test_weights_are_not_served_the_trace_of_other_weights(monkeypatch):
 
 def test_batch_for_a_gpu_gives_the_same_answers(monkeypatch):
     task = task_of(monkeypatch, DRIFT, {"A": [1]}, **LINEAR)
-    solve = jax.jit(batched(Solution(task.problem), together=True))
+    solve = jax.jit(batched(ControlSolver(task.problem), together=True))
     rows, strategies = np.array([[1.0], [0.01]]), np.array([[False], [True]])
     found = solve(rows, np.zeros((2, 0)), strategies, task.shared)
     np.testing.assert_allclose(found["objective"], [[0, -0.5], [0, -50]])
@@ -214,7 +214,7 @@ def test_batch_for_a_gpu_gives_the_same_answers(monkeypatch):
 
 def test_both_methods_lower_for_cuda(monkeypatch):
     task = task_of(monkeypatch, INTERRUPTED, {"when": [0.5]}, **LINEAR, method="both")
-    solve = jax.jit(batched(Solution(task.problem), together=True))
+    solve = jax.jit(batched(ControlSolver(task.problem), together=True))
     args = np.ones((4, 1)), np.ones((4, 4)), np.ones((2, 1), bool), task.shared
     exported = jax.export.export(solve, platforms=["cuda"])(*args)
     assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()

@@ -7,9 +7,9 @@ from contextlib import suppress
 import jax
 import numpy as np
 
-from sweep.control.batches import Batches
-from sweep.control.problem import Problem, with_weights
-from sweep.control.settings import Settings
+from sweep.control.batches import BatchSolver
+from sweep.control.problem import ControlProblem, with_weights
+from sweep.control.settings import ControlSettings
 from sweep.engines.options import Solver
 from sweep.errors import SweepError
 from sweep.experiment.verification.findings import Request, Verification, gaps_between, worst_of
@@ -24,10 +24,10 @@ from sweep.experiment.verification.record import (
     values_at,
 )
 from sweep.model import Address, Flat, Model
-from sweep.outputs.controlled import Controlled
-from sweep.outputs.controlled_outputs import ControlledOutputs
 from sweep.status import Status
 from sweep.store import Result
+from sweep.studies.control.outputs import ControlledOutputs
+from sweep.studies.control.task import ControlTask
 
 _MEASURES = ("cost", "effect")
 
@@ -40,7 +40,7 @@ def verify(result: Result, source: Source, request: Request) -> Verification:
         problem, has_goals = _problem(model, record)
         times = record["times"] if isinstance(record["times"], dict) else {"times": record["times"]}
         first = Solver.of(solver | {"device": "cpu"})
-        task = Controlled(problem, time=record["time"], solver=first, **times)
+        task = ControlTask(problem, time=record["time"], solver=first, **times)
         formulas = {f"state_{name}": f"series({name})" for name in problem.flat.states.shapes}
         if has_goals:
             goals = {"objective": problem.objective, **problem.measures}
@@ -59,7 +59,7 @@ def verify(result: Result, source: Source, request: Request) -> Verification:
         [stored[name].reshape(count, strategies, -1, len(task.times)) for name in controls], axis=2
     ).swapaxes(2, 3)
 
-    batches = Batches(problem, task.shared, jax.devices("cpu")[0], once=False)
+    batches = BatchSolver(problem, task.shared, jax.devices("cpu")[0], once=False)
     whole = not (problem.flat.events or batches.timed) and len(task.times) == len(task.shared.grid)
     notes = []
     if not has_goals:
@@ -127,17 +127,17 @@ def _weighted(model: Model, record: Record) -> Iterator[Model]:
         yield (with_weights(model, weights) if weights else model).with_values(fixed)
 
 
-def _problem(model: Model, record: Record) -> tuple[Problem, bool]:
+def _problem(model: Model, record: Record) -> tuple[ControlProblem, bool]:
     """The recorded problem and True; or if its goals were Python, one with another goal."""
     about = record["control"]
     keys = ("method", "steps", "update", "tolerance", "max_iterations")
 
-    def posed(goals: Mapping[str, str], subject_to: list[str]) -> Problem:
+    def posed(goals: Mapping[str, str], subject_to: list[str]) -> ControlProblem:
         guess = {name: x[0] for name, x in about["guess"].items() if x[0] is not None}
-        return Problem(
+        return ControlProblem(
             model,
             record["varied"],
-            Settings(*(about[key] for key in keys)),
+            ControlSettings(*(about[key] for key in keys)),
             minimize=goals.get("minimize"),
             maximize=goals.get("maximize"),
             bounds=about["bounds"],
@@ -156,7 +156,7 @@ def _problem(model: Model, record: Record) -> tuple[Problem, bool]:
     return posed({"minimize": f"integral({squares})"}, []), False
 
 
-def _stored(batches: Batches, row: np.ndarray, controls: np.ndarray) -> dict[str, np.ndarray]:
+def _stored(batches: BatchSolver, row: np.ndarray, controls: np.ndarray) -> dict[str, np.ndarray]:
     """The course of one run's controls, which the file holds at every node of the mesh."""
     shared = batches.shared
     constants = np.asarray(batches.problem.system(()).prepare(row[0], shared.fixed)[0])
@@ -167,7 +167,9 @@ def _stored(batches: Batches, row: np.ndarray, controls: np.ndarray) -> dict[str
     }
 
 
-def _filled_in(batches: Batches, row: np.ndarray, controls: np.ndarray) -> dict[str, np.ndarray]:
+def _filled_in(
+    batches: BatchSolver, row: np.ndarray, controls: np.ndarray
+) -> dict[str, np.ndarray]:
     """The course of a new solution, with the stored controls put in at the stored times."""
     solved, shared = batches(row), batches.shared
     # Of several nodes at one time, the grid's own is the last.

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from sweep.control import economics
-from sweep.control.problem import Problem
+from sweep.control.problem import ControlProblem
 from sweep.control.progress import Outcome
 from sweep.outputs.formulas import distinct
 from sweep.task import Field
@@ -13,7 +13,7 @@ from sweep.task import Field
 _OUTCOMES = ", ".join(f"{outcome.value} {outcome.name.lower()}" for outcome in Outcome)
 
 
-def fields_of(problem: Problem, times: int) -> dict[str, Field]:
+def fields_of(problem: ControlProblem, times: int) -> dict[str, Field]:
     flat, settings, count = problem.flat, problem.settings, len(problem.strategies)
 
     def each(dtype: str = "float64", **attrs: str) -> Field:
@@ -56,8 +56,8 @@ def fields_of(problem: Problem, times: int) -> dict[str, Field]:
     return fields
 
 
-def values_of(problem: Problem, solved: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """From the arrays of `Solution`, each with the leading axes row and strategy."""
+def values_of(problem: ControlProblem, solved: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """From the arrays of `ControlSolver`, each with the leading axes row and strategy."""
     outcome = solved["outcome"]
     converged = outcome == Outcome.CONVERGED
     # These problems have no optimum that the last iterate could be near.

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep.control.batches import Batches, each
-from sweep.control.problem import Problem, with_weights
+from sweep.control.batches import BatchSolver, each
+from sweep.control.problem import ControlProblem, with_weights
 from sweep.engines.options import Solver
 from sweep.engines.xla.backends import PureBackend
 from sweep.errors import SweepError
@@ -27,7 +27,7 @@ _OWN = "controlled__"
 
 class ControlledOutputs:
     def __init__(
-        self, problem: Problem, outputs: Any, span: Any, times: np.ndarray, solver: Solver
+        self, problem: ControlProblem, outputs: Any, span: Any, times: np.ndarray, solver: Solver
     ) -> None:
         self.problem, self.formulas = problem, named(outputs)
         for name, formula in self.formulas.items():
@@ -54,7 +54,7 @@ class ControlledOutputs:
         self.key = (plan.graph.identity, tuple(self.formulas.items()), solver.method)
 
     def __call__(
-        self, batches: Batches, rows: np.ndarray, solved: Mapping[str, np.ndarray]
+        self, batches: BatchSolver, rows: np.ndarray, solved: Mapping[str, np.ndarray]
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """Each output and the status, by row and strategy."""
 
@@ -98,7 +98,7 @@ def _needs_constants(node: Expr, flat: Flat) -> bool:
     return node == Name("R0") and "R0" not in flat.names
 
 
-def _steered(problem: Problem) -> list[str]:
+def _steered(problem: ControlProblem) -> list[str]:
     """The parameters that change in time: the controls, and formulas in them."""
     flat, controls = problem.flat, {address.name for address in problem.controls.addresses}
     if problem.structure is None:
@@ -118,7 +118,7 @@ def _renamed(node: Expr, names: list[str]) -> Expr:
     return node
 
 
-def _following(problem: Problem, steered: list[str], nodes: int) -> Model:
+def _following(problem: ControlProblem, steered: list[str], nodes: int) -> Model:
     """The problem's model, with its controls read from a course over a mesh of `nodes`."""
     flat, system = problem.flat, problem.system(())
     shapes = [(nodes,), (nodes, len(system.positions)), (system.constants,)]

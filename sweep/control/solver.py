@@ -6,18 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep.control.fbs import Sweep
-from sweep.control.integration import Run, adaptive
+from sweep.control.fbs import ForwardBackwardSweep
+from sweep.control.integration import ControlRun, adaptive
 from sweep.control.mesh import split
-from sweep.control.problem import Problem
-from sweep.control.progress import Found, Limits, Outcome, first_true
+from sweep.control.problem import ControlProblem
+from sweep.control.progress import Accuracy, Optimum, Outcome, first_true
 
 # The relative difference between RK4 and the adaptive solve at which the grid is too coarse.
 COARSE = 1e-4
 MOST_SWITCHES = 4096
 
 
-class Shared(NamedTuple):
+class SharedValues(NamedTuple):
     """The numbers that all rows and strategies share. New values need no new compilation."""
 
     fixed: Any
@@ -27,13 +27,13 @@ class Shared(NamedTuple):
     grid: Any
     # The nodes of the grid that are reported.
     shown: Any
-    limits: Limits
+    limits: Accuracy
 
 
-class Solution:
+class ControlSolver:
     """`solution(row, switches, used, shared)` solves a row for the controls that `used` marks."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: ControlProblem) -> None:
         self.problem, self.settings = problem, problem.settings
         self.measured = problem.system(problem.goals)
         self.system = problem.system(problem.optimized) if problem.measures else self.measured
@@ -45,7 +45,7 @@ class Solution:
         self.switches = structure and structure.switches
         self.equalities = np.array([c.equality for c in problem.constraints], dtype=bool)
 
-    def switch_times(self, row: Any, shared: Shared) -> jax.Array:
+    def switch_times(self, row: Any, shared: SharedValues) -> jax.Array:
         """When the row's conditions on `t` change, and then infinities."""
         assert self.switches
         switches, t0, t1 = self.switches, shared.grid[0], shared.grid[-1]
@@ -59,7 +59,9 @@ class Solution:
         first = (t0, 0, jnp.full(MOST_SWITCHES + 1, jnp.inf))
         return jax.lax.while_loop(lambda c: (c[0] < t1) & (c[1] <= MOST_SWITCHES), note, first)[2]
 
-    def __call__(self, row: Any, switches: Any, used: Any, shared: Shared) -> dict[str, jax.Array]:
+    def __call__(
+        self, row: Any, switches: Any, used: Any, shared: SharedValues
+    ) -> dict[str, jax.Array]:
         problem, limits = self.problem, shared.limits
         run = self._run(row, switches, used, shared)
         mesh, method = run.mesh, self.settings.method
@@ -113,7 +115,7 @@ class Solution:
             }
         return result
 
-    def _run(self, row: Any, switches: Any, used: Any, shared: Shared) -> Run:
+    def _run(self, row: Any, switches: Any, used: Any, shared: SharedValues) -> ControlRun:
         constants, start, events, idle = self.measured.prepare(row, shared.fixed)
         breaks = jnp.concatenate([events, switches])
         lower, upper = jnp.where(used, shared.lower, idle), jnp.where(used, shared.upper, idle)
@@ -122,9 +124,9 @@ class Solution:
             jnp.isfinite(upper - lower), upper - lower, jnp.where(known < jnp.inf, known, 0).max(0)
         )
         mesh = split(shared.grid, breaks, len(events))
-        return Run(constants, start, mesh, lower, upper, jnp.where(unit > 0, unit, 1.0))
+        return ControlRun(constants, start, mesh, lower, upper, jnp.where(unit > 0, unit, 1.0))
 
-    def _optimize(self, method: str, run: Run, shared: Shared) -> Found:
+    def _optimize(self, method: str, run: ControlRun, shared: SharedValues) -> Optimum:
         settings, tolerance = self.settings, shared.limits.tolerance
         textbook = method == "fbs" and settings.update == "textbook"
         # Just off the model's value and the bounds, where costs such as u1*u2 or sqrt(u) are
@@ -142,7 +144,7 @@ class Solution:
             return self.problem.sign * values[0], self._excess(run, values)
 
         if method == "fbs":
-            sweep = Sweep(self.system, run, lambda z: goals(z)[0], self.separable)
+            sweep = ForwardBackwardSweep(self.system, run, lambda z: goals(z)[0], self.separable)
             return sweep.solve(guess, tolerance, settings.max_iterations, textbook)
         # diffrax and optax take a second to import, which the sweep need not pay.
         from sweep.control.shooting import Shooting
@@ -150,7 +152,7 @@ class Solution:
         shooting = Shooting(self.system, run, goals, self.equalities)
         return shooting.solve(guess, tolerance, settings.max_iterations, settings.optimizer)
 
-    def _excess(self, run: Run, values: jax.Array) -> jax.Array:
+    def _excess(self, run: ControlRun, values: jax.Array) -> jax.Array:
         """How far each constraint is exceeded, relative to its limit."""
         problem = self.problem
         count = len(problem.optimized)

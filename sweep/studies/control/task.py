@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from sweep.control.batches import Batches
+from sweep.control.batches import BatchSolver
 from sweep.control.mesh import grid_with
-from sweep.control.problem import Problem
-from sweep.control.progress import Limits
-from sweep.control.solution import Shared
+from sweep.control.problem import ControlProblem
+from sweep.control.progress import Accuracy
+from sweep.control.solver import SharedValues
 from sweep.engines import devices
 from sweep.engines.options import Solver
 from sweep.errors import SweepError
 from sweep.model import Address
-from sweep.outputs.controlled_fields import fields_of, values_of
-from sweep.outputs.controlled_outputs import ControlledOutputs
 from sweep.outputs.plan import sample_times
 from sweep.status import Status
+from sweep.studies.control.fields import fields_of, values_of
+from sweep.studies.control.outputs import ControlledOutputs
 from sweep.system.graph import describe
 from sweep.task import Field, Stop
 
@@ -25,10 +25,10 @@ from sweep.task import Field, Stop
 _GPU_NUMBERS = 2**26
 
 
-class Controlled:
+class ControlTask:
     def __init__(
         self,
-        problem: Problem,
+        problem: ControlProblem,
         outputs: Any = None,
         *,
         time: Any = None,
@@ -47,13 +47,13 @@ class Controlled:
             points = settings.steps + 1
         self.span, self.times = sample_times(flat, time, points, times)
         self.spacing = {"points": len(self.times)} if times is None else self.times.tolist()
-        self.shared = Shared(
+        self.shared = SharedValues(
             np.concatenate([flat.p, flat.y0]),
             controls.lower,
             controls.upper,
             controls.guess,
             *grid_with(self.span, settings.steps, self.times),
-            Limits(
+            Accuracy(
                 np.float64(settings.tolerance),
                 np.float64(solver.rtol),
                 np.float64(solver.atol),
@@ -95,15 +95,15 @@ class Controlled:
             "solver": self.solver.describe(),
         }
 
-    def start(self, runs: int, engine: str | None = None) -> "_Worker":
-        return _Worker(self, runs)
+    def start(self, runs: int, engine: str | None = None) -> "_ControlWorker":
+        return _ControlWorker(self, runs)
 
 
-class _Worker:
-    def __init__(self, task: Controlled, runs: int) -> None:
+class _ControlWorker:
+    def __init__(self, task: ControlTask, runs: int) -> None:
         problem, device = task.problem, devices.choose(task.solver)[0]
         self.task = task
-        self.batches = Batches(problem, task.shared, device, task.command and runs == 1)
+        self.batches = BatchSolver(problem, task.shared, device, task.command and runs == 1)
         self.engine, self.device = problem.settings.method, device.platform
         self.divisible = on_cpu = device.platform == "cpu"
         self.threads = task.solver.cores if on_cpu else 1
