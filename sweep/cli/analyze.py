@@ -12,7 +12,7 @@ from sweep.cli.tables import print_table, printable
 from sweep.errors import SweepError
 
 if TYPE_CHECKING:
-    from sweep.api.analysis import Analysis, Study
+    from sweep.analysis.equilibria.analyser import Analyser, Analysis
     from sweep.model import Model
     from sweep.report.tables import Table
 
@@ -30,29 +30,29 @@ _WIDTH, _MOST_ENTRIES = 100, 150
 @click.option("--json", "as_json", is_flag=True, help="Print the numbers as JSON.")
 def analyze(model: "Model", by: str | None, as_json: bool) -> None:
     """Find R0, the equilibria and their stability, and check MODEL."""
-    from sweep.api.analysis import Study
+    from sweep.analysis.equilibria.analyser import Analyser
     from sweep.model import Flat
 
-    study = Study(Flat(model), by)
-    if as_json and not study.refusal:
-        click.echo(json.dumps(_plain(_record(study, study.analysis())), indent=1))
+    analyser = Analyser(Flat(model), by)
+    if as_json and not analyser.refusal:
+        click.echo(json.dumps(_plain(_record(analyser, analyser.analysis())), indent=1))
     elif not as_json:
-        _print(study, study.analysis())
-    if study.refusal:
-        raise SweepError(study.refusal)
+        _print(analyser, analyser.analysis())
+    if analyser.refusal:
+        raise SweepError(analyser.refusal)
 
 
-def _record(study: "Study", analysis: "Analysis") -> dict[str, Any]:
+def _record(analyser: "Analyser", analysis: "Analysis") -> dict[str, Any]:
     record = {key: value for key, value in vars(analysis).items() if key != "equilibria"}
-    new, transitions, generation = study.matrices()
+    new, transitions, generation = analyser.matrices()
     return record | {
         "equilibria": [vars(equilibrium) for equilibrium in analysis.equilibria],
-        "new_infections": study.threshold.split(),
-        "infected": [study.flat.states.labels[i] for i in study.flat.infected],
+        "new_infections": analyser.threshold.split(),
+        "infected": [analyser.flat.states.labels[i] for i in analyser.flat.infected],
         "F": new,
         "V": transitions,
         "K": generation,
-        "formulas": _r0_formulas(study.threshold),
+        "formulas": _r0_formulas(analyser.threshold),
     }
 
 
@@ -85,11 +85,11 @@ def _plain(value: Any) -> Any:
     return number if math.isfinite(number) and bool(number) == bool(value) else None
 
 
-def _print(study: "Study", analysis: "Analysis") -> None:
+def _print(analyser: "Analyser", analysis: "Analysis") -> None:
     from sweep.report import analysis_tables as tables
 
-    if not study.refusal:
-        _print_threshold(study, analysis)
+    if not analyser.refusal:
+        _print_threshold(analyser, analysis)
         _section("Bifurcation", tables.bifurcation(analysis))
     if not analysis.equilibria:
         _section("Equilibria", ["No non-negative equilibrium was found."])
@@ -108,26 +108,26 @@ def _print(study: "Study", analysis: "Analysis") -> None:
     _section("Checks", tables.checks(analysis))
 
 
-def _print_threshold(study: "Study", analysis: "Analysis") -> None:
+def _print_threshold(analyser: "Analyser", analysis: "Analysis") -> None:
     from sweep.analysis.r0 import formula
 
     values = {"R0": analysis.R0} | {f"R0({name})": x for name, x in analysis.pathogens.items()}
-    click.secho(printable(study.flat.model.name), bold=True)
+    click.secho(printable(analyser.flat.model.name), bold=True)
     for name, value in values.items():
         click.echo(f"{name} = {value:.10g}")
-    found = formula.formulas(study.threshold)
-    formulas = _r0_formulas(study.threshold, found)
+    found = formula.formulas(analyser.threshold)
+    formulas = _r0_formulas(analyser.threshold, found)
     lines = [f"{name} = {forms['text']}" for name, forms in formulas.items()]
     _section("Formulas", [*lines, *filter(None, [found.note])])
     if formulas:
         _section("LaTeX", [f"{name}: {forms['latex']}" for name, forms in formulas.items()])
-    source = "declared" if study.flat.declares_new_infections else "inferred"
-    split = [f"{state}: {inflow}" for state, inflow in study.threshold.split().items()]
-    split += _definitions(study)
+    source = "declared" if analyser.flat.declares_new_infections else "inferred"
+    split = [f"{state}: {inflow}" for state, inflow in analyser.threshold.split().items()]
+    split += _definitions(analyser)
     _section(f"New infections ({source}; all else is a transition)", split)
     names = ("F, new infections", "V, transitions", "K = F V^-1, the next-generation matrix")
     for name, numbers, symbols in zip(
-        names, study.matrices(), (found.F, found.V, found.K), strict=True
+        names, analyser.matrices(), (found.F, found.V, found.K), strict=True
     ):
         entries = list(zip(*numbers.nonzero(), strict=True))
         if len(entries) > _MOST_ENTRIES:
@@ -143,12 +143,12 @@ def _print_threshold(study: "Study", analysis: "Analysis") -> None:
         print_table(header, rows, title=f"{name} (entries that are not 0)")
 
 
-def _definitions(study: "Study") -> list[str]:
+def _definitions(analyser: "Analyser") -> list[str]:
     """The model's definitions that its new infections use."""
     from sweep.analysis.r0 import formula
 
-    pending = list(formula.new_infections(study.threshold).values())
-    known = formula.equations(study.flat).definitions if pending else {}
+    pending = list(formula.new_infections(analyser.threshold).values())
+    known = formula.equations(analyser.flat).definitions if pending else {}
     used: dict[str, Any] = {}
     for expression in pending:
         for name in sorted(symbol.name for symbol in expression.free_symbols):

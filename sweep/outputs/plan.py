@@ -20,7 +20,7 @@ from sweep.engines.xla.backends import PureBackend
 from sweep.errors import SweepError, warn
 from sweep.expression import Number, text
 from sweep.model import Address, Flat, Inputs, Model, values
-from sweep.outputs import along_run, pointwise
+from sweep.outputs import along_run, at_equilibrium, pointwise
 from sweep.outputs.formulas import Formulas, Output, named
 from sweep.outputs.pipeline import Pipeline, Source, fused, requests_of
 from sweep.system.graph import ModelGraph, describe
@@ -136,7 +136,7 @@ class Plan:
             if kind == "R0":
                 return self._reproduction.source(request, backend)
             if kind == "equilibrium":
-                function = pointwise.equilibrium(request, self.solver, reverse)
+                function = at_equilibrium.equilibrium(request, self.solver, reverse)
                 return pointwise.source(request, function, backend)
             if reverse:
                 return along_run.reversible(request, backend, self.solver)

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from sweep.arrays import Array, Parameters, Row, Rows, Scalar, Shared, State
 from sweep.compiler import Graph, fingerprint, flatten, nodes_of
 from sweep.engines.base import Arguments, Backend
-from sweep.engines.options import Solver
 from sweep.expression import text
 from sweep.model import Flat
 from sweep.outputs.pipeline import Items, Source
@@ -50,25 +49,6 @@ class Reproduction:
 
         reverse = len(request.addresses) > len(request.shapes)
         return source(request, values, backend, reverse, self.threshold.is_small)
-
-
-def equilibrium(request: Request, solver: Solver, reverse: bool = False) -> Pointwise:
-    from sweep.analysis.equilibria.settling import Settling
-
-    flat = request.inputs.flat
-    settling = Settling(flat, rtol=solver.rtol, max_steps=solver.max_steps, reverse=reverse)
-
-    def values(t0: Scalar, p: Parameters, y0: State) -> tuple[jax.Array, jax.Array]:
-        t, y, p, status = settling(t0, p, y0)
-        parts = [
-            flat.value(item.args[0], t, y, p, y0)
-            if item.args
-            else settling.dominant_eigenvalue(t, y, p)
-            for item in request.shapes
-        ]
-        return joined(parts), status
-
-    return values
 
 
 def source(

@@ -8,8 +8,8 @@ from sweep.report.names import Symbol
 from sweep.report.tables import Table
 
 if TYPE_CHECKING:
+    from sweep.analysis.equilibria.analyser import Analysis
     from sweep.analysis.equilibria.equilibrium import Equilibrium
-    from sweep.api.analysis import Analysis
 
 
 def titles(analysis: "Analysis") -> list[str]:

@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 import sweep
+from sweep.analysis.equilibria.analyser import Analyser, Analysis
 from sweep.analysis.r0.critical import critical as critical_value
-from sweep.api.analysis import Analysis, Study
 from sweep.errors import SweepError
 from sweep.model import Address, Flat, Inputs, Model
 from sweep.report import analysis_tables, bifurcation_tables
@@ -56,7 +56,7 @@ class _Author:
         self.model, self.flat, self.words = model, Flat(model), words
         self.span = self.flat.span(time)
         self.by = ["--by", by] if by else []
-        self.study = Study(self.flat, by)
+        self.study = Analyser(self.flat, by)
 
     @functools.cached_property
     def analysis(self) -> Analysis:
