@@ -11,9 +11,9 @@ import numpy as np
 import sweep
 from benchmarks import records
 from sweep.bench.timing import fastest, timed
+from sweep.bench.workloads import CHECKED_RUNS, FLOOR, WORKLOADS
 from sweep.engines.options import Solver
 from sweep.model import Flat, Inputs
-from sweep.models.workloads import CHECKED_RUNS, FLOOR, WORKLOADS
 
 BATCHES = (16, 128, 1024)
 BY = ("Lambda", "beta", "gamma", "mu")

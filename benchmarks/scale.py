@@ -28,7 +28,7 @@ REPEATED_UP_TO = 10**7
 
 def sweep_once(runs: int, path: Path | None) -> dict[str, float]:
     from sweep.api.sweeps import compute
-    from sweep.models.workloads import WORKLOADS
+    from sweep.bench.workloads import WORKLOADS
 
     work = WORKLOADS["small"]
     vary = {name: {"from": span.low, "to": span.high} for name, span in work.ranges.items()}

@@ -17,9 +17,9 @@ from benchmarks.peers.measure import in_processes, loosest
 from benchmarks.peers.tools import Lsoda, Simd
 from sweep.analysis.sensitivity.ranges import around
 from sweep.bench.timing import fastest, timed
+from sweep.bench.workloads import CHECKED_RUNS, FLOOR, WORKLOADS, SampledRange, error
 from sweep.engines.options import Solver
 from sweep.model import Flat
-from sweep.models.workloads import CHECKED_RUNS, FLOOR, WORKLOADS, Range, error
 
 SPREAD = 0.2
 STATE = "X_II"
@@ -30,7 +30,7 @@ def main() -> None:
     base, subsample = (64, 2) if quick else (16_384, 64)
     cores = Solver().cores
     flat = Flat(WORKLOADS["uneven"].model)
-    ranges = {name: Range(r["from"], r["to"]) for name, r in around(flat, SPREAD)[0].items()}
+    ranges = {name: SampledRange(r["from"], r["to"]) for name, r in around(flat, SPREAD)[0].items()}
     workload = dataclasses.replace(WORKLOADS["uneven"], ranges=ranges)
     equations, group = Equations(workload), len(ranges) + 2
     ours, scipy = Simd(workload, equations), Lsoda(workload, equations)

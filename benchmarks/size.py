@@ -8,15 +8,15 @@ from typing import Any
 import sweep
 from benchmarks import records
 from sweep.bench.timing import timed
+from sweep.bench.workloads import WORKLOADS, BenchmarkProblem, seasonal_seir
 from sweep.model import Flat
-from sweep.models.workloads import WORKLOADS, Workload, seasonal_seir
 from sweep.system.graph import ModelGraph
 
 GROUPS = (16, 32, 64, 96)
 RUNS = {"simd": 2048, "diffrax": 64}
 
 
-def measure(workload: Workload, engine: str) -> dict[str, Any]:
+def measure(workload: BenchmarkProblem, engine: str) -> dict[str, Any]:
     design = sweep.table(workload.columns(RUNS[engine]))
     options = {"engine": engine, "method": "tsit5", "threads": 1, "progress": False}
     call = functools.partial(sweep.run, workload.model, design, workload.outputs, **options)

@@ -24,7 +24,7 @@ def main() -> None:
     os.sched_setaffinity(0, cores)
     import jax
 
-    from sweep.models.workloads import WORKLOADS
+    from sweep.bench.workloads import WORKLOADS
 
     # JAX sizes its thread pool on first use, which must not be while one core is being timed.
     jax.devices()
@@ -44,7 +44,7 @@ def compare(names: list[str], quick: bool, slow: bool) -> dict[str, Any]:
     from benchmarks.peers.measure import on_cores, race, tune
     from benchmarks.peers.targets import targets
     from benchmarks.peers.tools import SLOW, TOOLS, Lsoda, Simd, Vmap
-    from sweep.models.workloads import CHECKED_RUNS, WORKLOADS
+    from sweep.bench.workloads import CHECKED_RUNS, WORKLOADS
 
     record: dict[str, Any] = {"workloads": {}, "arithmetic": {}}
     with on_cores(1):
@@ -102,7 +102,7 @@ def print_tools(found: dict[str, dict[str, Any]]) -> None:
 
 def draw(record: dict[str, Any], name: str) -> object:
     from benchmarks.peers.tools import TOOLS
-    from sweep.models.workloads import WORKLOADS
+    from sweep.bench.workloads import WORKLOADS
     from sweep.report.figures import style
 
     found = record["workloads"]

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from sweep.bench.workloads import BenchmarkProblem
 from sweep.compiler import Graph, Node, downstream, flatten, jacobian, order
 from sweep.model import Flat, Inputs
-from sweep.models.workloads import Workload
 
 OPERATORS = {
     "add": operator.add,
@@ -29,7 +29,7 @@ class Equations:
     That spares each peer the same work that `sweep` spares itself.
     """
 
-    def __init__(self, workload: Workload) -> None:
+    def __init__(self, workload: BenchmarkProblem) -> None:
         flat = Flat(workload.model)
         inputs = Inputs(flat, list(workload.ranges))
         graph = Graph()

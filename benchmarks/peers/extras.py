@@ -13,12 +13,14 @@ import h5py
 
 from benchmarks.peers.tools import Simd
 from sweep.bench.timing import fastest, timed
-from sweep.models.workloads import FLOOR, Workload
+from sweep.bench.workloads import FLOOR, BenchmarkProblem
 
 POINTS = 101
 
 
-def cold_start(workload: Workload, runs: int, rtol: float, plain_rtol: float) -> dict[str, Any]:
+def cold_start(
+    workload: BenchmarkProblem, runs: int, rtol: float, plain_rtol: float
+) -> dict[str, Any]:
     """Seconds from starting a process to a closed file, for the command and for a plain script."""
     ranges = [
         f'{name} = {{ from = {r.low}, to = {r.high}, scale = "{"log" if r.log else "linear"}" }}'

@@ -14,7 +14,7 @@ import numpy as np
 
 from benchmarks.peers.tools import Solve, Tool
 from sweep.bench.timing import timed
-from sweep.models.workloads import CHECKED_RUNS, Workload, error
+from sweep.bench.workloads import CHECKED_RUNS, BenchmarkProblem, error
 
 # Rung r is the tolerance 10^(-r/8); between rungs, a fifth-order method's work differs by 6%.
 DECADE = 8
@@ -52,7 +52,7 @@ def on_cores(count: int) -> Iterator[None]:
         confine(allowed)
 
 
-def enough_runs(solve: Solve, workload: Workload, seconds: float) -> int:
+def enough_runs(solve: Solve, workload: BenchmarkProblem, seconds: float) -> int:
     """A power of two that keeps `solve` busy for about `seconds`."""
     runs = CHECKED_RUNS
     while True:

@@ -6,8 +6,8 @@ import functools
 import llvmlite.binding as llvm
 
 from sweep.bench.timing import fastest
+from sweep.bench.workloads import FLOOR, BenchmarkProblem
 from sweep.engines.options import Solver
-from sweep.models.workloads import FLOOR, Workload
 from sweep.outputs import Plan
 from sweep.task import Stop
 
@@ -16,7 +16,7 @@ CHAINS = 12
 TURNS = 10**6
 
 
-def share(workload: Workload, rtol: float, peak: float) -> dict[str, object]:
+def share(workload: BenchmarkProblem, rtol: float, peak: float) -> dict[str, object]:
     """The kernel alone, held to one method so that every step is the same arithmetic."""
     method = "stiff" if workload.name == "stiff" else "tsit5"
     solver = Solver(engine="simd", method=method, rtol=rtol, atol=rtol * FLOOR)

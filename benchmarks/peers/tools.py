@@ -16,7 +16,7 @@ from benchmarks.peers.equations import Equations, translate
 from benchmarks.peers.vmap import vmapped
 from sweep.bench.timing import timed
 from sweep.bench.trials import apart
-from sweep.models.workloads import CHECKED_RUNS, FLOOR, WORKLOADS, Workload
+from sweep.bench.workloads import CHECKED_RUNS, FLOOR, WORKLOADS, BenchmarkProblem
 
 # From rows to final states, or to a result that holds them.
 Solve = Callable[[np.ndarray], Any]
@@ -38,7 +38,7 @@ class Tool:
     # How long a timed call should last, and the fewest runs that make up for the cost of a call.
     seconds, fewest = 0.2, 32
 
-    def __init__(self, workload: Workload, equations: Equations) -> None:
+    def __init__(self, workload: BenchmarkProblem, equations: Equations) -> None:
         self.workload, self.equations = workload, equations
 
     def solver(self, rtol: float, **settings: Any) -> tuple[float, Solve]:
@@ -123,7 +123,7 @@ class Heyoka(Tool):
         "extra_order": (0, 1, 2, 3),
     }
 
-    def __init__(self, workload: Workload, equations: Equations) -> None:
+    def __init__(self, workload: BenchmarkProblem, equations: Equations) -> None:
         super().__init__(workload, equations)
         self.integrator = functools.cache(lambda *key: timed(lambda: self._integrator(*key)))
 

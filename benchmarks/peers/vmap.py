@@ -7,11 +7,11 @@ import diffrax
 import h5py
 import jax
 
+from sweep.bench.workloads import FLOOR, WORKLOADS, BenchmarkProblem
 from sweep.model import Flat, Inputs
-from sweep.models.workloads import FLOOR, WORKLOADS, Workload
 
 
-def vmapped(workload: Workload) -> Callable[..., jax.Array]:
+def vmapped(workload: BenchmarkProblem) -> Callable[..., jax.Array]:
     """`solve(rows, rtol)`, which gives the final states."""
     flat = Flat(workload.model)
     inputs = Inputs(flat, list(workload.ranges))

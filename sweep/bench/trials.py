@@ -20,10 +20,10 @@ import xarray as xr  # loaded now, so that it does not count as compile time
 from sweep.api.sweeps import run
 from sweep.bench import machine
 from sweep.bench.timing import fastest, timed
+from sweep.bench.workloads import CHECKED_RUNS, FLOOR, BenchmarkProblem, error
 from sweep.design import table
 from sweep.engines.options import Solver
 from sweep.errors import SweepError, SweepWarning
-from sweep.models.workloads import CHECKED_RUNS, FLOOR, Workload, error
 
 GROWTH = 8
 DEFAULT_RTOL = {"float64": 1e-6, "float32": 1e-4}
@@ -74,7 +74,7 @@ def solvers(given: Mapping[str, Any], devices: tuple[str, ...]) -> list[dict[str
 
 
 def trials(
-    workload: Workload, given: Mapping[str, Any], *, most: int, seconds: float
+    workload: BenchmarkProblem, given: Mapping[str, Any], *, most: int, seconds: float
 ) -> Iterator[Trial]:
     """Batches grow to `most` runs, or until one takes longer than `seconds`."""
     # This process must leave the GPU's memory to the one that is measured.
@@ -111,11 +111,13 @@ def _error(states: np.ndarray, reference: np.ndarray) -> float:
     return error(states[known], reference[known]) if known.any() else np.inf
 
 
-def _solve(workload: Workload, runs: int, options: Mapping[str, Any]) -> xr.Dataset:
+def _solve(workload: BenchmarkProblem, runs: int, options: Mapping[str, Any]) -> xr.Dataset:
     return _call(workload, runs, options)()
 
 
-def _call(workload: Workload, runs: int, options: Mapping[str, Any]) -> Callable[[], xr.Dataset]:
+def _call(
+    workload: BenchmarkProblem, runs: int, options: Mapping[str, Any]
+) -> Callable[[], xr.Dataset]:
     model, design = workload.model, table(workload.columns(runs))
 
     def call() -> xr.Dataset:
@@ -129,7 +131,7 @@ def _call(workload: Workload, runs: int, options: Mapping[str, Any]) -> Callable
     return call
 
 
-def apart(workload: Workload, options: dict[str, Any], *limits: Any) -> tuple[Trial, Any]:
+def apart(workload: BenchmarkProblem, options: dict[str, Any], *limits: Any) -> tuple[Trial, Any]:
     """Measure in a new process, so that nothing is compiled yet and the memory is its own."""
     context = multiprocessing.get_context("spawn")
     with (
@@ -170,7 +172,7 @@ def _deaf_to_ctrl_c() -> Iterator[None]:
 
 
 def _measure(
-    cache: str, workload: Workload, options: dict[str, Any], most: int, seconds: float
+    cache: str, workload: BenchmarkProblem, options: dict[str, Any], most: int, seconds: float
 ) -> tuple[Trial, np.ndarray | None]:
     os.environ["SWEEP_CACHE"] = cache
     device = jax.devices(options["device"])[0]

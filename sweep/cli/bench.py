@@ -106,8 +106,8 @@ def bench(
 
 def _workload(name: str, changes: dict[str, Any], vary: dict[str, Any], time: Any) -> Any:
     from sweep.bench.own_model import workload
+    from sweep.bench.workloads import WORKLOADS
     from sweep.models import NAMES
-    from sweep.models.workloads import WORKLOADS
 
     if name in WORKLOADS:
         if changes or vary or time is not None:

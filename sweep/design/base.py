@@ -9,7 +9,7 @@ import numpy as np
 
 
 class Design(ABC):
-    """`size` rows, each with a value for every one of `names`."""
+    """A table of `size` rows, each with a value for every one of `names`."""
 
     names: tuple[str, ...]
     size: int
@@ -26,7 +26,7 @@ class Design(ABC):
 
     @abstractmethod
     def describe(self) -> dict[str, Any]:
-        """A short account in JSON values. With `data`, it decides every row."""
+        """The design as JSON values. Together with `data`, this determines every row."""
 
     def data(self) -> list[np.ndarray]:
         """The user's own values, which are too many for `describe`."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from sweep.design import reading
 from sweep.errors import SweepError, one_of
 
 
-def _special() -> Any:
+def _special() -> ModuleType:
     import scipy.special  # a quarter of a second that uniform ranges need not wait for
 
     return scipy.special
@@ -90,7 +91,7 @@ NAMES = ("uniform", "loguniform", "triangular", "pert", *_FAMILIES)
 class Distribution:
     """A checked entry of `vary` in a sampled design. Calling it gives quantiles."""
 
-    def __init__(self, spec: Any, place: str) -> None:
+    def __init__(self, spec: object, place: str) -> None:
         self.choices: np.ndarray | None = None
         self.spec: dict[str, Any]
         if isinstance(spec, tuple | list) and len(spec) == 2:

@@ -14,7 +14,7 @@ from sweep.errors import SweepError
 class Axis:
     """The values of one name. A range is never held whole, since it may be very long."""
 
-    def __init__(self, spec: Any, place: str) -> None:
+    def __init__(self, spec: object, place: str) -> None:
         self.listed: np.ndarray | None = None
         if not isinstance(spec, Mapping):
             spec = {"values": spec}
@@ -69,7 +69,7 @@ class Axis:
 
 
 class Grid(Design):
-    """The last axis varies fastest, so that rows lie in the order of the result's arrays."""
+    """Every combination of the axes' values. The last varies fastest, as in the result's arrays."""
 
     def __init__(self, axes: Mapping[str, Axis], by: str | None) -> None:
         self.axes, self.by = dict(axes), by

@@ -48,6 +48,8 @@ def _unit(bits: np.ndarray, kept: int = 52) -> np.ndarray:
 
 
 class Random:
+    """Independent uniform points."""
+
     def __init__(self, dimensions: int, runs: int, seed: int) -> None:
         self.keys = [_key(seed, _UNIFORM, j) for j in range(dimensions)]
 
@@ -98,7 +100,7 @@ class LatinHypercube:
         return left
 
 
-class Sobol:
+class SobolSequence:
     """The Sobol sequence of Joe and Kuo, with a linear matrix scramble and a digital shift."""
 
     def __init__(self, dimensions: int, runs: int, seed: int) -> None:

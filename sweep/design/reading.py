@@ -103,8 +103,8 @@ def span(spec: Mapping[str, Any], place: str) -> tuple[float, float, str]:
     return first, last, scale
 
 
-def _from_text(item: Any, place: str) -> Any:
-    """People write rates as "1/14"."""
+def _from_text(item: object, place: str) -> object:
+    """The number that text such as "1/14" stands for; anything else as it is."""
     from sweep.formats import text  # it brings JAX with it
 
     if isinstance(item, bool):
@@ -112,7 +112,7 @@ def _from_text(item: Any, place: str) -> Any:
     return text.number(item, place) if isinstance(item, str) else item
 
 
-def _spelling(key: Any, place: str) -> str:
+def _spelling(key: object, place: str) -> str:
     if not isinstance(key, str) or not key.strip():
         raise SweepError(f"{place} has {key!r} for a name. Name a parameter, or I(0) for a state.")
     name = "".join(key.split())

@@ -13,11 +13,13 @@ from sweep.errors import SweepError, one_of
 KINDS: dict[str, Callable[[int, int, int], points.Points]] = {
     "random": points.Random,
     "lhs": points.LatinHypercube,
-    "sobol": points.Sobol,
+    "sobol": points.SobolSequence,
 }
 
 
 class Sample(Design):
+    """Points in the unit cube, mapped through the quantile function of each distribution."""
+
     def __init__(self, vary: Mapping[str, Any], runs: int, kind: str, seed: int) -> None:
         specs, self.by = reading.solved_for(reading.entries(vary, "vary"))
         if not specs:

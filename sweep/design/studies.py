@@ -9,8 +9,8 @@ from sweep.design import points
 from sweep.design.samples import Sample
 
 
-class _Study(Sample):
-    """Its account has the level of the intervals, so a file with others is not taken for it."""
+class _SensitivitySample(Sample):
+    """A sample that records its confidence level, since another level is another experiment."""
 
     confidence: float
 
@@ -18,15 +18,18 @@ class _Study(Sample):
         return super().describe() | {"confidence": self.confidence}
 
 
-class Hypercube(_Study):
+class Hypercube(_SensitivitySample):
+    """The Latin hypercube from which partial rank correlations are estimated."""
+
     def __init__(self, vary: Mapping[str, Any], runs: int, seed: int, confidence: float) -> None:
         super().__init__(vary, runs, "lhs", seed)
         self.confidence = confidence
 
 
-class Saltelli(_Study):
-    """For each of `runs` base rows, a group: A; A with each value in turn from B; and B.
+class Saltelli(_SensitivitySample):
+    """Saltelli's design for Sobol indices (Saltelli et al. 2010).
 
+    Each of `runs` base rows gives a group of rows: A; A with each value in turn from B; and B.
     A and B are the two halves of a point of one Sobol sequence.
     """
 
@@ -34,7 +37,7 @@ class Saltelli(_Study):
         super().__init__(vary, runs, "random", seed)
         self.confidence = confidence
         self.kind, self.base, self.group = "saltelli", self.size, len(self.names) + 2
-        self.points = points.Sobol(2 * len(self.names), self.base, self.seed)
+        self.points = points.SobolSequence(2 * len(self.names), self.base, self.seed)
         self.size = self.base * self.group
 
     def rows(self, start: int, stop: int) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,8 +10,13 @@ from sweep.design import reading
 from sweep.design.base import Design
 from sweep.errors import SweepError
 
+if TYPE_CHECKING:
+    import pandas
+
 
 class Table(Design):
+    """Rows that the user gave, as a column of values for each name."""
+
     given = True
 
     def __init__(
@@ -74,14 +79,14 @@ def table(columns: Mapping[str, Any], *, labels: Mapping[str, Any] | None = None
     return Table(numbers, labels, by)
 
 
-def _split(frame: Any) -> tuple[Any, list[tuple[Any, Any]]]:
+def _split(frame: "pandas.DataFrame") -> tuple["pandas.DataFrame", list[tuple[Any, Any]]]:
     """A DataFrame's numbers, and its text."""
     index = [(frame.index.name or "label", frame.index)] if _is_text(frame.index) else []
     texts = [(name, column) for name, column in frame.items() if _is_text(column)]
     return frame.drop(columns=[name for name, _ in texts]), index + texts
 
 
-def _is_text(column: Any) -> bool:
+def _is_text(column: "pandas.Series") -> bool:
     return column.dtype.kind == "O" and any(isinstance(item, str) for item in column)
 
 

@@ -2,9 +2,9 @@
 
 from sweep.expression.checking import check
 from sweep.expression.evaluation import evaluate
-from sweep.expression.names import canonical
 from sweep.expression.operations import FUNCTIONS
 from sweep.expression.parser import parse
+from sweep.expression.tokens import canonical
 from sweep.expression.tree import Apply, Call, Expr, Index, Initial, Name, Number, text, walk
 
 __all__ = [

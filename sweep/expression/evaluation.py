@@ -2,24 +2,36 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from types import ModuleType
+from typing import Any, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 
+from sweep.arrays import Scalar
 from sweep.errors import SweepError
 from sweep.expression.operations import CALLS, LOGIC, OPERATORS, TESTS
 from sweep.expression.tree import Apply, Call, Expr, Index, Initial, Name, Number, children, text
 
 
-def evaluate(tree: Expr, scope: Any, t: Any = None, given: Mapping[Expr, Any] | None = None) -> Any:
-    """The value of a checked formula.
+class Scope(Protocol):
+    """The values of a formula's names, with initial values under keys such as `I(0)`."""
 
-    `scope` answers `in` and `[]` for names, with initial values as `I(0)`. `given` holds the
-    values of whole subtrees, such as `peak(I)`.
+    def __contains__(self, name: str, /) -> bool: ...
+
+    def __getitem__(self, name: str, /) -> Scalar: ...
+
+
+def evaluate(
+    tree: Expr, scope: Scope, t: Scalar | None = None, given: Mapping[Expr, Any] | None = None
+) -> Any:
+    """The value of a checked formula at the time `t`.
+
+    `given` holds the values of whole subtrees, such as `peak(I)`.
     """
     # A loop, not recursion: a name may lead to another formula, and that to another.
-    values: list[Any] = []
+    value: Any
+    values: list[Scalar] = []
     stack: list[tuple[Expr, bool, bool]] = [(tree, False, False)]
     while stack:
         node, as_truth, ready = stack.pop()
@@ -44,12 +56,12 @@ def evaluate(tree: Expr, scope: Any, t: Any = None, given: Mapping[Expr, Any] | 
     return values[0]
 
 
-def _is_initial(node: Expr, scope: Any) -> bool:
+def _is_initial(node: Expr, scope: Scope) -> bool:
     """Whether this is `I(0)` of a state that is named like a function."""
     return isinstance(node, Call) and node.args == (Number(0.0),) and text(node) in scope
 
 
-def _leaf(node: Expr, scope: Any, t: Any) -> Any:
+def _leaf(node: Expr, scope: Scope, t: Scalar | None) -> Scalar | None:
     match node:
         case Number(number):
             return number
@@ -60,7 +72,7 @@ def _leaf(node: Expr, scope: Any, t: Any) -> Any:
     return t
 
 
-def _applied(node: Expr, args: list[Any]) -> Any:
+def _applied(node: Expr, args: list[Scalar]) -> Scalar:
     shapes = [np.shape(arg) for arg in args]
     if any(shapes) or isinstance(node, Index) or getattr(node, "op", "") == "@":
         _check_shapes(node, shapes)
@@ -79,14 +91,14 @@ def _applied(node: Expr, args: list[Any]) -> Any:
         return _plain(operation(xp, *args))
 
 
-def _library(args: list[Any]) -> Any:
+def _library(args: list[Scalar]) -> ModuleType:
     """NumPy where every value is known, which spares JAX a compilation for each operation."""
     return (
         np if all(isinstance(arg, float | np.ndarray | np.generic | bool) for arg in args) else jnp
     )
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Scalar) -> Scalar:
     """A NumPy scalar as a Python one, which leaves the precision of what it meets alone."""
     return value.item() if isinstance(value, np.ndarray | np.generic) and not value.shape else value
 

@@ -2,12 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import jax.scipy.special
 
-Operation = Callable[..., Any]
+from sweep.arrays import Scalar
+
+Operation = Callable[..., Scalar]
 
 
 def _named(name: str) -> Operation:
@@ -15,7 +17,7 @@ def _named(name: str) -> Operation:
 
 
 def _extreme(reduce: str, pair: str) -> Operation:
-    def extreme(xp: Any, *args: Any) -> Any:
+    def extreme(xp: ModuleType, *args: Scalar) -> Scalar:
         if len(args) == 1:
             return getattr(xp, reduce)(args[0])
         return functools.reduce(getattr(xp, pair), args)

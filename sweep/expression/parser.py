@@ -19,7 +19,7 @@ from sweep.expression.tree import (
     Name,
     Number,
     chain,
-    measure,
+    check_tree_size,
 )
 
 MAX_LENGTH = 200_000
@@ -51,12 +51,14 @@ def parse(formula: str, place: str = "the formula") -> Expr:
             f"{place} is beyond the limit of {MAX_LENGTH:,} characters. Split it into definitions."
         )
     check_pasted(formula, place)
-    tree = _Parser(plain(formula), place).whole()
-    measure(tree, place)
+    tree = _Parser(plain(formula), place).formula_tree()
+    check_tree_size(tree, place)
     return tree
 
 
 class _Parser:
+    """A recursive-descent parser. Each method reads one construct, from the token at `at`."""
+
     def __init__(self, formula: str, place: str) -> None:
         self.formula, self.place = formula, place
         self.tokens = tokenize(formula)
@@ -64,7 +66,7 @@ class _Parser:
         # Directly within a call or square brackets, a comma separates.
         self.listing = False
         self.numerals: list[str] = []
-        self.tight_commas: list[Token] = []
+        self.unspaced_commas: list[Token] = []
 
     @property
     def token(self) -> Token:
@@ -78,15 +80,15 @@ class _Parser:
         self.at += found
         return found
 
-    def whole(self) -> Expr:
+    def formula_tree(self) -> Expr:
         if not self.formula:
             raise SweepError(f"{self.place} is empty. Write a number or a formula.")
         tree = self.conditional()
         if self.token.kind != "end":
             raise self.unexpected()
         check_points([(self.place, numeral) for numeral in self.numerals])
-        if self.tight_commas and any("," in numeral for numeral in self.numerals):
-            raise self.doubtful(self.tight_commas[0])
+        if self.unspaced_commas and any("," in numeral for numeral in self.numerals):
+            raise self.ambiguous_comma(self.unspaced_commas[0])
         return tree
 
     def conditional(self) -> Expr:
@@ -102,6 +104,7 @@ class _Parser:
         return value
 
     def binary(self, least: int) -> Expr:
+        """Operands joined by operators whose precedence is `least` or higher."""
         self.nesting += 1
         if self.nesting > MAX_NESTING:
             raise SweepError(
@@ -175,17 +178,17 @@ class _Parser:
             self.at += 1
             args.append(self.conditional())
         spaced = any(self.formula.startswith(", ", self.tokens[at].start) for at in commas)
-        for at in filter(self.tight, commas):
-            self.tight_commas.append(self.tokens[at])
+        for at in filter(self.may_be_decimal, commas):
+            self.unspaced_commas.append(self.tokens[at])
             if spaced or re.match("0[0-9]", self.tokens[at + 1].text):
-                raise self.doubtful(self.tokens[at])
+                raise self.ambiguous_comma(self.tokens[at])
         if not self.take(_BRACKETS[opening.text]):
             cure = f'Add "{_BRACKETS[opening.text]}".'
             raise self.unexpected(f'never closes a "{opening.text}"', cure)
         self.listing = outer
         return tuple(args)
 
-    def tight(self, at: int) -> bool:
+    def may_be_decimal(self, at: int) -> bool:
         """Whether token `at` is a comma that could be a decimal one."""
         if self.tokens[at].text != ",":
             return False
@@ -197,7 +200,7 @@ class _Parser:
     def number(self) -> Number:
         numeral = self.token.text
         self.at += 1
-        if not self.listing and self.tight(self.at):
+        if not self.listing and self.may_be_decimal(self.at):
             numeral += "".join(self.ahead(2))
             self.at += 2
             if self.token.text != ",":
@@ -222,18 +225,18 @@ class _Parser:
             if self.take("]"):
                 return tuple(index)
         raise SweepError(
-            f'{self.place} has a bad index in "{self.around(opening)}". Use whole numbers counted '
+            f'{self.place} has a bad index in "{self.excerpt(opening)}". Use whole numbers counted '
             'from 0, as in I[2] or C[0,1]; to multiply, put "*" before the bracket.'
         )
 
-    def around(self, token: Token, formula: str | None = None) -> str:
+    def excerpt(self, token: Token, formula: str | None = None) -> str:
         formula = formula or self.formula
         start, end = max(0, token.start - 40), token.start + 50
         return "..." * (start > 0) + formula[start:end] + "..." * (end < len(formula))
 
-    def doubtful(self, comma: Token) -> SweepError:
+    def ambiguous_comma(self, comma: Token) -> SweepError:
         return SweepError(
-            f'{self.place} has a comma in "{self.around(comma)}" that may mark decimals or '
+            f'{self.place} has a comma in "{self.excerpt(comma)}" that may mark decimals or '
             "separate arguments. Write decimals with a point, and a space after each comma."
         )
 
@@ -243,7 +246,7 @@ class _Parser:
             cause = unclosed or f'ends with "{self.tokens[-2].text}"'
             cure = cure or "Add what should follow."
         elif not operand and self.multiplied(self.at):
-            cause, fixed = 'lacks a "*"', self.around(token, self.with_products())
+            cause, fixed = 'lacks a "*"', self.excerpt(token, self.with_products())
             cure = f'Write "{fixed}".'
             if self.divides(self.at):
                 cure = f'Write "{fixed}", with brackets around all that is under the "/".'
@@ -258,7 +261,7 @@ class _Parser:
             usual = "A name or a number belongs there." if operand else "Check the brackets."
             known = operand or token.text in _BRACKETS.values()
             cure = _CURES.get(token.text, usual if known else "Remove or replace it.")
-        return SweepError(f'{self.place} {cause} in "{self.around(token)}". {cure}')
+        return SweepError(f'{self.place} {cause} in "{self.excerpt(token)}". {cure}')
 
     def multiplied(self, at: int) -> bool:
         """Whether token `at` starts a value right after the end of another."""

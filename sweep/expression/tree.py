@@ -9,7 +9,7 @@ MAX_DEPTH = 150
 MAX_NODES = 100_000
 
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
-# How tightly each operator binds.
+# The precedence of each operator: the higher, the more tightly it binds.
 BINDING = {"if": 0, "or": 1, "and": 2, "not": 3, "+": 5, "-": 5, "*": 6, "/": 6, "@": 6}
 BINDING |= {"neg": 7, "^": 8} | dict.fromkeys(COMPARISONS, 4)
 _ATOM = 9
@@ -92,8 +92,8 @@ def chain(first: Expr, rest: Sequence[tuple[str, Expr]]) -> Expr:
     return first
 
 
-def measure(tree: Expr, place: str) -> int:
-    """The number of nodes. A tree beyond the limits is refused, so others may recurse on it."""
+def check_tree_size(tree: Expr, place: str) -> int:
+    """Refuse a tree that is too large or too deep to recurse on. Gives its number of nodes."""
     count, stack = 0, [(tree, 1)]
     while stack:
         node, depth = stack.pop()

@@ -40,8 +40,8 @@ def is_text(cell: Cell) -> bool:
     return cell.lower() == "none" or not (is_missing(cell) or _FAILED.fullmatch(cell))
 
 
-class Numbers:
-    """Reads columns in any number of parts; `finish` then refuses what stayed in doubt."""
+class NumberReader:
+    """Reads the numbers of one table, part by part. `finish` then refuses any ambiguous one."""
 
     def __init__(self, semicolons: bool) -> None:
         self.semicolons = semicolons

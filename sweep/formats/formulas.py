@@ -7,9 +7,11 @@ import graphlib
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
+from sweep.arrays import Scalar
 from sweep.errors import SweepError, located
 from sweep.expression import Call, Expr, Initial, Name, evaluate, text, walk
-from sweep.expression.tree import measure
+from sweep.expression.evaluation import Scope
+from sweep.expression.tree import check_tree_size
 
 MAX_STATES = 5_000
 MAX_PARAMETERS = 1_000_000
@@ -22,6 +24,7 @@ TIME = Call("time", ())
 
 
 def within(count: int, limit: int, what: str) -> None:
+    """Refuse a model that has more than `limit` of `what`."""
     if count > limit:
         raise SweepError(f"the model is beyond the limit of {limit:,} {what}. Make it smaller.")
 
@@ -30,7 +33,7 @@ def check_size(trees: Iterable[tuple[str, Expr]]) -> None:
     """Refuse formulas, each with its place, that would take too long to trace."""
     total = 0
     for place, tree in trees:
-        total += measure(tree, place)
+        total += check_tree_size(tree, place)
         within(total, MAX_OPERATIONS, "operations")
 
 
@@ -72,6 +75,7 @@ class Definitions:
         return [(name, self.trees[name], self.places[name]) for name in needed]
 
     def check_chains(self, starts: Collection[str]) -> None:
+        """Refuse too long a chain of starting values, in which each uses the one before."""
         lengths: dict[str, int] = {}
         for name in self.rank:
             longest = max((lengths.get(used, 0) for used in self.uses[name]), default=0)
@@ -82,19 +86,19 @@ class Definitions:
 class _Scope(dict[str, Any]):
     """Worked-out definitions, and behind them the states and parameters."""
 
-    def __init__(self, sources: Iterable[Any], aliases: Mapping[str, str]) -> None:
+    def __init__(self, sources: Iterable[Scope], aliases: Mapping[str, str]) -> None:
         self.sources, self.aliases = list(sources), aliases
 
-    def __contains__(self, name: Any) -> bool:
+    def __contains__(self, name: object) -> bool:
         found = super().__contains__(name) or name in self.aliases
-        return found or any(name in source for source in self.sources)
+        return found or any(str(name) in source for source in self.sources)
 
-    def __missing__(self, name: str) -> Any:
+    def __missing__(self, name: str) -> Scalar:
         name = self.aliases.get(name, name)
         return next(source for source in self.sources if name in source)[name]
 
 
-class Formulas:
+class FormulaFunction:
     """`f(t, y, p)`, giving each formula's value by name. `aliases` maps a name to another."""
 
     def __init__(
@@ -108,7 +112,7 @@ class Formulas:
         self.steps = definitions.steps(trees.values())
         self.aliases = dict(aliases or {})
 
-    def __call__(self, t: Any, *sources: Any) -> dict[str, Any]:
+    def __call__(self, t: Scalar, *sources: Scope) -> dict[str, Any]:
         scope = _Scope(sources, self.aliases)
         for name, tree, place in self.steps:
             with located(place):
@@ -120,32 +124,34 @@ class Formulas:
         return values
 
 
-class Change:
+class EventAssignment:
     """`g(t, y, p)`: the new value that an event gives."""
 
     def __init__(
         self, tree: Expr, place: str, definitions: Definitions, aliases: Mapping[str, str]
     ) -> None:
-        self.formulas = Formulas({"": tree}, {"": place}, definitions, aliases)
+        self.formulas = FormulaFunction({"": tree}, {"": place}, definitions, aliases)
 
-    def __call__(self, t: Any, y: Any, p: Any) -> Any:
+    def __call__(self, t: Scalar, y: Scope, p: Scope) -> Scalar:
         return self.formulas(t, y, p)[""]
 
 
-class Starting:
+class StartingValue:
     """`g(p)`: a formula's value at time 0, where a state stands for its initial value."""
 
     def __init__(
         self, tree: Expr, place: str, definitions: Definitions, states: Collection[str]
     ) -> None:
         aliases = {name: f"{name}(0)" for name in definitions.reached([tree]) if name in states}
-        self.formulas = Formulas({"": tree}, {"": place}, definitions, aliases)
+        self.formulas = FormulaFunction({"": tree}, {"": place}, definitions, aliases)
 
-    def __call__(self, values: Any) -> Any:
+    def __call__(self, values: Scope) -> Scalar:
         return self.formulas(0.0, values)[""]
 
 
-def starting(tree: Expr, place: str, definitions: Definitions, states: Collection[str]) -> Any:
+def starting(
+    tree: Expr, place: str, definitions: Definitions, states: Collection[str]
+) -> StartingValue | Scalar:
     """A starting value. Plain numbers stay numbers, so that compiled code serves any of them."""
-    value = Starting(tree, place, definitions, states)
+    value = StartingValue(tree, place, definitions, states)
     return value if names_in(tree) else value({})

@@ -54,7 +54,7 @@ def as_model(model: Source) -> Model:
             f"The model is a {type(model).__name__}. Give a sweep.Model, a built-in name or a path."
         )
     if isinstance(model, str) and model in sweep.models.NAMES:
-        return _stamped(sweep.models.built_in(model), "built-in")
+        return _with_origin(sweep.models.built_in(model), "built-in")
     path = Path(model).expanduser()
     if not path.suffix and not os.path.isfile(path):
         files = [file.name for file in Path().glob("*.toml") if file.stem == str(model)]
@@ -72,7 +72,7 @@ def from_record(record: Mapping[str, Any]) -> Model | None:
     """
     kind = record.get("format")
     if kind == "built-in":
-        model = _stamped(sweep.models.built_in(record["name"]), kind)
+        model = _with_origin(sweep.models.built_in(record["name"]), kind)
     elif kind in ("toml", "sbml"):
         model = _from_text(record["source"], kind, Path(record["file"]))
     else:
@@ -89,7 +89,7 @@ def _from_file(path: Path) -> Model:
     source = decode(data, path, declared[1].decode() if declared else None)
     if suffix == ".py":
         with located(path):
-            return _stamped(read_python(path), "python", file=path.name, source=source)
+            return _with_origin(read_python(path), "python", file=path.name, source=source)
     is_xml = suffix in (".xml", ".sbml") or source.lstrip().startswith("<")
     return _from_text(source, "sbml" if is_xml else "toml", path)
 
@@ -97,10 +97,10 @@ def _from_file(path: Path) -> Model:
 def _from_text(source: str, kind: str, path: Path) -> Model:
     with located(path):
         model = (read_sbml if kind == "sbml" else read_toml_model)(source, path.stem)
-    return _stamped(model, kind, file=path.name, source=source)
+    return _with_origin(model, kind, file=path.name, source=source)
 
 
-def _stamped(model: Model, kind: str, **origin: str) -> Model:
+def _with_origin(model: Model, kind: str, **origin: str) -> Model:
     model = copy.copy(model)
     model._origin, model._closed = {"format": kind, **origin}, kind != "python"
     return model

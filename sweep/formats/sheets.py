@@ -8,11 +8,15 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from sweep.errors import SweepError
 from sweep.formats.cells import Cell
 from sweep.formats.text import MEGABYTE
+
+if TYPE_CHECKING:
+    from openpyxl.cell.read_only import ReadOnlyCell
+    from openpyxl.worksheet.worksheet import Worksheet
 
 MAX_TABLE = 500 * MEGABYTE
 
@@ -21,13 +25,13 @@ _NO_VALUE = re.compile(rb"</(?:\w+:)?f>\s*</(?:\w+:)?c>")
 _CALCULATE_ON_OPENING = re.compile(rb"fullCalcOnLoad=.(?:1|true)")
 
 # A row's number, as an editor or a spreadsheet shows it, and its cells.
-Row = tuple[int, list[Cell]]
+SheetRow = tuple[int, list[Cell]]
 
 
 class Sheet(NamedTuple):
     """One way to read the file: a text with one separator, or one worksheet."""
 
-    rows: Callable[[], Iterator[Row]]
+    rows: Callable[[], Iterator[SheetRow]]
     separator: str = ""
     title: str = ""
 
@@ -46,7 +50,7 @@ def workbook_sheets(data: bytes) -> list[Sheet]:
         archive = zipfile.ZipFile(io.BytesIO(data))
         if sum(part.file_size for part in archive.infolist()) <= MAX_TABLE:
             sheets = _worksheets(data, values=True)
-            found = _Formulas.of(archive)
+            found = _FormulaFlags.of(archive)
             # openpyxl gives either the values or the formulas, so these need a second reading.
             written = _worksheets(data, values=False) if found.present else [None] * len(sheets)
             return [
@@ -58,7 +62,7 @@ def workbook_sheets(data: bytes) -> list[Sheet]:
     raise SweepError(f"it unpacks to beyond the limit of {MAX_TABLE // MEGABYTE} MB for a table.")
 
 
-def _worksheets(data: bytes, values: bool) -> list[Any]:
+def _worksheets(data: bytes, values: bool) -> list["Worksheet"]:
     import openpyxl
 
     with warnings.catch_warnings(action="ignore"):  # of styles that it does not keep
@@ -70,7 +74,7 @@ def _worksheets(data: bytes, values: bool) -> list[Any]:
     return shown
 
 
-class _Formulas(NamedTuple):
+class _FormulaFlags(NamedTuple):
     """What a workbook's XML says of its formulas, and openpyxl does not pass on."""
 
     present: bool
@@ -78,7 +82,7 @@ class _Formulas(NamedTuple):
     uncalculated: bool
 
     @classmethod
-    def of(cls, archive: zipfile.ZipFile) -> "_Formulas":
+    def of(cls, archive: zipfile.ZipFile) -> "_FormulaFlags":
         present = uncalculated = False
         for name in archive.namelist():
             if name.endswith(".xml"):
@@ -90,7 +94,7 @@ class _Formulas(NamedTuple):
                     uncalculated |= bool(_CALCULATE_ON_OPENING.search(xml))
         return cls(present, uncalculated)
 
-    def lacks_value(self, stored: Any) -> bool:
+    def lacks_value(self, stored: "ReadOnlyCell") -> bool:
         """Whether the cell of a formula holds nothing, or the 0 that some writers put there."""
         if self.uncalculated:
             return stored.value in (None, 0)
@@ -104,7 +108,7 @@ def _unreadable() -> SweepError:
     )
 
 
-def _text_rows(text: str, separator: str) -> Iterator[Row]:
+def _text_rows(text: str, separator: str) -> Iterator[SheetRow]:
     reader = csv.reader(_lines(text), delimiter=separator, skipinitialspace=True)
     last = 0
     try:
@@ -126,7 +130,9 @@ def _lines(text: str) -> Iterator[str]:
         start = end
 
 
-def _sheet_rows(sheet: Any, formulas: Any, found: _Formulas) -> Iterator[Row]:
+def _sheet_rows(
+    sheet: "Worksheet", formulas: "Worksheet | None", found: _FormulaFlags
+) -> Iterator[SheetRow]:
     written = formulas.iter_rows() if formulas else itertools.repeat(())
     try:
         for row, (stored, typed) in enumerate(zip(sheet.iter_rows(), written, strict=False), 1):
@@ -145,7 +151,7 @@ def _sheet_rows(sheet: Any, formulas: Any, found: _Formulas) -> Iterator[Row]:
         raise _unreadable() from error
 
 
-def _cell(value: Any) -> Cell:
-    if type(value) in (int, float):
+def _cell(value: object) -> Cell:
+    if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
     return "" if value is None else str(value).strip().removesuffix(" 00:00:00")

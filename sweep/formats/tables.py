@@ -11,9 +11,16 @@ import numpy as np
 
 from sweep.errors import SweepError, located, suggest, warn
 from sweep.expression import canonical
-from sweep.formats.cells import Cell, Numbers, is_missing, is_numeric, is_text
-from sweep.formats.labels import check_label, in_other_case, nearly, same_name, similar_name
-from sweep.formats.sheets import MAX_TABLE, Row, Sheet, is_workbook, text_sheets, workbook_sheets
+from sweep.formats.cells import Cell, NumberReader, is_missing, is_numeric, is_text
+from sweep.formats.column_titles import check_label, in_other_case, nearly, same_name, similar_name
+from sweep.formats.sheets import (
+    MAX_TABLE,
+    Sheet,
+    SheetRow,
+    is_workbook,
+    text_sheets,
+    workbook_sheets,
+)
 from sweep.formats.text import decode, read_bytes
 from sweep.model import Address
 
@@ -74,7 +81,7 @@ def _headers(sheets: list[Sheet], names: Collection[str]) -> list[_Header]:
     """For each sheet with rows: the first row of names over numbers, or else the likeliest."""
     headers = []
     for sheet in sheets:
-        rows: list[Row] = []
+        rows: list[SheetRow] = []
         # A wrong separator may find quotes that never close; the right one reports it later.
         with contextlib.suppress(SweepError):
             rows.extend(itertools.islice(sheet.rows(), _ROWS_ABOVE_HEADER))
@@ -143,7 +150,7 @@ def _is_comment(cells: list[Cell]) -> bool:
     return first == "#" or first.startswith(("# ", "#\t", "```"))
 
 
-def _body(header: _Header) -> Iterator[Row]:
+def _body(header: _Header) -> Iterator[SheetRow]:
     return (r for r in header.sheet.rows() if r[0] > header.row and not _is_comment(r[1]))
 
 
@@ -159,7 +166,7 @@ def _columns(
     titles = _with_row_names(header.titles, first)
     first = list(_fitted(iter(first), titles))
     varied, labelled = _roles(titles, first, names, header)
-    numbers = Numbers(semicolons=header.sheet.separator == ";")
+    numbers = NumberReader(semicolons=header.sheet.separator == ";")
     parts: dict[str, list[np.ndarray]] = {name: [] for name in varied}
     labels: dict[str, list[str]] = {name: [] for name in labelled}
     rows = itertools.chain(first, _fitted(body, titles))
@@ -173,7 +180,7 @@ def _columns(
     return {name: np.concatenate(values) for name, values in parts.items()}, labels
 
 
-def _with_row_names(titles: list[str], rows: list[Row]) -> list[str]:
+def _with_row_names(titles: list[str], rows: list[SheetRow]) -> list[str]:
     """R's `write.table` numbers the rows, and leaves that column out of the header."""
     numbered = all(
         len(cells) == len(titles) + 1 and cells[0] == str(i) and cells[-1] != ""
@@ -184,7 +191,7 @@ def _with_row_names(titles: list[str], rows: list[Row]) -> list[str]:
     return ["", *titles] if numbered and certain else titles
 
 
-def _fitted(rows: Iterator[Row], titles: list[str]) -> Iterator[Row]:
+def _fitted(rows: Iterator[SheetRow], titles: list[str]) -> Iterator[SheetRow]:
     width = len(titles)
     for row, cells in rows:
         if any(cell != "" for cell in cells[width:]):
@@ -200,7 +207,7 @@ def _counts(cells: list[Cell]) -> bool:
 
 
 def _roles(
-    titles: list[str], rows: list[Row], names: Collection[str], header: _Header
+    titles: list[str], rows: list[SheetRow], names: Collection[str], header: _Header
 ) -> tuple[dict[str, int], dict[str, int]]:
     """The position of each column of values, and of each column of labels."""
     varied: dict[str, int] = {}

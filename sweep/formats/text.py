@@ -91,7 +91,7 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
         return parse_toml(text)
 
 
-def number(text: Any, place: str) -> float:
+def number(text: object, place: str) -> float:
     """A finite number from `0.02`, `0,02`, `1/14`, or a number itself."""
     if isinstance(text, int | float) and not isinstance(text, bool):
         text = str(text)

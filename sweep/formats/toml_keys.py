@@ -18,7 +18,7 @@ _DERIVATIVE = re.compile(r"[d∂] ?\(?(.+?)\)?(?: ?\(t\))? ?/ ?[d∂] ?t|d/dt ?\
 Value = np.ndarray | Expr
 
 
-def table(value: Any, place: str) -> dict[str, Any]:
+def table(value: object, place: str) -> dict[str, Any]:
     if not isinstance(value, dict):
         raise SweepError(f"{place} must be a table. Write [{place}], then name = value lines.")
     return value
@@ -47,7 +47,7 @@ def state_of_start(key: str) -> str:
 
 
 def entries(
-    values: Any, place: str, name_of: Callable[[str], str] = str
+    values: object, place: str, name_of: Callable[[str], str] = str
 ) -> dict[str, tuple[Any, str]]:
     """Each value of a table and its place, by name."""
     found: dict[str, tuple[Any, str]] = {}
@@ -65,7 +65,7 @@ def entries(
     return found
 
 
-def value_of(value: Any, place: str, axes: int = 0) -> Value:
+def value_of(value: object, place: str, axes: int = 0) -> Value:
     """A number, a formula, or an array of either."""
     if isinstance(value, str):
         return parse(value, place)
@@ -142,7 +142,7 @@ def check_names(
                 raise SweepError(f"{place} is not for a state. {suggest(name, states)}")
 
 
-def _is_misplaced(value: Any, names: Collection[str], key: str) -> bool:
+def _is_misplaced(value: object, names: Collection[str], key: str) -> bool:
     """Whether this is a top-level key that TOML took for part of the table above it."""
     if key == "time_unit":
         return isinstance(value, str) and value.isalpha() and value not in names

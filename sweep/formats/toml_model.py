@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from sweep.arrays import Scalar
 from sweep.errors import SweepError, one_of, suggest, warn
 from sweep.expression import Expr, Name, check
 from sweep.formats import formulas
-from sweep.formats.formulas import Definitions, Formulas, names_in, starting, within
+from sweep.formats.formulas import Definitions, FormulaFunction, names_in, starting, within
 from sweep.formats.lenient_toml import parse_toml
 from sweep.formats.text import number
 from sweep.formats.toml_keys import (
@@ -26,6 +27,7 @@ from sweep.formats.toml_keys import (
     without_time,
 )
 from sweep.model import Address, Model
+from sweep.model.definition import Infected
 from sweep.model.events import check_moment
 
 _TEXTS = ("name", "description", "citation", "time_unit")
@@ -48,7 +50,7 @@ def read_toml_model(text: str, name: str) -> Model:
         raise SweepError("it is an experiment, not a model. Give the model that it names.")
     for key in document:
         one_of("A key of a model file", key, KEYS)
-    file = _File(document)
+    file = _ModelFile(document)
     notes = {key: texts(table(document.get(key, {}), key), f"{key}.") for key in KEYS[-2:]}
     about = {"name": name} | texts({key: document[key] for key in _TEXTS if key in document})
     for key, values in notes.items():
@@ -75,7 +77,7 @@ def read_toml_model(text: str, name: str) -> Model:
     )
 
 
-class _File:
+class _ModelFile:
     """The file's formulas, checked against each other."""
 
     def __init__(self, document: Mapping[str, Any]) -> None:
@@ -107,12 +109,12 @@ class _File:
                         self.aliases[used] = alias = self._unused(f"initial_{used[:-3]}")
                         self.parameters[alias] = used
 
-    def function(self, key: str) -> Formulas:
-        return Formulas(self._trees(key), self.places[key], self.definitions, self.aliases)
+    def function(self, key: str) -> FormulaFunction:
+        return FormulaFunction(self._trees(key), self.places[key], self.definitions, self.aliases)
 
-    def defined(self) -> Formulas:
+    def defined(self) -> FormulaFunction:
         names = {name: Name(name) for name in self.values["definitions"]}
-        return Formulas(names, self.places["definitions"], self.definitions, self.aliases)
+        return FormulaFunction(names, self.places["definitions"], self.definitions, self.aliases)
 
     def disease_free(self) -> Callable[[Any], Mapping[str, Any]]:
         """Here a state stands for its disease-free value."""
@@ -127,9 +129,9 @@ class _File:
                     f"Use parameters, or initial values such as {name}(0)."
                 )
         known = Definitions(self.definitions.trees | trees, self.definitions.places | places)
-        return functools.partial(Formulas({n: Name(n) for n in given}, places, known), 0.0)
+        return functools.partial(FormulaFunction({n: Name(n) for n in given}, places, known), 0.0)
 
-    def events(self, events: Any) -> list[Any]:
+    def events(self, events: object) -> list[Any]:
         if not isinstance(events, list):
             raise SweepError("events must be a list. Write [[events]] above each one.")
         within(len(events), formulas.MAX_EVENTS, "events")
@@ -137,13 +139,13 @@ class _File:
         self._warn_of_stale()
         return read
 
-    def preset(self, values: Any, place: str) -> dict[str, Any]:
+    def preset(self, values: object, place: str) -> dict[str, Any]:
         return {
             key: self._start(value_of(value, f"{place}.{key}"), f"{place}.{key}", "(0)" in key)
             for key, value in table(values, place).items()
         }
 
-    def _event(self, event: Any, place: str) -> Any:
+    def _event(self, event: object, place: str) -> object:
         if not (isinstance(event, dict) and "at" in event and isinstance(event.get("set"), dict)):
             return event  # The model says what is wrong with it.
         changes = {}
@@ -172,13 +174,13 @@ class _File:
                         "its starting value. To make it follow, move it to [definitions]."
                     )
 
-    def _change(self, value: Value, place: str) -> Any:
+    def _change(self, value: Value, place: str) -> np.ndarray | formulas.EventAssignment:
         if isinstance(value, np.ndarray):
             return value
         check(value, [name for name in self.names if not name.endswith("(0)")], place)
-        return formulas.Change(value, place, self.definitions, self.aliases)
+        return formulas.EventAssignment(value, place, self.definitions, self.aliases)
 
-    def _read(self, key: str, name: str, given: Any, place: str) -> Expr:
+    def _read(self, key: str, name: str, given: object, place: str) -> Expr:
         value = self.values[key][name] = value_of(given, place)
         if isinstance(value, np.ndarray):
             if key in ("parameters", "initial"):
@@ -198,7 +200,9 @@ class _File:
         within(size, formulas.MAX_PARAMETERS, "parameter values")
         return {n: self._start(value, places[n], key == "initial") for n, value in values.items()}
 
-    def _start(self, value: Value, place: str, of_state: bool = False) -> Any:
+    def _start(
+        self, value: Value, place: str, of_state: bool = False
+    ) -> formulas.StartingValue | Scalar:
         if isinstance(value, np.ndarray):
             return value
         check(value, self.names, place)
@@ -240,19 +244,19 @@ class _File:
         return name
 
 
-def _time(time: Any) -> Any:
+def _time(time: object) -> float | list[float] | None:
     if isinstance(time, list):
         return [number(end, "time") for end in time]
     return None if time is None else number(time, "time")
 
 
-def _infected(infected: Any) -> Any:
+def _infected(infected: Infected | None) -> Infected | None:
     if isinstance(infected, int | float):
         raise SweepError(f'infected is {infected}. List the infected states, such as ["E", "I"].')
     return infected
 
 
-def _dims(dims: Any) -> dict[str, Any]:
+def _dims(dims: dict[str, Any]) -> dict[str, Any]:
     for name, axes in table(dims, "dims").items():
         if not all(isinstance(axis, str) for axis in (axes if isinstance(axes, list) else [axes])):
             raise SweepError(f'dims.{name} is {axes!r}. Name its axes, as in "age".')

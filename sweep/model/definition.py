@@ -2,24 +2,25 @@
 
 import copy
 import re
-from collections.abc import Callable, Mapping, Sequence
-from types import MappingProxyType
+from collections.abc import Mapping, Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
 import numpy as np
 
+from sweep.arrays import Scalar
 from sweep.errors import SweepError, located, suggest
 from sweep.model.events import read_event
 from sweep.model.flat import Flat
 from sweep.model.layout import Address
+from sweep.model.specification import DiseaseFree, Equations, Specification
 from sweep.model.values import Start, named, numbers, resolve, start, time_span
 
-Equations = Callable[[Any, Any, Any], Mapping[str, Any]]
 Infected = Sequence[str] | Mapping[str, Sequence[str]]
 
 
-class Model:
+class Model(Specification):
     """A compartmental model: one pure JAX function, with its states and parameters.
 
     Args:
@@ -48,7 +49,7 @@ class Model:
         parameters: Mapping[str, Any] | None = None,
         infected: Infected | None = None,
         new_infections: Equations | None = None,
-        disease_free: Mapping[str, Any] | Callable[[Any], Mapping[str, Any]] | None = None,
+        disease_free: DiseaseFree | None = None,
         definitions: Equations | None = None,
         events: Sequence[Mapping[str, Any]] = (),
         dims: Mapping[str, str | Sequence[str]] | None = None,
@@ -71,18 +72,12 @@ class Model:
         self.presets = {str(key): dict(values) for key, values in (presets or {}).items()}
         self._equations, self._new_infections = equations, new_infections
         self._definitions = definitions
-        # Where the model came from, as the loader records it for result files.
-        self._origin: dict[str, str] = {}
-        # Whether it holds none of the user's own code, so that its functions can never change.
-        self._closed = False
-        # What `simulate` lists, where that is not just the states: the species of an SBML file.
-        self._listed: tuple[str, ...] = ()
+        self._origin = {}
         self._starts = _starts(named(parameters or {}, "parameters"), named(initial, "initial"))
         self._values = _worked_out(self._starts)
         self._disease_free = disease_free
         self._dims = self._axes(named(dims or {}, "dims"))
         self._infected, self._pathogens = self._infected_states(infected)
-        self._events: tuple[Any, ...] = ()
         flat = Flat(self)
         self._events = tuple(
             read_event(event, flat.shapes, flat.names, f"events[{i}]")
@@ -92,23 +87,6 @@ class Model:
         for key, values in self.presets.items():
             with located(f"presets.{key}"):
                 self.with_values(values)
-
-    @property
-    def parameters(self) -> Mapping[str, Any]:
-        """Each parameter's value."""
-        values = self._values.items()
-        return MappingProxyType({k: _plain(v) for k, v in values if not k.endswith("(0)")})
-
-    @property
-    def initial(self) -> Mapping[str, Any]:
-        """Each state's initial value."""
-        values = self._values.items()
-        return MappingProxyType({k[:-3]: _plain(v) for k, v in values if k.endswith("(0)")})
-
-    @property
-    def infected(self) -> tuple[str, ...]:
-        """The infected states, of all pathogens."""
-        return self._infected
 
     def with_values(self, values: Mapping[str, Any]) -> "Model":
         """This model with other values, such as `{"beta": 0.3, "I(0)": 1, "C[0,1]": 2}`."""
@@ -152,7 +130,7 @@ class Model:
     ) -> tuple[tuple[str, ...], dict[str, tuple[str, ...]]]:
         shapes = {name: np.shape(value) for name, value in self.initial.items()}
 
-        def states(names: Any) -> tuple[str, ...]:
+        def states(names: str | Sequence[str]) -> tuple[str, ...]:
             names = re.split(r",(?![^\[]*\])", names) if isinstance(names, str) else names
             if not isinstance(names, list | tuple) or not names:
                 raise SweepError('infected must list at least one state, such as ["E", "I"].')
@@ -190,10 +168,6 @@ class Model:
         return axes
 
 
-def _plain(value: np.ndarray) -> Any:
-    return value if value.shape else float(value)
-
-
 def _starts(parameters: Mapping[str, Any], initial: Mapping[str, Any]) -> dict[str, Start]:
     for name in parameters.keys() & initial.keys():
         raise SweepError(f'"{name}" is both a state and a parameter. Rename one of them.')
@@ -212,7 +186,7 @@ def _worked_out(starts: Mapping[str, Start]) -> dict[str, np.ndarray]:
 def _replaced(old: Start, address: Address, new: Start, shape: tuple[int, ...]) -> Start:
     """`old` with the part at `address` replaced; formulas stay formulas."""
 
-    def combine(whole: Any, part: Any, xp: Any) -> Any:
+    def combine(whole: Scalar, part: Scalar, xp: ModuleType) -> np.ndarray:
         wanted = shape[len(address.index) :]
         if np.shape(part) not in ((), wanted):
             raise SweepError(f"{address} has the shape {wanted}, not {np.shape(part)}.")

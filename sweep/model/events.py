@@ -4,6 +4,8 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from sweep.errors import SweepError, one_of, suggest
 from sweep.expression import Apply, Expr, check, parse
 from sweep.expression.operations import TESTS
@@ -13,14 +15,14 @@ from sweep.model.values import Start, numbers, start
 
 @dataclass(frozen=True)
 class Event:
-    """All of `changes` are worked out from the values just before the event."""
+    """A time, and the new values then. All are worked out from the values just before it."""
 
     at: Start
     changes: Mapping[Address, Expr | Callable[..., Any]]
 
 
 def read_event(
-    event: Any, shapes: Mapping[str, tuple[int, ...]], names: Collection[str], place: str
+    event: object, shapes: Mapping[str, tuple[int, ...]], names: Collection[str], place: str
 ) -> Event:
     """An event from `{"at": 30, "set": {"beta": "0.4*beta"}}`."""
     for key in event if isinstance(event, Mapping) else ():
@@ -45,7 +47,7 @@ def read_event(
     return Event(at, changes)
 
 
-def check_moment(at: Any, place: str) -> None:
+def check_moment(at: object, place: str) -> None:
     """Refuse a condition, which would otherwise stand for the time 1 or 0."""
     if isinstance(at, Apply) and at.op in TESTS:
         raise SweepError(
@@ -54,5 +56,5 @@ def check_moment(at: Any, place: str) -> None:
         )
 
 
-def _constant(value: Any) -> Callable[..., Any]:
+def _constant(value: np.ndarray) -> Callable[..., Any]:
     return lambda t, y, p: value

@@ -4,7 +4,7 @@ import functools
 import inspect
 import traceback
 from collections.abc import Callable, Hashable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,8 @@ from sweep.cache import cached
 from sweep.errors import SweepError, suggest
 from sweep.expression import Expr, evaluate
 from sweep.model.layout import Address, Layout, Values
+from sweep.model.specification import Equations, Specification
 from sweep.model.values import named, start, time_span
-
-if TYPE_CHECKING:
-    from sweep.model.definition import Model
 
 DEFAULT_TIME = 100.0
 
@@ -30,7 +28,7 @@ class Flat:
     new view is needed to see a global that has changed, and every public function makes one.
     """
 
-    def __init__(self, model: "Model") -> None:
+    def __init__(self, model: Specification) -> None:
         self.model = model
         self.states = Layout({k: np.shape(v) for k, v in model.initial.items()})
         self.parameters = Layout({k: np.shape(v) for k, v in model.parameters.items()})
@@ -48,7 +46,7 @@ class Flat:
         # What the layers above have read off this view, such as its graph.
         self.derived: dict[Hashable, Any] = {}
 
-    def __reduce__(self) -> tuple[type, tuple["Model"]]:
+    def __reduce__(self) -> tuple[type, tuple[Specification]]:
         return Flat, (self.model,)
 
     def field(self, t: Scalar, y: State, p: Parameters) -> jax.Array:
@@ -71,8 +69,8 @@ class Flat:
         """The model's functions of `(t, y, p)` under `jax.jit`, which keeps their traces."""
         model = self.model
 
-        def traced(place: str, function: Any) -> Callable[..., Any]:
-            def on_vectors(t: Scalar, y: State, p: Parameters) -> Any:
+        def traced(place: str, function: Equations) -> Callable[..., Any]:
+            def on_vectors(t: Scalar, y: State, p: Parameters) -> jax.Array | dict[str, Scalar]:
                 values = function(t, *self._values(y, p))
                 if place == "definitions":
                     return named(values, place)
@@ -83,12 +81,13 @@ class Flat:
         def build() -> dict[str, Callable[..., Any]]:
             places = "equations", "new_infections", "definitions"
             functions = model._equations, model._new_infections, model._definitions
-            return dict(zip(places, map(traced, places, functions), strict=True))
+            pairs = zip(places, functions, strict=True)
+            return {place: traced(place, function) for place, function in pairs if function}
 
         key = (Flat, model._equations, *self.shapes.items())
         return cached(key, build) if model._closed else build()
 
-    def disease_free(self, p: Any, y0: Any) -> jax.Array:
+    def disease_free(self, p: Parameters, y0: State) -> jax.Array:
         """The declared disease-free state."""
         declared, values = self.model._disease_free, self._start_values(p, y0)
         if callable(declared):
@@ -119,18 +118,18 @@ class Flat:
         starts = self._start_values(p, y0)
         definitions = functools.cache(lambda: known or self.definitions(t, y, p))
 
-        def read(name: str) -> Any:
+        def read(name: str) -> Scalar:
             if name in self.states.shapes:
                 return self.states.pick(y, name)
             return starts[name] if name in self.shapes else definitions()[name]
 
         return Values("name", self.names, read)
 
-    def value(self, formula: Expr, t: Any, y: Any, p: Any, y0: Any) -> jax.Array:
+    def value(self, formula: Expr, t: Scalar, y: State, p: Parameters, y0: State) -> jax.Array:
         """A checked formula at one moment of a run that started from `y0`."""
         return jnp.asarray(evaluate(formula, self.scope(t, y, p, y0), t), dtype=float)
 
-    def event_times(self, p: Any, y0: Any) -> jax.Array:
+    def event_times(self, p: Parameters, y0: State) -> jax.Array:
         """When each event happens, from the values at the start of the run."""
         values = self._start_values(p, y0)
         times = [event.at(values) if callable(event.at) else event.at for event in self.events]
@@ -138,7 +137,9 @@ class Flat:
             raise SweepError(f"events[{i}].at must be one time. Write an event for each time.")
         return jnp.array(times, dtype=float).reshape(len(times))
 
-    def apply_event(self, i: int, t: Any, y: Any, p: Any, y0: Any) -> tuple[jax.Array, jax.Array]:
+    def apply_event(
+        self, i: int, t: Scalar, y: State, p: Parameters, y0: State
+    ) -> tuple[jax.Array, jax.Array]:
         """`y` and `p` just after event `i`."""
         after = {False: jnp.asarray(y), True: jnp.asarray(p)}
         for address, change in self.events[i].changes.items():
@@ -161,7 +162,7 @@ class Flat:
             )
         return after[False], after[True]
 
-    def span(self, time: Any = None) -> tuple[float, float]:
+    def span(self, time: object = None) -> tuple[float, float]:
         """Start and end of a run: `time` if given, or else the model's own."""
         return time_span(time) if time is not None else self.model.time or (0.0, DEFAULT_TIME)
 
@@ -198,34 +199,34 @@ class Flat:
         for i in range(len(self.events)):
             self._traced(f"events[{i}]", functools.partial(self.apply_event, i), 0.0, y, p, y)
 
-    def _traced(self, place: str, function: Callable[..., Any], *args: Any) -> Any:
+    def _traced(self, place: str, function: Callable[..., Any], *args: Scalar) -> Any:
         try:
             return jax.eval_shape(lambda *traced: function(*traced), *args)
         except SweepError:
             raise
         except Exception as error:
-            raise SweepError(f"{place}{_blame(error)}") from error
+            raise SweepError(f"{place}{_cause_and_cure(error)}") from error
 
     def _positions(self, names: tuple[str, ...]) -> np.ndarray:
         addresses = map(Address.parse, names)
         found = {i for a in addresses for i in self.states.positions(a.name, a.index)}
         return np.array(sorted(found), dtype=int)
 
-    def _values(self, y: Any, p: Any) -> tuple[Values, Values]:
+    def _values(self, y: State, p: Parameters) -> tuple[Values, Values]:
         return (
             Values("state", self.states.shapes, functools.partial(self.states.pick, y)),
             Values("parameter", self.parameters.shapes, functools.partial(self.parameters.pick, p)),
         )
 
-    def _start_values(self, p: Any, y0: Any) -> Values:
-        def read(key: str) -> Any:
+    def _start_values(self, p: Parameters, y0: State) -> Values:
+        def read(key: str) -> Scalar:
             if key.endswith("(0)"):
                 return self.states.pick(y0, key[:-3])
             return self.parameters.pick(p, key)
 
         return Values("parameter", self.shapes, read)
 
-    def _by_state(self, values: Any, place: str, complete: bool = False) -> jax.Array:
+    def _by_state(self, values: object, place: str, complete: bool = False) -> jax.Array:
         shapes = self.states.shapes
         if not isinstance(values, Mapping):
             raise SweepError(
@@ -249,7 +250,7 @@ class Flat:
         return self.states.pack(values)
 
 
-def _blame(error: Exception) -> str:
+def _cause_and_cure(error: Exception) -> str:
     """Where in the user's function `error` arose, and what to do about it."""
     frames = [
         frame

@@ -1,21 +1,24 @@
 """From a row of a design to the parameters and initial state of its run."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sweep.arrays import Array, Row, Scalar
 from sweep.errors import SweepError
 from sweep.model.flat import Flat
 from sweep.model.layout import Address, Layout
 from sweep.model.values import resolve
 
+_NONE = np.zeros(0)
+
 
 class Inputs:
-    """`inputs(row, fixed)` gives `(p, y0)`; values that are formulas follow the row.
+    """The map from a design's row to the parameters `p` and the initial state `y0` of its run.
 
+    Call it as `inputs(row, fixed)`. Values that are formulas are worked out anew for each row.
     The model's other values come in through `fixed`, so compiled code serves any of them.
     """
 
@@ -53,11 +56,11 @@ class Inputs:
         return int(self.layout.positions(address.key, address.index)[0])
 
     def __call__(
-        self, row: Any, fixed: Any, nudged: Sequence[Address] = (), nudge: Any = ()
+        self, row: Row, fixed: Array, nudged: Sequence[Address] = (), nudge: Array = _NONE
     ) -> tuple[jax.Array, jax.Array]:
-        """`nudge[i]` is added to `nudged[i]`: differentiate with respect to it, at 0."""
+        """`(p, y0)`. `nudge[i]` perturbs `nudged[i]`, so that derivatives can be taken at 0."""
 
-        def adjust(key: str, value: Any) -> Any:
+        def adjust(key: str, value: Scalar) -> Scalar:
             if not callable(self.flat.starts[key]):
                 value = self.layout.pick(fixed, key)
             value = self._placed(key, self.varied, row, value)
@@ -70,7 +73,10 @@ class Inputs:
         size = self.flat.parameters.size
         return vector[:size], vector[size:]
 
-    def _placed(self, key: str, addresses: Sequence[Address], numbers: Any, value: Any) -> Any:
+    def _placed(
+        self, key: str, addresses: Sequence[Address], numbers: Array, value: Scalar
+    ) -> Scalar:
+        """The `value` of `key`, with `numbers[i]` at each of `addresses` that lies within it."""
         source = np.full(self.flat.shapes[key], -1)
         for i, address in enumerate(addresses):
             if address.key == key:

@@ -1,7 +1,7 @@
 """Named arrays laid end to end in one vector, and the addresses of their elements."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,11 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sweep.arrays import Array, Scalar
 from sweep.errors import SweepError, suggest
 from sweep.expression import Call, Index, Initial, Name, Number, canonical, parse
 
 
 class Layout:
+    """The place of each named array in one flat vector."""
+
     def __init__(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
         self.shapes = dict(shapes)
         self.slices: dict[str, slice] = {}
@@ -36,10 +39,10 @@ class Layout:
         part = self.slices[name]
         return np.arange(part.start, part.stop).reshape(self.shapes[name])[index].reshape(-1)
 
-    def unpack(self, vector: Any) -> dict[str, Any]:
+    def unpack(self, vector: Array) -> dict[str, Array]:
         return {name: self.pick(vector, name) for name in self.shapes}
 
-    def pick(self, vector: Any, name: str) -> Any:
+    def pick(self, vector: Array, name: str) -> Array:
         part, shape = self.slices[name], self.shapes[name]
         if not isinstance(vector, jax.Array):
             return vector[part].reshape(shape) if shape else vector[part.start]
@@ -64,7 +67,7 @@ class Values:
 
     __slots__ = ("__kind", "__names", "__read", "__seen")
 
-    def __init__(self, kind: str, names: Any, read: Any) -> None:
+    def __init__(self, kind: str, names: Collection[str], read: Callable[[str], Scalar]) -> None:
         self.__kind, self.__names, self.__read = kind, names, read
         self.__seen: dict[str, Any] = {}
 

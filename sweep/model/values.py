@@ -6,15 +6,16 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from sweep.arrays import Scalar
 from sweep.errors import SweepError
 from sweep.expression import Call, Initial, Name, canonical, check, evaluate, parse, text, walk
 from sweep.model.layout import Values
 
 # A starting value: numbers, or a function of the other starting values.
-Start = np.ndarray | Callable[[Values], Any]
+Start = np.ndarray | Callable[[Values], Scalar]
 
 
-def numbers(value: Any, place: str) -> np.ndarray:
+def numbers(value: object, place: str) -> np.ndarray:
     """`value` as a read-only array of finite floats."""
     try:
         if value is None or np.asarray(value).dtype.kind in "USbc":
@@ -28,7 +29,7 @@ def numbers(value: Any, place: str) -> np.ndarray:
     return array
 
 
-def time_span(time: Any, place: str = "time") -> tuple[float, float]:
+def time_span(time: object, place: str = "time") -> tuple[float, float]:
     """Start and end, from an end time or from `[start, end]`."""
     span = numbers(time, place)
     if span.shape == ():
@@ -38,7 +39,7 @@ def time_span(time: Any, place: str = "time") -> tuple[float, float]:
     return float(span[0]), float(span[1])
 
 
-def named(values: Any, place: str) -> dict[str, Any]:
+def named(values: object, place: str) -> dict[str, Any]:
     """A mapping with each name in its one spelling."""
     if not isinstance(values, Mapping):
         raise SweepError(f"{place} must map names to values, not be a {type(values).__name__}.")
@@ -53,7 +54,7 @@ def named(values: Any, place: str) -> dict[str, Any]:
     return result
 
 
-def start(value: Any, names: Collection[str], place: str) -> Start:
+def start(value: object, names: Collection[str], place: str) -> Start:
     """A starting value from numbers, a formula in `names`, or a function of them."""
     if isinstance(value, str):
         tree = parse(value, place)
@@ -66,11 +67,11 @@ def start(value: Any, names: Collection[str], place: str) -> Start:
     return value if callable(value) else numbers(value, place)
 
 
-def resolve(starts: Mapping[str, Start], adjust: Callable[[str, Any], Any]) -> Values:
+def resolve(starts: Mapping[str, Start], adjust: Callable[[str, Scalar], Scalar]) -> Values:
     """All starting values, in any order of dependence; `adjust` may replace each as it is found."""
     pending: list[str] = []
 
-    def read(key: str) -> Any:
+    def read(key: str) -> Scalar:
         if key in pending:
             chain = " -> ".join([*pending[pending.index(key) :], key])
             raise SweepError(f"The starting values are circular: {chain}. Give one as a number.")

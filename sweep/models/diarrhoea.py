@@ -1,8 +1,8 @@
 """Diarrhoea with treatment (Astuti, Yulida and Thresye)."""
 
-from typing import Any
-
+from sweep.arrays import Scalar
 from sweep.model import Model
+from sweep.model.layout import Values
 from sweep.models._table import tabulated
 
 CITATION = (
@@ -32,11 +32,11 @@ PRESETS = {
 }
 
 
-def incidence(y: Any, p: Any) -> Any:
+def incidence(y: Values, p: Values) -> Scalar:
     return p.beta * y.S * y.I
 
 
-def equations(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def equations(t: Scalar, y: Values, p: Values) -> dict[str, Scalar]:
     return {
         "S": p.Lambda - p.mu * y.S - incidence(y, p),
         "I": incidence(y, p) - (p.mu + p.gamma) * y.I,

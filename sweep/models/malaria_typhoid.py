@@ -3,9 +3,9 @@
 In `X_ab`, a is the typhoid state (S, I, C, R) and b is the malaria state (S, I, R).
 """
 
-from typing import Any
-
+from sweep.arrays import Scalar
 from sweep.model import Model
+from sweep.model.layout import Values
 from sweep.models._table import tabulated
 
 CITATION = (
@@ -64,7 +64,7 @@ DISEASE_FREE = {
 }
 
 
-def definitions(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def definitions(t: Scalar, y: Values, p: Values) -> dict[str, Scalar]:
     """The population, and the forces of infection: malaria m, typhoid f, on mosquitoes v."""
     N = sum(y[name] for name in PEOPLE)
     malaria = y.X_SI + y.X_II + y.X_CI + y.X_RI
@@ -76,11 +76,11 @@ def definitions(t: Any, y: Any, p: Any) -> dict[str, Any]:
     }
 
 
-def growth(y: Any, p: Any) -> Any:
+def growth(y: Values, p: Values) -> Scalar:
     return p.r * y.B * (1 - y.B / p.kappa)
 
 
-def equations(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def equations(t: Scalar, y: Values, p: Values) -> dict[str, Scalar]:
     _, m, f, v = definitions(t, y, p).values()
     mu_h, omega, lambda_, alpha_h, alpha_t = p.mu_h, p.omega, p.lambda_, p.alpha_h, p.alpha_t
     # Co-infection slows recovery from either disease.
@@ -106,7 +106,7 @@ def equations(t: Any, y: Any, p: Any) -> dict[str, Any]:
     }  # fmt: skip
 
 
-def new_infections(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def new_infections(t: Scalar, y: Values, p: Values) -> dict[str, Scalar]:
     # As in the paper, the growth of bacteria is new infection and shedding is a transition.
     _, m, f, v = definitions(t, y, p).values()
     return {

@@ -1,8 +1,8 @@
 """Typhoid fever with carriers and three controls (a reconstruction, after Siduppa)."""
 
-from typing import Any
-
+from sweep.arrays import Scalar
 from sweep.model import Model
+from sweep.model.layout import Values
 from sweep.models._table import tabulated
 
 CITATION = (
@@ -40,11 +40,11 @@ PARAMETERS = {
 }
 
 
-def incidence(y: Any, p: Any) -> Any:
+def incidence(y: Values, p: Values) -> Scalar:
     return (1 - p.u1) * p.nu * y.B / (p.K + y.B) * y.S
 
 
-def equations(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def equations(t: Scalar, y: Values, p: Values) -> dict[str, Scalar]:
     n = incidence(y, p)
     detection = (p.theta + p.u2) * y.Ic
     recovery = (p.beta + p.u3) * y.I
@@ -59,7 +59,7 @@ def equations(t: Any, y: Any, p: Any) -> dict[str, Any]:
     }
 
 
-def new_infections(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def new_infections(t: Scalar, y: Values, p: Values) -> dict[str, Scalar]:
     # Shedding counts as a transition.
     return {"Ic": p.rho * incidence(y, p), "I": (1 - p.rho) * incidence(y, p)}
 

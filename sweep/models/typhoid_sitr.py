@@ -1,8 +1,8 @@
 """Typhoid fever with treatment (Indrawati et al. 2024)."""
 
-from typing import Any
-
+from sweep.arrays import Scalar
 from sweep.model import Model
+from sweep.model.layout import Values
 from sweep.models._table import tabulated
 
 CITATION = (
@@ -29,11 +29,11 @@ PRESETS = {
 }
 
 
-def incidence(y: Any, p: Any) -> Any:
+def incidence(y: Values, p: Values) -> Scalar:
     return p.beta * y.S * y.I
 
 
-def equations(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def equations(t: Scalar, y: Values, p: Values) -> dict[str, Scalar]:
     # The paper calls the population constant, yet alpha and -delta*R drain it. Its eigenvalues
     # follow from these equations, so they stay as printed.
     return {

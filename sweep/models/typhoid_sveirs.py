@@ -1,8 +1,8 @@
 """Typhoid fever with vaccination and saturated incidence (Julkarnain and Widodo 2021)."""
 
-from typing import Any
-
+from sweep.arrays import Scalar
 from sweep.model import Model
+from sweep.model.layout import Values
 from sweep.models._table import tabulated
 
 CITATION = (
@@ -38,11 +38,11 @@ PRESETS = {
 }
 
 
-def incidence(y: Any, p: Any) -> Any:
+def incidence(y: Values, p: Values) -> Scalar:
     return (1 - p.K) * p.beta * y.S * y.I / (1 + p.tau * y.I)
 
 
-def equations(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def equations(t: Scalar, y: Values, p: Values) -> dict[str, Scalar]:
     n = incidence(y, p)
     onset = p.alpha * (1 - p.K) * y.E
     return {
@@ -54,7 +54,7 @@ def equations(t: Any, y: Any, p: Any) -> dict[str, Any]:
     }
 
 
-def new_infections(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def new_infections(t: Scalar, y: Values, p: Values) -> dict[str, Scalar]:
     return {"E": p.p * incidence(y, p), "I": (1 - p.p) * incidence(y, p)}
 
 

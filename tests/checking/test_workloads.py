@@ -4,8 +4,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import sweep
+from sweep.bench.workloads import WORKLOADS, error
 from sweep.model import Flat
-from sweep.models.workloads import WORKLOADS, error
 
 
 def reference(workload, rows):

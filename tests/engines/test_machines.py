@@ -10,9 +10,9 @@ import pytest
 
 import sweep
 from sweep import cache
+from sweep.bench.workloads import seasonal_seir
 from sweep.compiler import machine
 from sweep.engines.options import Solver
-from sweep.models.workloads import seasonal_seir
 from sweep.outputs import Plan
 from sweep.task import Cancelled, Stop
 from tests.common import ENGINES, model, run, sir

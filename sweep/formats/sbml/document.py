@@ -1,7 +1,6 @@
-"""From text to a libSBML document that holds nothing we would have to ignore."""
+"""Parsing SBML with libSBML, and refusing the features that are not supported."""
 
 import re
-from typing import Any
 from xml.parsers import expat
 
 import libsbml
@@ -21,10 +20,10 @@ def unsupported(place: str, feature: str, cure: str) -> SweepError:
     return SweepError(f"{place} uses {feature}, which sweep does not support. {cure}")
 
 
-def checked_document(text: str) -> Any:
+def checked_document(text: str) -> libsbml.SBMLDocument:
     # The text is already decoded, whatever encoding it declares.
     body = re.sub(r"\A\s*<\?xml[^>]*\?>", "", text)
-    _Screen().scan(body)
+    _XmlScreen().scan(body)
     document = libsbml.readSBMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{body}')
     if document.getLevel() == 1:
         raise unsupported("it", "SBML Level 1", "Convert it to Level 2 or 3.")
@@ -40,7 +39,7 @@ def checked_document(text: str) -> Any:
     return document
 
 
-def _is_harmless(error: Any) -> bool:
+def _is_harmless(error: libsbml.SBMLError) -> bool:
     """Faults in notes, annotations, drawings and empty lists leave the mathematics whole."""
     return (
         error.getPackage() in _DRAWINGS
@@ -49,7 +48,7 @@ def _is_harmless(error: Any) -> bool:
     )
 
 
-def _refuse_features(model: Any) -> None:
+def _refuse_features(model: libsbml.Model) -> None:
     if any(rule.isAlgebraic() for rule in model.getListOfRules()):
         raise unsupported("it", "an algebraic rule", "Solve it, and write an assignment rule.")
     if model.getNumConstraints():
@@ -60,7 +59,7 @@ def _refuse_features(model: Any) -> None:
             raise unsupported(place, 'fast="true"', "Give the fast reaction a large rate instead.")
 
 
-class _Screen:
+class _XmlScreen:
     """Refuses what must not reach libSBML: entities, packages, and nesting that would crash it."""
 
     def __init__(self) -> None:
@@ -80,7 +79,7 @@ class _Screen:
                 "Export the model again."
             ) from None
 
-    def doctype(self, *declaration: Any) -> None:
+    def doctype(self, *declaration: object) -> None:
         raise unsupported("it", "a DOCTYPE", "Remove it, and write its entities out.")
 
     def start(self, name: str, attributes: dict[str, str]) -> None:

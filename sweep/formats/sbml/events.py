@@ -1,6 +1,8 @@
 """SBML events that are triggered by time, as the model's own events."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import libsbml
 
 from sweep.errors import SweepError
 from sweep.expression import Expr, Name, Number, evaluate
@@ -15,7 +17,7 @@ _LATER = Number(1 + 2.0**-50)
 _TINY = Number(2.0**-60)
 
 
-class Written(NamedTuple):
+class SbmlEvent(NamedTuple):
     """An event as the file has it. `early` means that its values are those at the trigger."""
 
     place: str
@@ -25,13 +27,15 @@ class Written(NamedTuple):
     changes: dict[str, Expr]
 
 
-class Timed(NamedTuple):
-    written: Written
+class TimedEvent(NamedTuple):
+    """One time at which an event fires, if `condition` holds."""
+
+    written: SbmlEvent
     at: Expr
     condition: Expr
 
 
-def read_events(model: Any, quantities: Quantities) -> list[Written]:
+def read_events(model: libsbml.Model, quantities: Quantities) -> list[SbmlEvent]:
     within(model.getNumEvents(), MAX_EVENTS, "events")
     formula, events = quantities.mathematics.formula, []
     for i, event in enumerate(model.getListOfEvents(), 1):
@@ -51,7 +55,7 @@ def read_events(model: Any, quantities: Quantities) -> list[Written]:
             if assignment.isSetMath()
         }
         events.append(
-            Written(
+            SbmlEvent(
                 place,
                 formula(trigger.getMath(), place),
                 model.getLevel() < 3 or trigger.getInitialValue(),
@@ -63,7 +67,7 @@ def read_events(model: Any, quantities: Quantities) -> list[Written]:
 
 
 def timed_events(
-    events: list[Written], quantities: Quantities, definitions: Definitions
+    events: list[SbmlEvent], quantities: Quantities, definitions: Definitions
 ) -> list[tuple[str, Expr, dict[str, Expr]]]:
     """The place, the time and the new values of each time that an event may fire."""
     changing = quantities.rates.keys() | quantities.event_targets
@@ -73,14 +77,14 @@ def timed_events(
         stored = event._replace(changes=_stored(event, quantities, definitions))
         for time, condition, late in trigger.firings(event.true_at_first):
             just_after = folded("+", folded("*", time, _LATER), _TINY)
-            timed.append(Timed(stored, folded("if", late, just_after, time), condition))
+            timed.append(TimedEvent(stored, folded("if", late, just_after, time), condition))
     within(len(timed), MAX_EVENTS, "events")
-    groups = _entangled(timed, definitions)
+    groups = _interacting(timed, definitions)
     results = [(t.written.place, t.at, _changes(t, groups[i])) for i, t in enumerate(timed)]
     return [result for result in results if result[2]]
 
 
-def _stored(event: Written, quantities: Quantities, definitions: Definitions) -> dict[str, Expr]:
+def _stored(event: SbmlEvent, quantities: Quantities, definitions: Definitions) -> dict[str, Expr]:
     """The event's changes, to the names that hold the values."""
     changes = {}
     for name, value in event.changes.items():
@@ -96,14 +100,14 @@ def _stored(event: Written, quantities: Quantities, definitions: Definitions) ->
                 "Set a species, a parameter or a compartment."
             )
         changes[name] = value
-    for species, home in quantities.concentrations.items():
-        if species in quantities.rates and definitions.reached([Name(home)]) & changes.keys():
+    for species, container in quantities.concentrations.items():
+        if species in quantities.rates and definitions.reached([Name(container)]) & changes.keys():
             feature = f'a change of size under "{species}", a concentration with a rate rule'
             raise unsupported(event.place, feature, "Give the species as an amount.")
     return changes
 
 
-def _entangled(timed: list[Timed], definitions: Definitions) -> list[list[Timed]]:
+def _interacting(timed: list[TimedEvent], definitions: Definitions) -> list[list[TimedEvent]]:
     """For each event, those that it must join if their times agree, itself among them.
 
     The engines apply events one after another. In SBML, simultaneous events all take their
@@ -123,7 +127,7 @@ def _entangled(timed: list[Timed], definitions: Definitions) -> list[list[Timed]
     return [[timed[k] for k in sorted(group)] for group in groups]
 
 
-def _changes(event: Timed, group: list[Timed]) -> dict[str, Expr]:
+def _changes(event: TimedEvent, group: list[TimedEvent]) -> dict[str, Expr]:
     """Of the events at one time, the first makes the changes of all."""
     position = next(i for i, other in enumerate(group) if other is event)
     is_first: Expr = ONE

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import libsbml
 
 from sweep.errors import SweepError
 from sweep.expression import Apply, Call, Expr, Name, Number
-from sweep.expression.tree import MAX_DEPTH, MAX_NODES, chain, measure
+from sweep.expression.tree import MAX_DEPTH, MAX_NODES, chain, check_tree_size
 from sweep.formats.formulas import MAX_OPERATIONS, TIME
 from sweep.formats.sbml.document import unsupported
 
@@ -119,18 +118,24 @@ _BUILDERS = {getattr(libsbml, f"AST_{name}"): build for name, build in _BY_NAME.
 
 
 class Mathematics:
-    def __init__(self, model: Any) -> None:
+    """The reader of one model's MathML, which knows its function definitions."""
+
+    def __init__(self, model: libsbml.Model) -> None:
         self.functions = {f.getId(): f for f in model.getListOfFunctionDefinitions()}
         self.visits = self.most = 0
 
-    def formula(self, node: Any, place: str, local: Mapping[str, Expr] | None = None) -> Expr:
+    def formula(
+        self, node: libsbml.ASTNode, place: str, local: Mapping[str, Expr] | None = None
+    ) -> Expr:
         """`local` holds the names that hide the model's own."""
         self.most = min(MAX_OPERATIONS, self.visits + MAX_NODES)
         tree = self._tree(node, place, local or {}, 0)
-        measure(tree, place)
+        check_tree_size(tree, place)
         return tree
 
-    def _tree(self, node: Any, place: str, local: Mapping[str, Expr], depth: int) -> Expr:
+    def _tree(
+        self, node: libsbml.ASTNode, place: str, local: Mapping[str, Expr], depth: int
+    ) -> Expr:
         self.visits += 1
         if self.visits > self.most:
             raise SweepError(
@@ -163,7 +168,7 @@ class Mathematics:
             raise SweepError(f"{place} gives {what} {len(args)} arguments. Correct its MathML.")
         return _BUILDERS[kind](*args)
 
-    def _function(self, name: str, count: int, place: str) -> tuple[Any, list[str]]:
+    def _function(self, name: str, count: int, place: str) -> tuple[libsbml.ASTNode, list[str]]:
         function = self.functions.get(name)
         if function is None or function.getBody() is None:
             raise SweepError(f'{place} calls "{name}", which is not defined. Add its definition.')
@@ -178,7 +183,7 @@ class Mathematics:
         return function.getBody(), names
 
 
-def _value(node: Any) -> float:
+def _value(node: libsbml.ASTNode) -> float:
     if node.getType() == libsbml.AST_REAL_E and math.isfinite(node.getMantissa()):
         # libSBML would multiply by a power of ten, and so round twice.
         digits, _, exponent = f"{node.getMantissa()!r}".partition("e")
@@ -186,7 +191,7 @@ def _value(node: Any) -> float:
     return float(node.getValue())
 
 
-def _operands(node: Any) -> list[Any]:
+def _operands(node: libsbml.ASTNode) -> list[libsbml.ASTNode]:
     """A node's children. libSBML nests a long sum or product in pairs; this undoes that."""
     kind, found, pending = node.getType(), [], [node]
     while pending:

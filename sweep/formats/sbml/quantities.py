@@ -2,7 +2,8 @@
 
 import math
 from collections import defaultdict
-from typing import Any
+
+import libsbml
 
 from sweep.errors import SweepError, warn
 from sweep.expression import Expr, Name, Number
@@ -15,7 +16,7 @@ class Quantities:
     """The model's mathematics as formulas, by name. A name in `starts` but not in `rates` is a
     parameter. A start of None is a value that the file leaves out."""
 
-    def __init__(self, model: Any, mathematics: Mathematics) -> None:
+    def __init__(self, model: libsbml.Model, mathematics: Mathematics) -> None:
         self.model, self.mathematics = model, mathematics
         self.starts: dict[str, Expr | None] = {}
         self.rates: dict[str, Expr] = {}
@@ -41,7 +42,7 @@ class Quantities:
         for name in flows:
             raise SweepError(f'a reaction uses the species "{name}". Add it to the species.')
 
-    def _declare(self, name: str, kind: str, element: Any, value: float | None) -> None:
+    def _declare(self, name: str, kind: str, element: libsbml.SBase, value: float | None) -> None:
         if name in self.places:
             raise SweepError(f"{self.places[name]} and a {kind} share an id. Rename one of them.")
         self.places[name] = f'{kind} "{name}"'
@@ -112,7 +113,7 @@ class Quantities:
                 )
         return flows
 
-    def _net(self, reaction: Any, place: str) -> dict[str, list[tuple[str, Expr]]]:
+    def _net(self, reaction: libsbml.Reaction, place: str) -> dict[str, list[tuple[str, Expr]]]:
         """Each species' signed stoichiometries, with the plain numbers summed.
 
         Otherwise `I -> I + W` would take from I, and R0 would count what is shed as people.
@@ -132,7 +133,7 @@ class Quantities:
                 counts[species].append(("+" if total > 0 else "-", Number(abs(total))))
         return counts
 
-    def _stoichiometry(self, part: Any, place: str) -> Expr:
+    def _stoichiometry(self, part: libsbml.SpeciesReference, place: str) -> Expr:
         if part.isSetStoichiometryMath():
             tree = self.mathematics.formula(part.getStoichiometryMath().getMath(), place)
             if not part.isSetId():
@@ -146,10 +147,10 @@ class Quantities:
             raise SweepError(f'{place} gives "{part.getSpecies()}" no stoichiometry. Set it.')
         return Number(part.getStoichiometry())
 
-    def _read_species(self, species: Any, flows: list[tuple[str, Expr]]) -> None:
-        name, home = species.getId(), species.getCompartment()
-        if (compartment := self.model.getCompartment(home)) is None:
-            raise SweepError(f'{self.places[name]} is in "{home}". Add that compartment.')
+    def _read_species(self, species: libsbml.Species, flows: list[tuple[str, Expr]]) -> None:
+        name, container = species.getId(), species.getCompartment()
+        if (compartment := self.model.getCompartment(container)) is None:
+            raise SweepError(f'{self.places[name]} is in "{container}". Add that compartment.')
         ruled = name in self.definitions or name in self.rates
         fixed = species.getBoundaryCondition() or species.getConstant()
         if flows and not species.getBoundaryCondition() and (ruled or fixed):
@@ -161,7 +162,7 @@ class Quantities:
             return
         is_point = compartment.getSpatialDimensionsAsDouble() == 0 and not compartment.isSetSize()
         is_amount = species.getHasOnlySubstanceUnits() or is_point
-        size, amount = Name(home), None
+        size, amount = Name(container), None
         if self.starts[name] is None and species.isSetInitialAmount():
             amount = Number(species.getInitialAmount())
             self.starts[name] = amount if is_amount else apply("/", amount, size)
@@ -169,7 +170,7 @@ class Quantities:
             given = Number(species.getInitialConcentration())
             self.starts[name] = apply("*", given, size) if is_amount and not is_point else given
         change = self._change(species, flows)
-        if not is_amount and not ruled and self.changes(home):
+        if not is_amount and not ruled and self.changes(container):
             # The amount is what is conserved while the size changes.
             start, own = self.starts[name], self._unused(f"{name}_amount")
             self.places[own], self.amounts[name] = self.places[name], (own, size)
@@ -177,12 +178,12 @@ class Quantities:
             self._define(name, apply("/", Name(own), size))
             name = own
         elif not is_amount:
-            self.concentrations[name] = home
+            self.concentrations[name] = container
             change = apply("/", change, size) if flows else change
         if not (ruled or fixed):
             self.rates[name] = change
 
-    def _change(self, species: Any, flows: list[tuple[str, Expr]]) -> Expr:
+    def _change(self, species: libsbml.Species, flows: list[tuple[str, Expr]]) -> Expr:
         if not flows:
             return ZERO
         (sign, first), *rest = flows

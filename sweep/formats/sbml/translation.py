@@ -1,10 +1,17 @@
 """From a libSBML model to a `Model`."""
 
-from typing import Any
+import libsbml
 
 from sweep.errors import SweepError, suggest
 from sweep.expression import Expr, Name
-from sweep.formats.formulas import Change, Definitions, Formulas, check_size, names_in, starting
+from sweep.formats.formulas import (
+    Definitions,
+    EventAssignment,
+    FormulaFunction,
+    check_size,
+    names_in,
+    starting,
+)
 from sweep.formats.sbml.document import unsupported
 from sweep.formats.sbml.events import read_events, timed_events
 from sweep.formats.sbml.mathml import ZERO, Mathematics, apply, rate_name
@@ -12,7 +19,7 @@ from sweep.formats.sbml.quantities import Quantities
 from sweep.model import Model
 
 
-def translate(model: Any, name: str) -> Model:
+def translate(model: libsbml.Model, name: str) -> Model:
     quantities = Quantities(model, Mathematics(model))
     written = read_events(model, quantities)
     in_events = [(e.place, tree) for e in written for tree in (e.trigger, *e.changes.values())]
@@ -29,16 +36,19 @@ def translate(model: Any, name: str) -> Model:
     events = timed_events(written, quantities, definitions)
     check_size((place, tree) for place, at, changes in events for tree in (at, *changes.values()))
     translated = Model(
-        Formulas(states, places, definitions),
+        FormulaFunction(states, places, definitions),
         initial={key: value for key, value in values.items() if key in states},
         parameters={key: value for key, value in values.items() if key not in states},
-        definitions=Formulas(
+        definitions=FormulaFunction(
             {key: Name(key) for key in quantities.definitions}, places, definitions
         ),
         events=[
             {
                 "at": starting(at, place, definitions, states),
-                "set": {key: Change(new, place, definitions, {}) for key, new in changes.items()},
+                "set": {
+                    key: EventAssignment(new, place, definitions, {})
+                    for key, new in changes.items()
+                },
             }
             for place, at, changes in events
         ],
@@ -50,7 +60,7 @@ def translate(model: Any, name: str) -> Model:
     return translated
 
 
-def _listed(model: Any, quantities: Quantities) -> tuple[str, ...]:
+def _listed(model: libsbml.Model, quantities: Quantities) -> tuple[str, ...]:
     """Every species that has a value, and then whatever else has a rate rule."""
     known = quantities.starts.keys() | quantities.definitions.keys()
     species = [s.getId() for s in model.getListOfSpecies() if s.getId() in known]

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from sweep.expression import Apply, Call, Expr, Name, Number, evaluate
-from sweep.expression.tree import COMPARISONS, measure
+from sweep.expression.tree import COMPARISONS, check_tree_size
 from sweep.formats.formulas import TIME, Definitions, names_in, within
 from sweep.formats.sbml.document import unsupported
 from sweep.formats.sbml.mathml import ONE, ZERO, apply
@@ -41,7 +41,7 @@ def folded(op: str, *args: Expr) -> Expr:
 
 
 class Trigger:
-    """`changing` names the states and everything that an event sets."""
+    """An event's trigger, solved for the time. It must not use the names in `changing`."""
 
     def __init__(
         self, tree: Expr, place: str, definitions: Definitions, changing: Collection[str]
@@ -70,7 +70,7 @@ class Trigger:
             for earlier in times[1:i]:
                 condition = folded("and", condition, folded("!=", time, earlier))
             if condition != ZERO:
-                measure(condition, self.place)
+                check_tree_size(condition, self.place)
                 firings.append(Firing(time, condition, folded("not", at)))
         return firings
 

@@ -12,9 +12,9 @@ import sweep
 from sweep.analysis.r0 import formula
 from sweep.analysis.r0.deadline import within
 from sweep.analysis.r0.threshold import Threshold
+from sweep.bench.workloads import seasonal_seir
 from sweep.expression import evaluate, parse
 from sweep.model import Flat
-from sweep.models.workloads import seasonal_seir
 
 
 def derived(model, **options):

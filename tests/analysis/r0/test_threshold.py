@@ -8,8 +8,8 @@ import pytest
 import sweep
 from sweep import Status
 from sweep.analysis.r0.threshold import Threshold
+from sweep.bench.workloads import seasonal_seir
 from sweep.model import Flat
-from sweep.models.workloads import seasonal_seir
 
 REFERENCE = {
     "typhoid-sitr": {"endemic": 1.40243902, "disease-free": 0.124688279, "threshold": 1},

@@ -8,8 +8,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from sweep.arrays import Scalar
 from sweep.formats import load
 from sweep.model import Model
+from sweep.model.layout import Values
 
 # Below this size, a state's error counts as absolute.
 FLOOR = 1e-3
@@ -18,7 +20,9 @@ CHECKED_RUNS = 128
 
 
 @dataclass(frozen=True)
-class Range:
+class SampledRange:
+    """The range from which a parameter is drawn, uniformly or on a log scale."""
+
     low: float
     high: float
     log: bool = False
@@ -30,10 +34,12 @@ class Range:
 
 
 @dataclass(frozen=True)
-class Workload:
+class BenchmarkProblem:
+    """A workload: a model, the parameters to vary, and the time to run to."""
+
     name: str
     build: Callable[[], Model]
-    ranges: Mapping[str, Range]
+    ranges: Mapping[str, SampledRange]
     time: float | tuple[float, float]
     # Tools are compared at the loosest tolerance that keeps `error` under this.
     target: float = 1e-5
@@ -71,7 +77,7 @@ def error(states: np.ndarray, reference: np.ndarray) -> float:
 def seasonal_seir(groups: int = 16) -> Model:
     """SEIR in age groups that all mix, most with their own age, under seasonal transmission."""
 
-    def equations(t: Any, y: Any, p: Any) -> dict[str, Any]:
+    def equations(t: Scalar, y: Values, p: Values) -> dict[str, Scalar]:
         season = 1 + p.amplitude * jnp.cos(2 * jnp.pi * t / 365)
         infection = p.beta * season * y.S * (p.C @ (y.I / p.N))
         return {
@@ -100,7 +106,7 @@ def seasonal_seir(groups: int = 16) -> Model:
 
 
 def lorenz() -> Model:
-    def equations(t: Any, y: Any, p: Any) -> dict[str, Any]:
+    def equations(t: Scalar, y: Values, p: Values) -> dict[str, Scalar]:
         return {
             "x": p.sigma * (y.y - y.x),
             "y": y.x * (p.rho - y.z) - y.y,
@@ -116,27 +122,34 @@ def lorenz() -> Model:
     )
 
 
-_UNEVEN = Workload(
+_UNEVEN = BenchmarkProblem(
     "uneven",
     functools.partial(load, "malaria-typhoid"),
-    {"beta": Range(5e-8, 2e-5, log=True), "mu_m": Range(0.033, 0.9), "b_m": Range(1, 12)},
+    {
+        "beta": SampledRange(5e-8, 2e-5, log=True),
+        "mu_m": SampledRange(0.033, 0.9),
+        "b_m": SampledRange(1, 12),
+    },
     100,
 )
 
 WORKLOADS = {
     workload.name: workload
     for workload in (
-        Workload(
+        BenchmarkProblem(
             "small",
             functools.partial(load, "diarrhoea"),
-            {"beta": Range(0.002, 0.06), "gamma": Range(0.3, 1.5)},
+            {"beta": SampledRange(0.002, 0.06), "gamma": SampledRange(0.3, 1.5)},
             100,
         ),
         _UNEVEN,
         replace(_UNEVEN, name="stiff", time=3650, target=1e-4),
-        Workload(
-            "wide", seasonal_seir, {"beta": Range(0.025, 0.08), "amplitude": Range(0, 0.4)}, 730
+        BenchmarkProblem(
+            "wide",
+            seasonal_seir,
+            {"beta": SampledRange(0.025, 0.08), "amplitude": SampledRange(0, 0.4)},
+            730,
         ),
-        Workload("lorenz", lorenz, {"rho": Range(0, 21)}, 1),
+        BenchmarkProblem("lorenz", lorenz, {"rho": SampledRange(0, 21)}, 1),
     )
 }
