@@ -106,7 +106,7 @@ def _pairs(texts: Sequence[str], flag: str, example: str) -> dict[str, str]:
 
 def _numbers(texts: Sequence[str], place: str) -> list[float]:
     from sweep.expression.numerals import check_points
-    from sweep.formats.text import number
+    from sweep.files.text import number
 
     check_points([(place, text.strip()) for text in texts])
     return [number(text.strip(), place) for text in texts]

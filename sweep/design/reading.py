@@ -105,7 +105,7 @@ def span(spec: Mapping[str, Any], place: str) -> tuple[float, float, str]:
 
 def _from_text(item: object, place: str) -> object:
     """The number that text such as "1/14" stands for; anything else as it is."""
-    from sweep.formats import text  # it brings JAX with it
+    from sweep.files import text  # it brings JAX with it
 
     if isinstance(item, bool):
         raise SweepError(f"{place} has {item}. Give numbers.")

@@ -9,8 +9,8 @@ from typing import Any
 from sweep.design.reading import entries
 from sweep.engines.options import Solver
 from sweep.errors import SweepError, located, suggest
-from sweep.formats.lenient_toml import parse_toml
-from sweep.formats.text import number, read_text
+from sweep.files.lenient_toml import parse_toml
+from sweep.files.text import number, read_text
 from sweep.models import NAMES
 from sweep.outputs import named
 

@@ -1,4 +1,4 @@
-"""Readers for users' files: models, tables and TOML."""
+"""Models from TOML, SBML and Python files, and tables of the values to run them with."""
 
 from sweep.formats.loading import as_model, from_record, load
 

@@ -11,7 +11,7 @@ from collections.abc import Collection, Sequence
 from sweep.errors import SweepError, warn
 from sweep.expression import canonical
 from sweep.expression.tokens import plain
-from sweep.formats.cells import Cell, is_numeric
+from sweep.files.cells import Cell, is_numeric
 
 # Where a unit or a remark begins: `beta (1/day)`, `beta/day`, `beta, %`, `beta per day`.
 _UNIT = re.compile(r"[(\[{<,;:/%=*]|[\s_.-](?:per|in)[\s_.-]|\s-\s", re.IGNORECASE)

@@ -11,10 +11,10 @@ import sweep.models
 from sweep.errors import SweepError, located, suggest
 from sweep.expression import parse
 from sweep.expression.numerals import WITH_COMMA, check_points
+from sweep.files.text import MAX_TEXT, decode, number, read_bytes
 from sweep.formats.formulas import names_in
 from sweep.formats.python_model import read_python
 from sweep.formats.sbml import MAX_SBML, read_sbml
-from sweep.formats.text import MAX_TEXT, decode, number, read_bytes
 from sweep.formats.toml_model import read_toml_model
 from sweep.model import Address, Flat, Model
 from sweep.model.definition import Infected

@@ -11,9 +11,8 @@ import numpy as np
 
 from sweep.errors import SweepError, located, suggest, warn
 from sweep.expression import canonical
-from sweep.formats.cells import Cell, NumberReader, is_missing, is_numeric, is_text
-from sweep.formats.column_titles import check_label, in_other_case, nearly, same_name, similar_name
-from sweep.formats.sheets import (
+from sweep.files.cells import Cell, NumberReader, is_missing, is_numeric, is_text
+from sweep.files.sheets import (
     MAX_TABLE,
     Sheet,
     SheetRow,
@@ -21,7 +20,8 @@ from sweep.formats.sheets import (
     text_sheets,
     workbook_sheets,
 )
-from sweep.formats.text import decode, read_bytes
+from sweep.files.text import decode, read_bytes
+from sweep.formats.column_titles import check_label, in_other_case, nearly, same_name, similar_name
 from sweep.model import Address
 
 _ROWS_ABOVE_HEADER = 200

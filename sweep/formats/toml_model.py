@@ -10,10 +10,10 @@ import numpy as np
 from sweep.arrays import Scalar
 from sweep.errors import SweepError, one_of, suggest, warn
 from sweep.expression import Expr, Name, check
+from sweep.files.lenient_toml import parse_toml
+from sweep.files.text import number
 from sweep.formats import formulas
 from sweep.formats.formulas import Definitions, FormulaFunction, names_in, starting, within
-from sweep.formats.lenient_toml import parse_toml
-from sweep.formats.text import number
 from sweep.formats.toml_keys import (
     Value,
     check_names,

@@ -3,8 +3,8 @@ import re
 import pytest
 
 from sweep import SweepError, SweepWarning
-from sweep.formats.lenient_toml import parse_toml
-from sweep.formats.text import MAX_TEXT, number, read_toml
+from sweep.files.lenient_toml import parse_toml
+from sweep.files.text import MAX_TEXT, number, read_toml
 
 
 @pytest.mark.parametrize(

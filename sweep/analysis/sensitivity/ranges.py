@@ -6,7 +6,7 @@ from typing import Any
 
 from sweep.compiler import Graph, flatten, order
 from sweep.errors import SweepError, located
-from sweep.formats.text import number
+from sweep.files.text import number
 from sweep.model import Address, Flat, Inputs
 
 

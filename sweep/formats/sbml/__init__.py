@@ -1,7 +1,7 @@
 """Models from SBML, Levels 2 and 3. What is not supported is refused by name."""
 
 from sweep.errors import SweepError
-from sweep.formats.text import MEGABYTE
+from sweep.files.text import MEGABYTE
 from sweep.model import Model
 
 MAX_SBML = 50 * MEGABYTE

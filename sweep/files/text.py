@@ -10,7 +10,7 @@ from typing import Any
 
 from sweep.errors import SweepError, located, suggest, warn
 from sweep.expression import Initial, Name, check, evaluate, parse, walk
-from sweep.formats.lenient_toml import parse_toml
+from sweep.files.lenient_toml import parse_toml
 
 MEGABYTE = 2**20
 MAX_TEXT = 10 * MEGABYTE

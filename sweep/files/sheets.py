@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 from sweep.errors import SweepError
-from sweep.formats.cells import Cell
-from sweep.formats.text import MEGABYTE
+from sweep.files.cells import Cell
+from sweep.files.text import MEGABYTE
 
 if TYPE_CHECKING:
     from openpyxl.cell.read_only import ReadOnlyCell

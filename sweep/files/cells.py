@@ -9,7 +9,7 @@ import numpy as np
 from sweep.errors import SweepError
 from sweep.expression.numerals import WITH_COMMA, WITH_POINT, ambiguous, may_be_thousands
 from sweep.expression.tokens import plain
-from sweep.formats.text import number
+from sweep.files.text import number
 
 Cell = str | float
 
