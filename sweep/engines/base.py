@@ -29,6 +29,8 @@ class Arguments(NamedTuple):
     # The entries of `step_control.Limits`.
     limits: Array
     stop: Stop
+    # The model's own time span, by which the approach to an equilibrium is paced.
+    own_span: tuple[float, float] = (0.0, 0.0)
 
 
 # The lengths of a row and of the shared vector.

@@ -100,8 +100,6 @@ class Plan:
             parts.append(len(self.times))
         if "R0" in self._sources:
             parts.append(self._reproduction.identity)
-        if "equilibrium" in self._sources:
-            parts += [solver.rtol, solver.max_steps, self.flat.span()]
         return tuple(parts)
 
     @property
@@ -127,7 +125,7 @@ class Plan:
         """`fixed` replaces the model's values, as `Inputs` takes them."""
         xp = np if fixed is None else jnp
         shared = xp.append(np.array(self.span), self.inputs.fixed if fixed is None else fixed)
-        return Arguments(shared, self.times, np.array(self.solver.limits), stop)
+        return Arguments(shared, self.times, np.array(self.solver.limits), stop, self.flat.span())
 
     def pipeline(self, backend: Backend, reverse: bool = False) -> Computation:
         """With `reverse`, a pipeline on the pure back end can be differentiated in reverse mode."""
@@ -136,8 +134,7 @@ class Plan:
             if kind == "R0":
                 return self._reproduction.source(request, backend)
             if kind == "equilibrium":
-                function = at_equilibrium.equilibrium(request, self.solver, reverse)
-                return pointwise.source(request, function, backend)
+                return at_equilibrium.source(request, backend, reverse)
             if reverse:
                 return along_run.reversible(request, backend, self.solver)
             return along_run.source(request, backend)

@@ -15,7 +15,7 @@ from sweep.outputs.pipeline import Items, Source
 from sweep.system.request import Request, joined, split
 
 # From `(t0, p, y0)`: the items of a request end to end, and a status.
-Pointwise = Callable[[Scalar, Parameters, State], tuple[jax.Array, jax.Array]]
+Pointwise = Callable[..., tuple[jax.Array, ...]]
 
 
 class Reproduction:
@@ -57,12 +57,18 @@ def source(
     backend: Backend,
     reverse: bool = False,
     unroll: bool = True,
+    extra: int = 0,
 ) -> Source:
-    """`reverse` takes derivatives in reverse mode, which suits few values of many numbers."""
+    """`reverse` takes derivatives in reverse mode, which suits few values of many numbers.
+
+    The shared vector ends in `extra` numbers, which `function` takes after `y0`.
+    """
+    row_size, shared_size = request.sizes
 
     def one(row: Row, shared: Shared) -> tuple[jax.Array, jax.Array]:
         def perturbed(perturbation: Array | None) -> tuple:
-            values, status = function(shared[0], *request.start(row, shared, perturbation))
+            start = request.start(row, shared, perturbation)
+            values, status = function(shared[0], *start, *shared[shared_size:])
             return values, (values, status.astype(float))
 
         if not request.addresses:
@@ -71,7 +77,7 @@ def source(
         slopes, (values, status) = jacobian(jnp.zeros(len(request.addresses)))
         return jnp.vstack([values, slopes.T]), status
 
-    mapped = backend.map(one, request.sizes, unroll)
+    mapped = backend.map(one, (row_size, shared_size + extra), unroll)
 
     def run(rows: Rows, arguments: Arguments) -> tuple[Items, Array]:
         values, status = mapped(rows, arguments)

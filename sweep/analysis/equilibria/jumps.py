@@ -5,17 +5,19 @@ Differentiating the solver's steps misses that, and it is added to the step that
 """
 
 import re
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import stop_gradient
 
-from sweep.compiler import Graph, Node, Unsupported, downstream, flatten, nodes_of, order, to_jax
+from sweep.arrays import Array, Scalar
+from sweep.compiler import Node, Unsupported, downstream, nodes_of, order, to_jax
 from sweep.model import Flat
 from sweep.numerics.arithmetic import repeat
+from sweep.system.graph import ModelGraph, ModelNodes
+from sweep.system.smoothness import JUMPS
 
-_JUMPS = ("lt", "le", "floor", "ceil", "trunc", "rint", "rem")
 _JAX_JUMPS = re.compile(r"= (lt|le|gt|ge|floor|ceil|round|rem|sign|argmax|argmin)\b")
 _BISECTIONS = 32
 
@@ -23,43 +25,44 @@ _BISECTIONS = 32
 class Jumps:
     """`count` conditions are known. Others may be `hidden` in a model that cannot be flattened."""
 
+    @staticmethod
+    def of(flat: Flat) -> "Jumps":
+        return ModelGraph.of(flat).kept(Jumps, lambda: Jumps(flat))
+
     def __init__(self, flat: Flat) -> None:
         self.count, self.hidden = 0, False
         try:
-            self._trace(flat)
+            self._read(ModelGraph.of(flat).nodes())
         except Unsupported:
             program = jax.make_jaxpr(flat.field)(0.0, flat.y0, flat.p)
             self.hidden = bool(_JAX_JUMPS.search(str(program)))
 
-    def _trace(self, flat: Flat) -> None:
-        graph = Graph()
-        t, y = graph.input("t"), graph.inputs("y", flat.states.size)
-        p = graph.inputs("p", flat.parameters.size)
-        rates = flatten(graph, flat.field, t, y, p)
+    def _read(self, model: ModelNodes) -> None:
+        t, y, p, rates = model.t, model.y, model.p, model.rates
         nodes = order(rates)
         moving = downstream(nodes, y)
-        found = [_condition(node) for node in nodes if node.op in _JUMPS and node in moving]
+        found = [_condition(node) for node in nodes if node.op in JUMPS and node in moving]
         if found:
             # One function gives both, so that rounding cannot put them on different sides.
             self._sides_and_rates = to_jax(nodes_of([side for side, _ in found], rates), t, y, p)
             self._levels = to_jax([level for _, level in found], t, y, p)
-            jax.eval_shape(self._sides_and_rates, 0.0, flat.y0, flat.p)
+            jax.eval_shape(self._sides_and_rates, 0.0, np.zeros(len(y)), np.zeros(len(p)))
             self.count = len(found)
 
-    def shift(self, t: Any, y: jax.Array, h: Any, new: jax.Array, p: jax.Array) -> jax.Array:
+    def shift(self, t: Scalar, y: jax.Array, h: Scalar, new: jax.Array, p: jax.Array) -> jax.Array:
         """0, with the derivative that a step from `y` to `new` lacks if the rates jump within it.
 
         That is NaN where the run grazes the condition or slides along it.
         """
         count = self.count
 
-        def place(share: Any) -> tuple[jax.Array, ...]:
+        def place(share: Scalar) -> tuple[jax.Array, ...]:
             return t + share * h, y + share * (new - y), p
 
-        def look(*where: Any) -> jax.Array:
+        def look(*where: Scalar) -> jax.Array:
             return self._sides_and_rates(*stop_gradient(where))
 
-        def bisect(_: jax.Array, state: Any) -> Any:
+        def bisect(_: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             low, width, before, after = state
             middle = look(*place(low + width))
             same = jnp.all(middle[:count] == before[:count])
@@ -73,7 +76,7 @@ class Jumps:
         first = jnp.arange(count) == jnp.argmax(jnp.where(before == after, 0.0, 1.0)[:count])
         before, after = before[count:], after[count:]
 
-        def level(*where: Any) -> jax.Array:
+        def level(*where: Scalar) -> jax.Array:
             return jnp.sum(jnp.where(first, self._levels(*where), 0.0))
 
         there = stop_gradient(place(share))
@@ -96,7 +99,7 @@ def _sooner(level: jax.Array, speed: jax.Array) -> jax.Array:
 
 
 @_sooner.defjvp
-def _sooner_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _sooner_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     return _sooner(*primals), tangents[0] / primals[1]
 
 

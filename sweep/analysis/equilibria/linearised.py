@@ -6,12 +6,12 @@ in place of each zero, and gives the group inverse U^-2 J (Puystjens and Hartwig
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sweep.arrays import Mask
 from sweep.numerics.abscissa import abscissa
 from sweep.numerics.elimination import row_reduce
 
@@ -33,10 +33,17 @@ def fastest_rate(jacobian: jax.Array) -> jax.Array:
 class Linearised:
     """`field` near `y`. States outside `present` are taken to decay on their own.
 
-    Nothing here carries a derivative.
+    Nothing here carries a derivative. The matrices are (n, n).
+
+    Attributes:
+        jacobian, left, regular: J, L and U.
+        gross: the size of each entry of J before its terms cancel.
+        singular, null: whether any eigenvalue of J is 0, and whether all are.
     """
 
-    def __init__(self, field: Callable[[Any], Any], y: jax.Array, present: Any = True) -> None:
+    def __init__(
+        self, field: Callable[[jax.Array], jax.Array], y: jax.Array, present: Mask = True
+    ) -> None:
         n, self._field, self._y = len(y), field, y
         jacobian, change = jax.lax.stop_gradient(
             jax.jvp(jax.jacfwd(field), (y,), (y * irregular(n),))
@@ -50,21 +57,21 @@ class Linearised:
         shift = (n + 1) * self.rate
 
         def factorise(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-            done, spare, left = state[:3]
+            done, unpivoted, left = state[:3]
             cancelled = jnp.where(done > 0, 0.0, _CANCELLED)
             _, _, operations, pivots = row_reduce(
                 self.jacobian - shift * left, self.gross, cancelled
             )
-            spare = jnp.where(done > 0, spare, pivots.sum(axis=0) == 0)
-            left = jnp.where(done > 0, left, jnp.where(spare[:, None], operations, 0.0))
-            return done + 1, spare, left, operations, pivots
+            unpivoted = jnp.where(done > 0, unpivoted, pivots.sum(axis=0) == 0)
+            left = jnp.where(done > 0, left, jnp.where(unpivoted[:, None], operations, 0.0))
+            return done + 1, unpivoted, left, operations, pivots
 
         # J first, and then U if J is singular. As a loop, the elimination is compiled only once.
         start = (jnp.zeros(()), jnp.ones(n, dtype=bool), *jnp.zeros((3, n, n)))
-        _, spare, self.left, self._operations, self._pivots = jax.lax.while_loop(
+        _, unpivoted, self.left, self._operations, self._pivots = jax.lax.while_loop(
             lambda state: (state[0] < 2) & jnp.any(state[1]), factorise, start
         )
-        self.singular, self.null = jnp.any(spare), jnp.all(spare)
+        self.singular, self.null = jnp.any(unpivoted), jnp.all(unpivoted)
         self.regular = self.jacobian - shift * self.left
 
     def solve(self, b: jax.Array) -> jax.Array:
@@ -107,7 +114,7 @@ class Linearised:
         noise = jnp.abs(self.left) @ (jnp.abs(bend) + self.gross @ jnp.abs(along))
         return jnp.any(jnp.abs(self.left @ bend) > 1e-7 * noise)
 
-    def growth(self, wanted: Any = True) -> tuple[jax.Array, jax.Array]:
+    def growth(self, wanted: Mask = True) -> tuple[jax.Array, jax.Array]:
         """`abscissa` of J without its zero eigenvalues."""
         value, projector = abscissa(self.regular, wanted)
         return jnp.where(self.null, 0.0, value), projector

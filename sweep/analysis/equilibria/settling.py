@@ -4,49 +4,59 @@ The run is integrated until it has all but stopped. Newton's method then finds t
 beside it, which counts only if it is close and stable; otherwise the run goes on.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep.analysis.equilibria.approach import DIED_OUT, Approach, Run, is_near
-from sweep.analysis.equilibria.differentiation import first_order_only, reversible, variation
+from sweep.analysis.equilibria.approach import DIED_OUT, Approach, ApproachOptions, Moment, is_near
+from sweep.analysis.equilibria.differentiation import (
+    Arrays,
+    first_order_only,
+    first_variation,
+    reversible,
+)
 from sweep.analysis.equilibria.dynamics import require_states
 from sweep.analysis.equilibria.jumps import Jumps
 from sweep.analysis.equilibria.linearised import Linearised
+from sweep.arrays import Parameters, Scalar, State
 from sweep.errors import SweepError
 from sweep.model import Flat
 from sweep.numerics.arithmetic import repeat
+from sweep.numerics.newton import polished
 from sweep.status import Status
 from sweep.system.graph import ModelGraph
 
 # How close a run must come: to an isolated equilibrium, and to one that depends on the path.
 _NEAR, _VERY_NEAR = 1e-3, 1e-7
-# A model that depends on time is tried at this many later times, over a million horizons.
-_PROBES, _SPACING = 1024, 0.0135
+# A model that depends on time is tried at this many later times.
+_PROBES = 1024
 
 
-class Settled(NamedTuple):
+class EndState(NamedTuple):
+    """Where a run ends up: a late time, the equilibrium, and the parameters after all events."""
+
     t: jax.Array
     y: jax.Array
     p: jax.Array
     status: jax.Array
 
 
-class _Search(NamedTuple):
-    run: Run
-    near: jax.Array
-    rest: tuple[jax.Array, jax.Array]
+class _Attempt(NamedTuple):
+    """A run, and what was last found beside it."""
+
+    run: Moment
+    near: jax.Array  # how still it must be for the next look
+    not_before: tuple[jax.Array, jax.Array]
     y: jax.Array
     found: jax.Array
     traces: jax.Array  # whether to keep states that seem to have died out
 
 
 class Settling:
-    """`settling(t0, p, y0)` gives a late time, the equilibrium, the parameters then, and a status.
+    """`settling(t0, p, y0)` gives the `EndState` of a run.
 
     A counter that grows for ever is infinite; every state is NaN where the status is not 0. States
     that are absent from a run stay absent, so stability is judged among the others.
@@ -56,26 +66,26 @@ class Settling:
     Second derivatives are NaN.
     """
 
-    def __init__(
-        self, flat: Flat, *, rtol: float = 1e-6, max_steps: int = 100_000, reverse: bool = False
-    ) -> None:
+    def __init__(self, flat: Flat, *, reverse: bool = False) -> None:
         require_states(flat)
         self.flat, self.structure = flat, ModelGraph.of(flat)
         self._core = self.structure.core
         self._in_core = np.isin(np.arange(flat.states.size), self._core)
-        self._approach = Approach(flat, self.structure, min(rtol, 1e-6) / 10, max_steps)
         forward = jax.custom_jvp(self._settle)
         forward.defjvp(self._settle_jvp)
         self._settled = reversible(forward) if reverse else forward
 
-    def __call__(self, t0: Any, p: Any, y0: Any) -> Settled:
+    def __call__(
+        self, t0: Scalar, p: Parameters, y0: State, options: ApproachOptions | None = None
+    ) -> EndState:
         if jnp.result_type(y0) == jnp.float32:
             raise SweepError('Equilibria need precision "float64". Use it, or ask for final(x).')
-        y, p, t, status = self._settled(*(jnp.asarray(x, dtype=float) for x in (t0, p, y0)))
-        t = jax.lax.stop_gradient(t)
-        return Settled(self._late(t, _PROBES), y, p, status.astype(jnp.int32))
+        options = options or ApproachOptions(*self.flat.span())
+        given = (jnp.asarray(x, dtype=float) for x in (t0, p, y0, options))
+        y, p, late, status = self._settled(*given)
+        return EndState(jax.lax.stop_gradient(late), y, p, status.astype(jnp.int32))
 
-    def dominant_eigenvalue(self, t: Any, y: Any, p: Any) -> jax.Array:
+    def dominant_eigenvalue(self, t: Scalar, y: State, p: Parameters) -> jax.Array:
         """The largest real part, without the zeros of counters and of families of equilibria.
 
         It is NaN where the Jacobian keeps changing with the time.
@@ -85,7 +95,7 @@ class Settling:
         t, x, p = jax.lax.stop_gradient((t, x, p))
         linear = Linearised(self._field(t, p), x)
         value, projector = linear.growth()
-        change = linear.decaying(variation(jacobian))
+        change = linear.decaying(first_variation(jacobian))
         value += jnp.where(linear.null, 0.0, jnp.sum(projector.T * change))
         value = jnp.where(linear.bends() & (value < 0), 0.0, value)
         defined = jnp.all(jnp.isfinite(x))
@@ -94,47 +104,47 @@ class Settling:
             defined &= jnp.all(jnp.abs(other - linear.jacobian) <= 1e-6 * linear.gross)
         return jnp.where(defined, value, jnp.nan)
 
-    def _whole(self, x: jax.Array, y: Any = 0.0) -> jax.Array:
+    def _whole(self, x: jax.Array, y: Scalar = 0.0) -> jax.Array:
         """The core `x`, with the counters of `y`."""
         return jnp.where(self._in_core, x[np.maximum(np.cumsum(self._in_core) - 1, 0)], y)
 
-    def _field(self, t: Any, p: Any) -> Callable[[jax.Array], jax.Array]:
+    def _field(self, t: Scalar, p: Parameters) -> Callable[[jax.Array], jax.Array]:
         return lambda x: self.flat.field(t, self._whole(x), p)[self._core]
 
-    def _late(self, t: jax.Array, probe: Any) -> jax.Array:
-        if not self.structure.is_timed:
-            return t
-        start, end = self.flat.span()
-        return t + (jnp.abs(t) + end - start) * (jnp.exp(_SPACING * probe) - 1)
+    def _settle(self, t0: jax.Array, p: jax.Array, y0: jax.Array, options: jax.Array) -> Arrays:
+        return self._followed(Approach(self.flat, t0, ApproachOptions(*options)), p, y0)[1]
 
-    def _settle(self, t0: jax.Array, p: jax.Array, y0: jax.Array) -> tuple[jax.Array, ...]:
-        def go_on(search: _Search) -> _Search:
-            run = self._approach.advance(search.run, jnp.inf, search.near, search.rest)
-            free = self._approach.is_free(run) & (run.status == 0)
-            search = self._examined(search._replace(run=run), free, t0)
-            rest = (run.t + 3 * (run.t - t0), run.steps + 32)
-            return search._replace(run=self._approach.apply_events(search.run, y0), rest=rest)
+    def _followed(self, approach: Approach, p: Parameters, y0: State) -> tuple[jax.Array, Arrays]:
+        """When the run was stopped; and the equilibrium, parameters, a late time and the status."""
 
-        run = self._approach.start(t0, p, y0)
-        no = jnp.array(False)
-        search = _Search(run, jnp.array(_NEAR), (run.t, run.steps), y0, no, no)
+        def go_on(search: _Attempt) -> _Attempt:
+            run = approach.advance(search.run, jnp.inf, search.near, search.not_before)
+            search = self._examined(approach, search._replace(run=run))
+            not_before = (run.t + 3 * (run.t - approach.t0), run.steps + 32)
+            return search._replace(run=approach.next_segment(search.run), not_before=not_before)
+
+        run, no = approach.start(p, y0), jnp.array(False)
+        search = _Attempt(run, jnp.array(_NEAR), (run.t, run.steps), run.y, no, no)
         search = jax.lax.while_loop(lambda s: ~s.found & (s.run.status == 0), go_on, search)
-        run = search.run
-        return jnp.where(search.found, search.y, jnp.nan), run.p, run.t, run.status
+        run, y = search.run, jnp.where(search.found, search.y, jnp.nan)
+        return run.t, (y, run.p, jnp.asarray(approach.later(run.t, _PROBES)), run.status)
 
-    def _examined(self, search: _Search, wanted: jax.Array, t0: jax.Array) -> _Search:
-        """Look for a stable equilibrium beside the run."""
-        run, late = search.run, self._late(search.run.t, _PROBES)
+    def _examined(self, approach: Approach, search: _Attempt) -> _Attempt:
+        """Look for a stable equilibrium beside the run, if nothing lies ahead of it."""
+        run, late = search.run, approach.later(search.run.t, _PROBES)
+        wanted = approach.is_free(run) & (run.status == 0)
         start, peak = run.y[self._core], run.peak[self._core]
         # Beside a family of equilibria, Newton's method is ill-posed until the traces are gone.
         gone = (jnp.abs(start) < DIED_OUT * peak) & ~search.traces
         # The few whom a fierce epidemic spares are no trace: they stay.
-        gone &= ~self._approach.has_stopped(run, t0)[self._core]
-        x, converged = _newton(self._field(late, run.p), jnp.where(gone, 0.0, start), peak, wanted)
+        gone &= ~approach.has_stopped(run)[self._core]
+        x, converged = _root_beside(
+            self._field(late, run.p), jnp.where(gone, 0.0, start), peak, wanted
+        )
         y = self._whole(x, run.y)
         rates = self.flat.field(late, y, run.p)
         gross = jnp.abs(jax.jacfwd(self.flat.field, 1)(late, y, run.p)) @ jnp.abs(y)
-        steady, mean = self._over_time(run, y, rates, 1e-9 * gross, converged)
+        steady, mean = self._over_time(approach, run, y, rates, 1e-9 * gross, converged)
         linear = Linearised(mean or self._field(late, run.p), x, peak > 0)
         converged &= jnp.all(jnp.abs(rates[self._core]) <= 1e-11 * linear.gross @ jnp.abs(x))
         converged &= jnp.all(steady[self._core])
@@ -163,7 +173,13 @@ class Settling:
         )
 
     def _over_time(
-        self, run: Run, y: jax.Array, rates: jax.Array, tolerance: jax.Array, wanted: jax.Array
+        self,
+        approach: Approach,
+        run: Moment,
+        y: jax.Array,
+        rates: jax.Array,
+        tolerance: jax.Array,
+        wanted: jax.Array,
     ) -> tuple[jax.Array, Callable[[jax.Array], jax.Array] | None]:
         """Which rates at `y` stay the same from now on, and the mean of the linearised field."""
         steady = jnp.ones(len(y), dtype=bool)
@@ -172,7 +188,7 @@ class Settling:
         x = y[self._core]
 
         def probe(i: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            t = self._late(run.t, i)
+            t = approach.later(run.t, i)
             same = jnp.abs(self.flat.field(t, y, run.p) - rates) <= tolerance
             return state[0] & same, state[1] + jax.jacfwd(self._field(t, run.p))(x) / _PROBES
 
@@ -180,15 +196,18 @@ class Settling:
         steady, mean = repeat(jnp.where(wanted, _PROBES, 0), probe, start)
         return steady, lambda other: mean @ (other - x)
 
-    def _settle_jvp(self, primals: Any, tangents: Any) -> tuple[Any, Any]:
-        y, p, t, status = result = self._settle(*primals)
-        late, x = self._late(t, _PROBES), y[self._core]
+    def _settle_jvp(self, primals: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
+        """By the implicit function theorem, and along the run for what depends on its path."""
+        options, primals, tangents = ApproachOptions(*primals[3]), primals[:3], tangents[:3]
+        t, result = self._followed(Approach(self.flat, primals[0], options), *primals[1:])
+        y, p, late, status = result
+        x = y[self._core]
         finite = jnp.isfinite(y)
         linear = Linearised(self._field(late, p), x)
         by_path = (linear.singular | jnp.any(finite & ~self._in_core)) & (status == 0)
         # Implicit differentiation alone needs no integration, unless an event sets a parameter.
         end = jnp.where(by_path | bool(self.flat.events), t, -jnp.inf)
-        (again, _), (dy, dp) = jax.jvp(lambda *a: self._replay(end, *a), primals, tangents)
+        (again, _), (dy, dp) = jax.jvp(lambda *a: self._replay(end, options, *a), primals, tangents)
 
         def pushed(dx: jax.Array, dp: jax.Array) -> jax.Array:
             return jax.jvp(lambda x, p: self.flat.field(late, self._whole(x), p), (x, p), (dx, dp))[
@@ -209,45 +228,35 @@ class Settling:
         drifts = jnp.abs(pushed(dx, dp)) > 1e-6 * gross
         strayed = jnp.max(jnp.abs(again[self._core] - x)) > _NEAR * jnp.max(jnp.abs(again) + 1e-300)
         undefined = linear.singular & (jnp.any(drifts[self._core]) | strayed & jnp.any(x != 0))
-        if self._jumps.hidden:
+        if Jumps.of(self.flat).hidden:
             undefined, drifts = linear.singular, jnp.ones_like(drifts)
         dy = jnp.where(undefined | drifts & ~self._in_core, jnp.nan, dy)
         dy = jnp.where(extinct, counted, dy)
         dy *= first_order_only(jnp.concatenate([jnp.ravel(x) for x in primals]))
         return result, (jnp.where(finite, dy, 0.0), dp, jnp.zeros_like(t), jnp.zeros_like(status))
 
-    @functools.cached_property
-    def _jumps(self) -> Jumps:
-        return Jumps(self.flat)
-
-    def _replay(self, end: jax.Array, t0: Any, p: Any, y0: Any) -> tuple[jax.Array, jax.Array]:
+    def _replay(
+        self, end: jax.Array, options: ApproachOptions, t0: Scalar, p: Parameters, y0: State
+    ) -> tuple[jax.Array, jax.Array]:
         """The state and the parameters at `end`, by steps that derivatives can follow."""
-        advance = functools.partial(self._approach.advance, end=end, jumps=self._jumps)
+        approach, jumps = Approach(self.flat, t0, options), Jumps.of(self.flat)
         run = jax.lax.while_loop(
             lambda run: (run.t < end) & (run.status == 0),
-            lambda run: self._approach.apply_events(advance(run), y0),
-            self._approach.start(t0, p, y0),
+            lambda run: approach.next_segment(approach.advance(run, end, jumps=jumps)),
+            approach.start(p, y0),
         )
         return run.y, run.p
 
 
-def _newton(
+def _root_beside(
     field: Callable[[jax.Array], jax.Array], start: jax.Array, peak: jax.Array, wanted: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The equilibrium beside `start`, with exactly 0 for the states that die out, if any."""
 
-    def going(state: tuple[jax.Array, ...]) -> jax.Array:
-        x, change, count = state
-        moving = jnp.any(change > 1e-10 * jnp.abs(x))
-        return wanted & moving & (count < 60) & jnp.all(is_near(start, x, peak, _NEAR))
-
-    def step(state: Any) -> Any:
-        x, _, count = state
+    def correction(x: jax.Array) -> jax.Array:
         linear = Linearised(field, x, peak > 0)
-        new = x - linear.solve(linear.decaying(field(x)))
-        new = jnp.where((peak == 0) | (jnp.abs(new) < 1e-20 * peak), 0.0, new)
-        return new, jnp.abs(new - x), count + 1
+        return linear.solve(linear.decaying(field(x)))
 
-    first = (start, jnp.full(len(start), jnp.inf), jnp.zeros(()))
-    x, change, _ = jax.lax.while_loop(going, step, first)
-    return x, jnp.all(change <= 1e-7 * jnp.abs(x) + 1e-11 * peak)
+    return polished(
+        correction, start, peak, lambda x: wanted & is_near(start, x, peak, _NEAR).all()
+    )

@@ -2,15 +2,15 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from numbers import Real
-from typing import Any
 
-from sweep.compiler import Graph, flatten, order
+from sweep.compiler import Unsupported, order
 from sweep.errors import SweepError, located
 from sweep.files.text import number
 from sweep.model import Address, Flat, Inputs
+from sweep.system.graph import ModelGraph
 
 
-def fraction(spread: Any) -> float:
+def fraction(spread: object) -> float:
     """From `"20%"` or `0.2`."""
     if isinstance(spread, str) and spread.strip().endswith("%"):
         percent = number(spread.strip().removeprefix("±").removesuffix("%").strip(), "spread")
@@ -59,10 +59,17 @@ def shares_past_one(flat: Flat, ranges: Mapping[str, Mapping[str, float]]) -> li
     crossing = [name for name, ends in ranges.items() if ends["from"] < 1 < ends["to"]]
     if not crossing:
         return []
-    graph, labels = Graph(), flat.parameters.labels
-    y, p = graph.inputs("y", flat.states.size), graph.inputs("p", len(labels))
-    nodes = order(list(flatten(graph, flat.field, graph.input("t"), y, p)))
-    taken = {id(node.args[1]) for node in nodes if node.op == "sub" and node.args[0].equals(1)}
-    return [
-        name for name, node in zip(labels, p, strict=True) if name in crossing and id(node) in taken
-    ]
+    graph, labels = ModelGraph.of(flat), flat.parameters.labels
+    shares = graph.kept(_shares, lambda: _shares(graph))
+    return [labels[i] for i in shares if labels[i] in crossing]
+
+
+def _shares(graph: ModelGraph) -> list[int]:
+    """The positions of the parameters that the rates take from 1."""
+    try:
+        model = graph.nodes()
+    except Unsupported:
+        return []
+    nodes = order(model.rates)
+    taken = {node.args[1] for node in nodes if node.op == "sub" and node.args[0].equals(1)}
+    return [i for i, node in enumerate(model.p) if node in taken]

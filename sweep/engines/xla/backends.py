@@ -60,7 +60,7 @@ class BatchBackend:
         advances = [advancing(self._method), advancing("stiff")]
 
         def solve(rows: Rows, arguments: Arguments) -> Solution:
-            shared, times, limits, stop = arguments
+            shared, times, limits, stop, *_ = arguments
             state = table, samples = begin(rows, stop, shared, times)
             ahead, stiffness = table[:, packing.AHEAD], table[:, packing.STIFFNESS]
             for stiff, advance in enumerate(advances):
