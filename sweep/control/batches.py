@@ -1,46 +1,51 @@
-"""Compiled solvers for rows times strategies, kept for any later problem of the same form."""
+"""The solver compiled for rows times strategies, and kept for later problems of the same form."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+from sweep.arrays import Array, Rows
 from sweep.cache import cached
-from sweep.control import runaway
+from sweep.control.integration import Mesh, mesh_with
 from sweep.control.problem import ControlProblem
-from sweep.control.solver import MOST_SWITCHES, ControlSolver, SharedValues
-from sweep.control.starts import better, far_guess
+from sweep.control.restarts import Solved, better, far_guess, with_unbounded
+from sweep.control.solver import MOST_BREAKS, ControlSolver, SharedValues
 from sweep.errors import SweepError
 
+Tree = TypeVar("Tree")
 
-def each(function: Callable[..., Any], together: bool, *arrays: Any) -> Any:
-    """`function` over the first two axes of `arrays`, which are row and strategy.
+
+def each(function: Callable[..., Tree], together: bool, *arguments: Array | Mesh) -> Tree:
+    """`function` over the first two axes of `arguments`, which are row and strategy.
 
     A GPU wants all the problems `together`. A CPU is faster with one after another, each in one
     tight loop that ends when that problem does.
     """
-    shape = arrays[0].shape[:2]
-    cases = [array.reshape(shape[0] * shape[1], *array.shape[2:]) for array in arrays]
+    shape = jax.tree.leaves(arguments)[0].shape[:2]
+    cases = jax.tree.map(lambda x: x.reshape(shape[0] * shape[1], *x.shape[2:]), arguments)
     results = jax.vmap(function)(*cases) if together else jax.lax.map(lambda c: function(*c), cases)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
 
 
-def batched(solution: ControlSolver, together: bool) -> Callable[..., Any]:
-    """A function of `(rows, switches, strategies, shared)`, with results by row and strategy."""
+def batched(solver: ControlSolver, together: bool) -> Callable[..., dict[str, jax.Array]]:
+    """A function of `(rows, meshes, strategies, shared)`, with results by row and strategy."""
 
-    def solve(rows: Any, switches: Any, strategies: Any, shared: SharedValues) -> Any:
+    def solve(
+        rows: Rows, meshes: Mesh | None, strategies: Array, shared: SharedValues
+    ) -> dict[str, jax.Array]:
         row, strategy = np.indices((len(rows), len(strategies)))
-        cases = rows[row], switches[row], strategies[strategy]
-        return each(functools.partial(solution, shared=shared), together, *cases)
+        cases = rows[row], jax.tree.map(lambda x: x[row], meshes), strategies[strategy]
+        return each(functools.partial(solver, shared=shared), together, *cases)
 
     return solve
 
 
 def _load_xarray() -> None:
-    """The result will need it, and it can load while XLA compiles. A first array loads the rest."""
+    """Import xarray, for the result, while XLA compiles. A first array loads the rest of it."""
     import xarray
 
     xarray.DataArray(np.zeros(1), {"x": np.zeros(1)})
@@ -53,52 +58,55 @@ class BatchSolver:
     """
 
     def __init__(
-        self, problem: ControlProblem, shared: SharedValues, device: Any, once: bool
+        self, problem: ControlProblem, shared: SharedValues, device: jax.Device, once: bool
     ) -> None:
         self.problem, self.shared, self.device = problem, shared, device
         self.strategies = np.array(list(problem.strategies.values()))
         self.together = device.platform != "cpu"
-        self.timed = bool(problem.structure and problem.structure.switches)
-        settings = problem.settings
+        graph, settings = problem.graph, problem.settings
+        # Whether a run has events or switches.
+        self.has_breaks = bool(problem.flat.events or (graph and graph.switches))
         # The closed-form sweep runs in a hundredth of the time that optimising its code takes.
-        self.hasty = once and not self.together and settings.method == "fbs"
-        self.hasty = self.hasty and bool(problem.structure and problem.structure.separable())
+        is_quick = settings.method == "fbs" and bool(graph and graph.separable())
+        self.unoptimized = once and is_quick and not self.together
         self.form = (
             problem.key,
             problem.sign,
             problem.flat.states.size,
             tuple((c.equality, c.lesser.is_limit, c.greater.is_limit) for c in problem.constraints),
             (settings.method, settings.update, settings.max_iterations, settings.optimizer),
-            (device, self.hasty),
+            (device, self.unoptimized),
         )
 
     @functools.cached_property
-    def solution(self) -> ControlSolver:
+    def solver(self) -> ControlSolver:
         return ControlSolver(self.problem)
 
     def __call__(self, rows: np.ndarray) -> dict[str, np.ndarray]:
-        def solver() -> Callable[..., Any]:
-            return batched(self.solution, self.together)
+        def make() -> Callable:
+            return batched(self.solver, self.together)
 
-        solve = functools.partial(self.run, "solve", solver, rows, self._switches(rows))
+        solve = functools.partial(self.run, "solve", make, rows, self._meshes(rows))
 
-        def held(strategies: np.ndarray, values: np.ndarray) -> Any:
+        def held(strategies: np.ndarray, values: np.ndarray) -> Solved:
             return solve(strategies, self.shared._replace(lower=values, upper=values))
 
         solved, far = solve(self.strategies, self.shared), far_guess(self.problem)
         if far is not None:
             second = solve(self.strategies, self.shared._replace(guess=far))
             solved = better(self.problem, solved, second)
-        return solved | {"outcome": runaway.outcomes(self.problem, solved, held)}
+        return solved | {"outcome": with_unbounded(self.problem, solved, held)}
 
-    def run(self, name: Any, make: Callable[[], Callable[..., Any]], *args: Any) -> Any:
+    def run(self, name: Hashable, make: Callable[[], Callable], *args: object) -> Any:
         """`make()(*args)`, compiled only if this form of problem has not had it before."""
         key = (self.form, name, tuple(np.shape(leaf) for leaf in jax.tree.leaves(args)))
 
         # Ahead of time, since a jitted function would later retrace an older model.
-        def build() -> Any:
+        def build() -> jax.stages.Compiled:
             lowered = jax.jit(make()).lower(*args)
-            options: dict[str, Any] = {"xla_backend_optimization_level": 0} if self.hasty else {}
+            options: dict[str, str | bool | int] = (
+                {"xla_backend_optimization_level": 0} if self.unoptimized else {}
+            )
             if not self.together and jax.__version_info__ < (0, 12):
                 # XLA's older code generator is quicker, and its code here is no slower.
                 options["xla_cpu_use_fusion_emitters"] = False
@@ -109,19 +117,25 @@ class BatchSolver:
         with jax.default_device(self.device):
             return jax.device_get(cached(key, build)(*args))
 
-    def _switches(self, rows: np.ndarray) -> np.ndarray:
-        if not self.timed:
-            return np.zeros((len(rows), 0))
-
-        def finder() -> Callable[..., Any]:
-            return jax.vmap(self.solution.switch_times, (0, None))
-
-        times = self.run("switches", finder, rows, self.shared)
-        count = int(np.isfinite(times).sum(axis=1).max())
-        if count > MOST_SWITCHES:
+    def _meshes(self, rows: np.ndarray) -> Mesh | None:
+        """The mesh of each row along a first axis, or None if the mesh is the grid."""
+        if not self.has_breaks:
+            return None
+        timetables = self.run(
+            "timetable", lambda: jax.vmap(self.solver.timetable, (0, None)), rows, self.shared
+        )
+        length = len(self.problem.flat.events)
+        more = int((timetables[0] != np.inf).sum(axis=1).max()) - length
+        if more > MOST_BREAKS:
             raise SweepError(
-                f"The conditions on t switch more than {MOST_SWITCHES} times, too often for a "
+                f"The conditions on t switch more than {MOST_BREAKS} times, too often for a "
                 "control problem. Shorten the time, or use a smooth function of t."
             )
-        # Room to spare, so that rows with a few more switches share the compiled solver.
-        return times[:, : max(4, 1 << (count - 1).bit_length())]
+        if more > 0:
+            # Room to spare, so that rows with a few more breaks share the compiled solver.
+            length += max(4, 1 << (more - 1).bit_length())
+        meshes = [
+            mesh_with(self.shared.grid, breaks[:length], events[:length])
+            for breaks, events in zip(*timetables, strict=True)
+        ]
+        return Mesh(*map(np.stack, zip(*meshes, strict=True)))

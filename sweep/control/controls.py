@@ -17,9 +17,16 @@ _MOST_FOR_ALL = 10
 
 
 class Controls:
-    """The entries of `bounds`. An array is one entry with a control for each element."""
+    """The entries of `bounds`. An array is one entry, with a control for each element.
 
-    def __init__(self, flat: Flat, bounds: Any, guess: Any = None) -> None:
+    Attributes:
+        addresses: the parameter, or element of one, that each control is.
+        shapes, columns: each entry's shape, and the numbers of its controls.
+        lower, upper, guess: a value for each control; `guess` is NaN where none is given.
+        baseline: each control's value in the model, which it keeps where it is not used.
+    """
+
+    def __init__(self, flat: Flat, bounds: object, guess: object = None) -> None:
         if not isinstance(bounds, Mapping) or not bounds:
             raise SweepError(
                 "bounds must name the parameters to control, such as {u = [0, 0.9]}. "
@@ -40,11 +47,10 @@ class Controls:
             self.addresses += elements
             limits += [_limits(given, name)] * len(elements)
         self.lower, self.upper = np.array(limits).T
-        # The controls' values in the model.
-        self.idle = flat.p[[inputs.position(address) for address in self.addresses]]
+        self.baseline = flat.p[[inputs.position(address) for address in self.addresses]]
         self.guess = self._guess({} if guess is None else guess)
 
-    def strategies(self, given: Any) -> dict[str, np.ndarray]:
+    def strategies(self, given: object) -> dict[str, np.ndarray]:
         """Each strategy's label, with a mask of the controls that it uses; `none` comes first."""
         names = list(self.shapes)
         if given is None:
@@ -68,7 +74,7 @@ class Controls:
             masks["+".join(subset) or NONE] = np.isin(np.arange(len(self.addresses)), used)
         return masks
 
-    def _subset(self, given: Any) -> tuple[str, ...]:
+    def _subset(self, given: object) -> tuple[str, ...]:
         if isinstance(given, str):
             given = [] if given == NONE else given.split("+")
         if not isinstance(given, list | tuple):
@@ -76,7 +82,7 @@ class Controls:
         chosen = {self._known(name, "strategies") for name in given}
         return tuple(name for name in self.shapes if name in chosen)
 
-    def _known(self, given: Any, place: str) -> str:
+    def _known(self, given: object, place: str) -> str:
         name = canonical(str(given).replace(" ", ""))
         if name not in self.shapes:
             raise SweepError(
@@ -84,7 +90,7 @@ class Controls:
             )
         return name
 
-    def _guess(self, given: Any) -> np.ndarray:
+    def _guess(self, given: object) -> np.ndarray:
         """Each control's first value, or NaN where the user gives none."""
         if not isinstance(given, Mapping):
             raise SweepError(f"guess is {given!r}. Give a table, such as {{u = 0.5}}.")
@@ -100,7 +106,7 @@ class Controls:
         return guess
 
 
-def _parameter(key: Any, flat: Flat) -> Address:
+def _parameter(key: str, flat: Flat) -> Address:
     address = Address.parse(key)
     if address.name not in flat.parameters.shapes or address.initial:
         kind = "a state" if address.name in flat.states.shapes else "unknown"

@@ -1,24 +1,34 @@
-"""The forward-backward sweep: iterate Pontryagin's conditions to a fixed point."""
+"""The forward-backward sweep, which iterates Pontryagin's conditions to a fixed point.
+
+Each iteration integrates the state forward and the costate backward, and then minimises the
+Hamiltonian H at each node. The textbook update averages that minimiser with the old control
+(Lenhart and Workman, Optimal Control Applied to Biological Models, 2007), and can cycle. The
+adaptive update minimises H(v) + damping |v - u|^2 / 2 (Sakawa and Shindo, IEEE Trans. Automat.
+Control 25, 1980), and mixes the last few results by Anderson acceleration (Walker and Ni, SIAM J.
+Numer. Anal. 49, 2011).
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from sweep.control.hamiltonian import eliminate, general_minimum, parabolas, separable_minimum
-from sweep.control.integration import ControlRun, backward, forward
-from sweep.control.progress import (
+from sweep.arrays import Scalar
+from sweep.control.convergence import (
     Optimum,
     Outcome,
-    choose,
     first_true,
     onto_bounds,
     runs_away,
     size_of,
 )
+from sweep.control.hamiltonian import general_minimum, parabolas, separable_minimum
+from sweep.control.integration import ControlRun, backward, forward
 from sweep.control.system import ControlSystem
+from sweep.numerics.arithmetic import choose
+from sweep.numerics.elimination import inverse
 
 _MEMORY = 5
 # Accelerated steps in a row, after which a plain one tunes the damping again.
@@ -27,7 +37,9 @@ _STREAK = 15
 _PATIENCE = 25
 
 
-class _Point(NamedTuple):
+class _Iterate(NamedTuple):
+    """A control of shape (nodes, controls), with its last state, costates and objective."""
+
     u: jax.Array
     last: jax.Array
     costate: jax.Array
@@ -36,19 +48,21 @@ class _Point(NamedTuple):
     local: tuple[jax.Array, ...]
 
 
-class _Advice(NamedTuple):
+class _Minimum(NamedTuple):
     """Where the Hamiltonian is least, and by how much it falls there, over the whole run."""
 
     u: jax.Array
     fall: jax.Array
 
 
-class _State(NamedTuple):
-    point: _Point
+class _SweepState(NamedTuple):
+    """The best control so far, the next to try, and what the update remembers."""
+
+    point: _Iterate
     trial: jax.Array
-    # The damped step from `point`, the fall that it promises, and the undamped fall.
+    # The damped step from `point`, the fall that it predicts, and the undamped fall.
     step: jax.Array
-    promise: jax.Array
+    predicted: jax.Array
     gap: jax.Array
     damping: jax.Array
     # Differences of the damped steps' targets and of the steps, and how many of them are in use.
@@ -61,29 +75,34 @@ class _State(NamedTuple):
 
 
 class ForwardBackwardSweep:
-    """`objective(z)` is the number to minimise, from the last state."""
+    """The sweep for one run.
+
+    `objective(z)` is the number to minimise, from the last state. `separable` says that H is a sum
+    of a parabola or a line in each control, so that its minimum has a closed form.
+    """
 
     def __init__(
         self,
         system: ControlSystem,
         run: ControlRun,
-        objective: Callable[[Any], Any],
+        objective: Callable[[jax.Array], jax.Array],
         separable: bool,
     ) -> None:
         self.system, self.run, self.objective = system, run, objective
         self.separable = separable
         self.weights = run.mesh.weights[:, None]
 
-    def solve(self, guess: jax.Array, tolerance: Any, limit: int, textbook: bool) -> Optimum:
+    def solve(self, guess: jax.Array, tolerance: Scalar, limit: int, textbook: bool) -> Optimum:
+        """At most `limit` iterations from `guess`, which has the shape (nodes, controls)."""
         run, zero = self.run, jnp.zeros(())
         z = jnp.zeros((len(guess), self.system.size))
-        state = _State(
-            point=_Point(
+        state = _SweepState(
+            point=_Iterate(
                 guess, z[0], z, zero + jnp.inf, (guess, guess) if self.separable else (z,)
             ),
             trial=guess,
             step=0 * guess,
-            promise=zero,
+            predicted=zero,
             gap=zero + jnp.inf,
             damping=zero,
             memory=jnp.zeros((2, _MEMORY, *guess.shape)),
@@ -94,7 +113,7 @@ class ForwardBackwardSweep:
             settled=jnp.zeros((), bool),
         )
 
-        def iterate(old: _State) -> _State:
+        def iterate(old: _SweepState) -> _SweepState:
             new = (self._textbook if textbook else self._adaptive)(old, tolerance)
             objective = new.point.objective
             first = jnp.where(old.iterations == 0, objective, old.history[0, 0])
@@ -103,7 +122,7 @@ class ForwardBackwardSweep:
             settled = new.settled & (textbook | (residual <= tolerance))
             return new._replace(iterations=old.iterations + 1, history=history, settled=settled)
 
-        def unfinished(state: _State) -> jax.Array:
+        def unfinished(state: _SweepState) -> jax.Array:
             point = state.point
             broken = ~jnp.isfinite(point.objective + state.gap) & (state.iterations > 0)
             over = state.settled | broken | runs_away(run, point.u, point.objective)
@@ -123,46 +142,50 @@ class ForwardBackwardSweep:
             u, point.last, point.costate, residual, state.iterations, state.history, outcome
         )
 
-    def _textbook(self, state: _State, tolerance: Any) -> _State:
+    def _textbook(self, state: _SweepState, tolerance: Scalar) -> _SweepState:
         point = self._sweep(state.trial)
-        advice = self._advice(point, 0.0)
-        trial = (point.u + advice.u) / 2
+        minimum = self._minimum(point, 0.0)
+        trial = (point.u + minimum.u) / 2
         settled = self._close(trial, point.u, tolerance)
-        return state._replace(point=point, trial=trial, gap=advice.fall, settled=settled)
+        return state._replace(point=point, trial=trial, gap=minimum.fall, settled=settled)
 
-    def _adaptive(self, state: _State, tolerance: Any) -> _State:
-        """Damping adds a multiple of |u - u_old|^2 to the Hamiltonian, so linear costs work too."""
-        old, tried, opening = state.point, self._sweep(state.trial), state.iterations == 0
+    def _adaptive(self, state: _SweepState, tolerance: Scalar) -> _SweepState:
+        """The damped and accelerated update. Thanks to the damping, linear costs work too."""
+        old, tried, is_first = state.point, self._sweep(state.trial), state.iterations == 0
         fall, plain = old.objective - tried.objective, state.streak == 0
         # The grid's objective and the continuous costate disagree at second order in the step,
         # so close to the solution a step that shrinks the Hamiltonian's gap also counts.
-        gap = self._advice(tried, 0.0)
+        gap = self._minimum(tried, 0.0)
         closer = (gap.fall < state.gap) & (jnp.abs(fall) <= tolerance * jnp.abs(old.objective))
-        accept = opening | (jnp.isfinite(tried.objective + gap.fall) & ((fall > 0) | closer))
+        accept = is_first | (jnp.isfinite(tried.objective + gap.fall) & ((fall > 0) | closer))
         point = choose(accept, tried, old)
 
-        # As in a trust region, a plain step's fall against its promise tunes the damping.
-        bend = state.promise / (self._square(state.step) + 1e-290)
-        poor = plain & ~opening & ~(accept & (closer | (fall > 0.1 * state.promise)))
-        timid = plain & accept & (fall > 0.75 * state.promise) & (state.damping > 0.1 * bend)
-        damping = jnp.where(timid, state.damping / 3, state.damping)
-        damping = jnp.where(poor, 2 * state.damping + 2 * bend, damping)
+        # As in a trust region, a plain step's fall against its prediction tunes the damping.
+        curvature = state.predicted / (self._square(state.step) + 1e-290)
+        underdamped = plain & ~is_first & ~(accept & (closer | (fall > 0.1 * state.predicted)))
+        overdamped = (
+            plain & accept & (fall > 0.75 * state.predicted) & (state.damping > 0.1 * curvature)
+        )
+        damping = jnp.where(overdamped, state.damping / 3, state.damping)
+        damping = jnp.where(underdamped, 2 * state.damping + 2 * curvature, damping)
         # Damping has the objective's units, and an epidemic brought under control shrinks that
         # by orders of magnitude.
-        shrunk = ~opening & (2 * jnp.abs(point.objective) < jnp.abs(old.objective))
+        shrunk = ~is_first & (2 * jnp.abs(point.objective) < jnp.abs(old.objective))
         damping *= jnp.where(shrunk, jnp.abs(point.objective / old.objective), 1.0)
-        advice = self._advice(point, damping)
-        step = advice.u - point.u
+        minimum = self._minimum(point, damping)
+        step = minimum.u - point.u
 
-        same_map = accept & ~(opening | poor | timid | shrunk) & (state.streak < _STREAK)
+        same_map = (
+            accept & ~(is_first | underdamped | overdamped | shrunk) & (state.streak < _STREAK)
+        )
         streak = jnp.where(same_map, state.streak + 1, 0)
-        newest = jnp.stack([advice.u - (old.u + state.step), step - state.step])
+        newest = jnp.stack([minimum.u - (old.u + state.step), step - state.step])
         memory = state.memory.at[:, state.streak % _MEMORY].set(newest)
         return state._replace(
             point=point,
-            trial=self._anderson(advice.u, step, memory, streak),
+            trial=self._anderson(minimum.u, step, memory, streak),
             step=step,
-            promise=advice.fall + damping / 2 * self._square(step),
+            predicted=minimum.fall + damping / 2 * self._square(step),
             gap=jnp.where(accept, gap.fall, state.gap),
             damping=damping,
             memory=memory,
@@ -171,37 +194,39 @@ class ForwardBackwardSweep:
             settled=accept & self._close(gap.u, point.u, tolerance),
         )
 
-    def _anderson(self, target: jax.Array, step: jax.Array, memory: jax.Array, count: Any) -> Any:
+    def _anderson(
+        self, target: jax.Array, step: jax.Array, memory: jax.Array, count: jax.Array
+    ) -> jax.Array:
         """The mixture of recent targets whose steps come nearest to cancelling."""
         used = jnp.arange(_MEMORY) < count
         targets, steps = jnp.where(used[:, None, None], memory, 0.0)
         weighted = steps * self.weights / self.run.unit**2
         gram = jnp.sum(weighted[:, None] * steps, axis=(2, 3))
         ridge = 1e-10 * jnp.diag(gram) + (jnp.diag(gram) == 0)
-        mix = eliminate(gram + jnp.diag(ridge), jnp.sum(weighted * step, axis=(1, 2)))
+        mix = jnp.sum(inverse(gram + jnp.diag(ridge))[0] * jnp.sum(weighted * step, (1, 2)), 1)
         mixed = target - jnp.sum(mix[:, None, None] * targets, axis=0)
         return jnp.clip(mixed, self.run.lower, self.run.upper)
 
-    def _sweep(self, u: jax.Array) -> _Point:
+    def _sweep(self, u: jax.Array) -> _Iterate:
         z, middles = forward(self.system, self.run, u)
         objective, last = jax.value_and_grad(self.objective)(z[-1])
         costate = backward(self.system, self.run, u, z, middles, last)
 
-        def at_node(t: Any, z: Any, u: Any, costate: Any) -> Any:
+        def at_node(t: Scalar, z: jax.Array, u: jax.Array, costate: jax.Array) -> tuple:
             constants = self.run.constants
             return parabolas(lambda v: self.system.hamiltonian(t, z, v, constants, costate), u)
 
         local = jax.vmap(at_node)(self.run.mesh.inside, z, u, costate) if self.separable else (z,)
-        return _Point(u, z[-1], costate, objective, local)
+        return _Iterate(u, z[-1], costate, objective, local)
 
-    def _advice(self, point: _Point, damping: Any) -> _Advice:
+    def _minimum(self, point: _Iterate, damping: Scalar) -> _Minimum:
         run = self.run
         # An open side gets a bound that moves out with the control, so that a minimum exists.
         reach = 3 * jnp.max(jnp.abs(point.u), axis=0) + run.unit
         lower = jnp.where(jnp.isfinite(run.lower), run.lower, -reach)
         upper = jnp.where(jnp.isfinite(run.upper), run.upper, reach)
 
-        def search(t: Any, z: Any, u: Any, costate: Any) -> Any:
+        def search(t: Scalar, z: jax.Array, u: jax.Array, costate: jax.Array) -> tuple:
             def damped(v: jax.Array) -> jax.Array:
                 penalty = damping / 2 * jnp.sum(((v - u) / run.unit) ** 2)
                 return self.system.hamiltonian(t, z, v, run.constants, costate) + penalty
@@ -214,13 +239,13 @@ class ForwardBackwardSweep:
             u, falls = separable_minimum(slope, curvature, point.u, lower, upper)
         else:
             u, falls = jax.vmap(search)(run.mesh.inside, point.local[0], point.u, point.costate)
-        return _Advice(u, jnp.sum(run.mesh.weights * falls))
+        return _Minimum(u, jnp.sum(run.mesh.weights * falls))
 
     def _square(self, step: jax.Array) -> jax.Array:
         return jnp.sum(self.weights * (step / self.run.unit) ** 2)
 
-    def _close(self, new: jax.Array, old: jax.Array, tolerance: Any) -> jax.Array:
-        """The relative change of each control is small; the floor is for a control that is 0."""
+    def _close(self, new: jax.Array, old: jax.Array, tolerance: Scalar) -> jax.Array:
+        """Whether each control's relative change is small. The floor is for a control that is 0."""
         change = jnp.sum(self.weights * jnp.abs(new - old), axis=0)
         size = jnp.sum(self.weights * (jnp.abs(new) + 1e-9 * self.run.unit), axis=0)
         return jnp.all(change <= tolerance * size)

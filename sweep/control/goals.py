@@ -2,17 +2,18 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 
+from sweep.arrays import Parameters, Scalar, State
 from sweep.errors import SweepError, one_of
 from sweep.expression import FUNCTIONS, Apply, Call, Expr, Name, check, parse, text, walk
 from sweep.expression.tree import children
 from sweep.model import Flat
 
 # What is integrated, or read at the end: a formula, or a user's `g(t, y, p)`.
-Term = Expr | Callable[..., Any]
+Term = Expr | Callable[..., Scalar]
 _OTHER_OUTPUTS = ("peak", "peak_time", "at", "series", "equilibrium", "elasticity", "derivative")
 
 
@@ -42,8 +43,8 @@ class Constraint:
     equality: bool
 
 
-def read_goal(given: Any, flat: Flat, place: str) -> Goal:
-    """From a formula, a running cost `g(t, y, p)`, or `{"running": g, "terminal": h}`."""
+def read_goal(given: object, flat: Flat, place: str) -> Goal:
+    """The goal of a formula, a running cost `g(t, y, p)`, or `{"running": g, "terminal": h}`."""
     if isinstance(given, str):
         return _from_tree(parse(given, place), flat, place, given)
     parts = {"running": given} if callable(given) else given
@@ -62,7 +63,8 @@ def read_goal(given: Any, flat: Flat, place: str) -> Goal:
     return Goal(place, text(tree), tree, terms["running"], terms["terminal"])
 
 
-def read_constraints(given: Any, flat: Flat) -> tuple[Constraint, ...]:
+def read_constraints(given: object, flat: Flat) -> tuple[Constraint, ...]:
+    """The constraints of `subject_to`. A chain such as `1 <= x <= 2` gives one for each link."""
     sources = [given] if isinstance(given, str) else [] if given is None else given
     if not (isinstance(sources, list | tuple) and all(isinstance(s, str) for s in sources)):
         raise SweepError(f'subject_to is {given!r}. Give a list, such as ["integral(u) <= 10"].')
@@ -73,7 +75,8 @@ def read_constraints(given: Any, flat: Flat) -> tuple[Constraint, ...]:
     )
 
 
-def term_value(term: Term, flat: Flat, t: Any, y: Any, p: Any, y0: Any) -> Any:
+def term_value(term: Term, flat: Flat, t: Scalar, y: State, p: Parameters, y0: State) -> jax.Array:
+    """A term at one moment of a run that started from `y0`."""
     if callable(term):
         return jnp.asarray(term(t, *flat._values(y, p)), dtype=float)
     return flat.value(term, t, y, p, y0)

@@ -1,27 +1,30 @@
-"""Optimisers within a box, as machines that ask for one point at a time.
+"""Optimisers within bounds, which ask for one point at a time (reverse communication).
 
 Asking instead of calling keeps a single copy of the solve and its gradient in the compiled
 program, where a line search would add more.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from sweep.control.progress import choose
+from sweep.arrays import Mask
+from sweep.numerics.arithmetic import choose
 
 
 class Probe(NamedTuple):
+    """A point, with the value and the gradient there."""
+
     x: jax.Array
     value: jax.Array
     gradient: jax.Array
 
 
-class _Search(NamedTuple):
-    memory: Any
+class _LineSearch(NamedTuple):
+    memory: optax.OptState
     direction: jax.Array
     length: jax.Array
 
@@ -29,19 +32,26 @@ class _Search(NamedTuple):
 class Boxed:
     """Any optax optimiser, with each step projected onto the box."""
 
-    def __init__(self, optimizer: Any, lower: jax.Array, upper: jax.Array) -> None:
+    def __init__(
+        self, optimizer: optax.GradientTransformation, lower: jax.Array, upper: jax.Array
+    ) -> None:
         self.optimizer = optax.with_extra_args_support(optimizer)
         self.lower, self.upper = lower, upper
 
-    def init(self, x: jax.Array) -> Any:
+    def init(self, x: jax.Array) -> optax.OptState:
         return self.optimizer.init(x)
 
     def accepts(self, old: Probe, new: Probe) -> jax.Array:
         return jnp.isfinite(new.value) & jnp.isfinite(new.gradient).all()
 
     def ask(
-        self, state: Any, old: Probe, new: Probe, accepted: Any, function: Callable[[Any], Any]
-    ) -> tuple[Any, jax.Array]:
+        self,
+        state: optax.OptState,
+        old: Probe,
+        new: Probe,
+        accepted: Mask,
+        function: Callable[[jax.Array], jax.Array],
+    ) -> tuple[optax.OptState, jax.Array]:
         """The next point to try. `new` is the last accepted one, and `old` the one before."""
         gradient = jnp.where(self._free(new), new.gradient, 0.0)
         update, state = self.optimizer.update(
@@ -64,13 +74,17 @@ class Boxed:
 
 
 class BoxedLBFGS(Boxed):
-    """L-BFGS on the free variables, backtracking along the projection of its direction."""
+    """L-BFGS on the free variables, backtracking along the projection of its direction.
+
+    It is a two-metric projection method (Bertsekas, SIAM J. Control Optim. 20, 1982). A step s is
+    accepted by Armijo's rule: f(x + s) - f(x) <= 1e-4 gradient . s.
+    """
 
     def __init__(self, lower: jax.Array, upper: jax.Array) -> None:
         super().__init__(optax.scale_by_lbfgs(memory_size=20), lower, upper)
 
-    def init(self, x: jax.Array) -> _Search:
-        return _Search(self.optimizer.init(x), jnp.zeros_like(x), jnp.ones(()))
+    def init(self, x: jax.Array) -> _LineSearch:
+        return _LineSearch(self.optimizer.init(x), jnp.zeros_like(x), jnp.ones(()))
 
     def accepts(self, old: Probe, new: Probe) -> jax.Array:
         step = new.x - old.x
@@ -81,13 +95,18 @@ class BoxedLBFGS(Boxed):
         return super().accepts(old, new) & (slope < 0) & (fall <= 1e-4 * slope)
 
     def ask(
-        self, state: Any, old: Probe, new: Probe, accepted: Any, function: Callable[[Any], Any]
-    ) -> tuple[Any, jax.Array]:
+        self,
+        state: optax.OptState,
+        old: Probe,
+        new: Probe,
+        accepted: Mask,
+        function: Callable[[jax.Array], jax.Array],
+    ) -> tuple[optax.OptState, jax.Array]:
         free = self._free(new)
         gradient = jnp.where(free, new.gradient, 0.0)
         s = jnp.where(free, new.x - old.x, 0.0)
         y = jnp.where(free, new.gradient - old.gradient, 0.0)
-        # A cost that is linear in the control has no curvature of its own: feign a little, which
+        # A cost that is linear in the control has no curvature of its own: adding a little
         # keeps the matrix positive and lets the steps grow.
         least = 0.1 * jnp.abs(jnp.vdot(old.gradient, s))
         lack = jnp.maximum(least - jnp.vdot(s, y), 0.0)
@@ -97,7 +116,7 @@ class BoxedLBFGS(Boxed):
         # A variable at a bound moves only if both the gradient and the direction lead inward.
         direction = jnp.where(self._free(new._replace(gradient=direction)) & free, -direction, 0.0)
         descends = jnp.vdot(direction, gradient) < 0
-        onward = _Search(memory, jnp.where(descends, direction, -gradient), jnp.ones(()))
+        onward = _LineSearch(memory, jnp.where(descends, direction, -gradient), jnp.ones(()))
         back = state._replace(length=state.length / 3)
         state = choose(accepted, onward, back)
         return state, self._project(new.x + state.length * state.direction)

@@ -2,19 +2,22 @@
 
 import copy
 import functools
-from collections.abc import Mapping, Sequence
+import hashlib
+import re
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sweep.arrays import Array, Parameters, Scalar, State
 from sweep.cache import cached
 from sweep.compiler import Unsupported
 from sweep.control.controls import Controls
-from sweep.control.digest import digest
 from sweep.control.goals import Goal, read_constraints, read_goal, term_value
+from sweep.control.graph import ProblemGraph
 from sweep.control.settings import ControlSettings
-from sweep.control.structure import ProblemGraph
 from sweep.control.system import ControlSystem
 from sweep.errors import SweepError, warn
 from sweep.expression import Expr, evaluate, text
@@ -24,7 +27,15 @@ from sweep.system.graph import ModelGraph
 
 
 class ControlProblem:
-    """The goals are the objective, then both sides of each constraint, then the `measures`."""
+    """A model with its controls, objective and constraints.
+
+    Attributes:
+        sign: 1 to minimise the objective, or -1 to maximise it.
+        optimized: the goals that the optimiser sees: the objective, then each constraint's sides.
+        goals: those, and then the `measures` of cost and effect.
+        hash: of all that the problem computes. Result files know a problem by it.
+        key: equal for two problems that may share compiled code.
+    """
 
     def __init__(
         self,
@@ -32,13 +43,13 @@ class ControlProblem:
         varied: Sequence[str],
         settings: ControlSettings,
         *,
-        minimize: Any,
-        maximize: Any,
-        bounds: Any,
-        guess: Any,
-        strategies: Any,
-        subject_to: Any,
-        measures: Mapping[str, Any],
+        minimize: object,
+        maximize: object,
+        bounds: object,
+        guess: object,
+        strategies: object,
+        subject_to: object,
+        measures: Mapping[str, object],
     ) -> None:
         if (minimize is None) == (maximize is None):
             raise SweepError(
@@ -63,31 +74,28 @@ class ControlProblem:
         self.optimized = [self.objective, *sides]
         self.goals = [*self.optimized, *self.measures.values()]
         self.terms = [x for goal in self.goals for x in (goal.running | goal.terminal).values()]
-        structure = self.structure
-        self.hash, complete = structure.hash if structure else ("", False)
-        # Problems with equal keys can share compiled code.
-        self.key = self.hash if complete else object()
-        if structure:
-            structure.check(self.controls.addresses)
-            if structure.switches_on_state():
+        graph = self.graph
+        self.hash, is_transparent = graph.hash if graph else ("", False)
+        self.key = self.hash if is_transparent else object()
+        if graph:
+            graph.check(self.controls.addresses)
+            if graph.switches_on_state():
                 warn(
                     "The problem has a condition on a state. If a rate or a cost jumps there, "
                     "derivatives miss the jump and the control found is not optimal: write the "
                     "switch with min, max or tanh."
                 )
 
-    @property
-    def traced(self) -> ModelGraph:
-        return ModelGraph.of(self.flat)
-
     def system(self, goals: Sequence[Goal]) -> ControlSystem:
+        """The problem as pure functions, with the integrals that `goals` need."""
         return ControlSystem(self.flat, self.varied, self.controls.addresses, goals)
 
     @functools.cached_property
-    def structure(self) -> ProblemGraph | None:
+    def graph(self) -> ProblemGraph | None:
+        """The problem's scalar graph, or None if it cannot be flattened."""
         system = self.system(self.goals)
         # Tracing takes longer than solving, so it is not repeated for the same formulas.
-        known = object() if any(map(callable, self.terms)) else self.traced.identity
+        known = object() if any(map(callable, self.terms)) else ModelGraph.of(self.flat).identity
         goals = tuple((goal.place, goal.source) for goal in self.goals)
         key = (known, goals, self.varied, tuple(self.controls.addresses), tuple(system.changed))
         try:
@@ -101,7 +109,7 @@ class ControlProblem:
             raise
 
     def describe(self) -> dict[str, Any]:
-        """As JSON values, with None for infinity and for no guess."""
+        """The record of the problem as JSON values, with None for infinity and for no guess."""
         controls, settings = self.controls, self.settings
 
         def by_name(values: np.ndarray) -> dict[str, Any]:
@@ -117,22 +125,22 @@ class ControlProblem:
             "subject_to": [constraint.source for constraint in self.constraints],
             **{name: goal.source for name, goal in self.measures.items()},
             **vars(settings),
-            "optimizer": settings.optimizer and digest(self._optimizer_step, np.ones((3, 1))),
+            "optimizer": settings.optimizer and _digest(self._optimizer_step, np.ones((3, 1))),
             # Costs that are Python functions are known only by what they compute.
-            "hash": self.hash or digest(self._costs, 0.0, self.flat.y0, self.flat.p),
+            "hash": self.hash or _digest(self._costs, 0.0, self.flat.y0, self.flat.p),
         }
 
-    def _optimizer_step(self, x: Any) -> Any:
+    def _optimizer_step(self, x: jax.Array) -> tuple:
         from sweep.control.lbfgs import Boxed, Probe
 
         machine, probe = Boxed(self.settings.optimizer, -x, x), Probe(x, x.sum(), x)
         return machine.ask(machine.init(x), probe, probe, True, jnp.sum)
 
-    def _costs(self, t: Any, y: Any, p: Any) -> list[Any]:
+    def _costs(self, t: Scalar, y: State, p: Parameters) -> list[Array]:
         return [term_value(term, self.flat, t, y, p, y) for term in self.terms]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("structure",)}
+        return {name: value for name, value in vars(self).items() if name != "graph"}
 
 
 def with_weights(model: Model, weights: Any) -> Model:
@@ -150,8 +158,19 @@ def with_weights(model: Model, weights: Any) -> Model:
     return extended
 
 
+def _digest(function: Callable[..., object], *args: Scalar) -> str:
+    """A hash of what a Python function computes, since it has no text to record."""
+    jaxpr = jax.make_jaxpr(function)(*args)
+    hashed = hashlib.sha256(re.sub(r" at 0x\w+", "", str(jaxpr)).encode())
+    for constant in jaxpr.consts:
+        hashed.update(np.asarray(constant).tobytes())
+    return hashed.hexdigest()
+
+
 def _check_goal(goal: Goal, flat: Flat) -> None:
-    def shape(place: str, function: Any) -> None:
+    """Refuse a goal that cannot be traced, or that is not one number."""
+
+    def shape(place: str, function: Callable[..., Array]) -> None:
         if found := flat._traced(place, function, 0.0, flat.y0, flat.p, flat.y0).shape:
             raise SweepError(
                 f"{place} is an array of the shape {found}. Make it one number, as with sum(...)."
@@ -160,5 +179,5 @@ def _check_goal(goal: Goal, flat: Flat) -> None:
     terms = {**goal.running, **goal.terminal}
     for call, term in terms.items():
         shape(f"{goal.place}: {text(call)}", functools.partial(term_value, term, flat))
-    given: dict[Expr, Any] = dict.fromkeys(terms, np.ones(()))
+    given: dict[Expr, Array] = dict.fromkeys(terms, np.ones(()))
     shape(goal.place, lambda t, *at: jnp.asarray(evaluate(goal.tree, flat.scope(t, *at), t, given)))

@@ -3,8 +3,9 @@
 import math
 import numbers
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, TypeGuard
 
+from sweep.arrays import Array
 from sweep.errors import SweepError, one_of
 
 METHODS = ("fbs", "shooting", "both")
@@ -13,6 +14,8 @@ UPDATES = ("adaptive", "textbook")
 
 @dataclass(frozen=True)
 class ControlSettings:
+    """The checked options of `optimal_control` that say how to solve."""
+
     method: str
     steps: int
     update: str
@@ -45,5 +48,15 @@ class ControlSettings:
             )
 
 
-def is_number(value: Any) -> bool:
+class Accuracy(NamedTuple):
+    """The optimiser's tolerance and the adaptive solve's limits, as arguments of compiled code."""
+
+    tolerance: Array
+    rtol: Array
+    atol: Array
+    max_steps: Array
+
+
+def is_number(value: object) -> TypeGuard[float]:
+    """Whether a user's value is a real number, other than NaN and a truth value."""
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and not math.isnan(value)

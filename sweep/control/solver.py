@@ -1,77 +1,81 @@
 """One control problem from start to finish, as a pure JAX function."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sweep.arrays import Array, Row
+from sweep.control.convergence import Optimum, Outcome, first_true
 from sweep.control.fbs import ForwardBackwardSweep
-from sweep.control.integration import ControlRun, adaptive
-from sweep.control.mesh import split
+from sweep.control.integration import ControlRun, Mesh, adaptive
 from sweep.control.problem import ControlProblem
-from sweep.control.progress import Accuracy, Optimum, Outcome, first_true
+from sweep.control.settings import Accuracy
+from sweep.system.schedule import Schedule
 
 # The relative difference between RK4 and the adaptive solve at which the grid is too coarse.
 COARSE = 1e-4
-MOST_SWITCHES = 4096
+MOST_BREAKS = 4096
 
 
 class SharedValues(NamedTuple):
     """The numbers that all rows and strategies share. New values need no new compilation."""
 
-    fixed: Any
-    lower: Any
-    upper: Any
-    guess: Any
-    grid: Any
+    fixed: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    guess: np.ndarray
+    grid: np.ndarray
     # The nodes of the grid that are reported.
-    shown: Any
-    limits: Accuracy
+    shown: np.ndarray
+    accuracy: Accuracy
 
 
 class ControlSolver:
-    """`solution(row, switches, used, shared)` solves a row for the controls that `used` marks."""
+    """Optimises the control on the mesh, and checks the answer by an adaptive solve."""
 
     def __init__(self, problem: ControlProblem) -> None:
         self.problem, self.settings = problem, problem.settings
+        # The optimiser's `system` is spared the integrals of cost and effect.
         self.measured = problem.system(problem.goals)
         self.system = problem.system(problem.optimized) if problem.measures else self.measured
-        structure = problem.structure
-        self.separable = bool(structure and structure.separable())
+        graph = problem.graph
+        self.separable = bool(graph and graph.separable())
         for system in (self.system, self.measured):
-            if structure and (rates := structure.scalar_rates(system.size)):
+            if graph and (rates := graph.scalar_rates(system.size)):
                 system.rates = jax.jit(rates)
-        self.switches = structure and structure.switches
+        self.schedule = Schedule(problem.flat, graph.switches if graph else None)
         self.equalities = np.array([c.equality for c in problem.constraints], dtype=bool)
 
-    def switch_times(self, row: Any, shared: SharedValues) -> jax.Array:
-        """When the row's conditions on `t` change, and then infinities."""
-        assert self.switches
-        switches, t0, t1 = self.switches, shared.grid[0], shared.grid[-1]
+    def timetable(self, row: Row, shared: SharedValues) -> tuple[jax.Array, jax.Array]:
+        """The row's events and switches, as `Schedule.timetable` gives them."""
         constants = self.measured.prepare(row, shared.fixed)[0]
-
-        def note(carry: Any) -> Any:
-            t, i, times = carry
-            t = switches.after(t, constants, t0, t1).min()
-            return t, i + 1, times.at[i].set(t)
-
-        first = (t0, 0, jnp.full(MOST_SWITCHES + 1, jnp.inf))
-        return jax.lax.while_loop(lambda c: (c[0] < t1) & (c[1] <= MOST_SWITCHES), note, first)[2]
+        agenda = self.schedule.begin(*self.measured.inputs(row, shared.fixed))
+        span, length = (shared.grid[0], shared.grid[-1]), len(self.problem.flat.events)
+        return self.schedule.timetable(agenda, constants, span, length + MOST_BREAKS + 1)
 
     def __call__(
-        self, row: Any, switches: Any, used: Any, shared: SharedValues
+        self, row: Row, mesh: Mesh | None, used: Array, shared: SharedValues
     ) -> dict[str, jax.Array]:
-        problem, limits = self.problem, shared.limits
-        run = self._run(row, switches, used, shared)
-        mesh, method = run.mesh, self.settings.method
+        """The solution of a row, for the controls that `used` marks.
+
+        Most keys are variables of a result. `mesh`, `profile` (the control at every node) and
+        `constants` are what it takes to run the model under that control again.
+        """
+        problem, accuracy = self.problem, shared.accuracy
+        if mesh is None:
+            nodes = len(shared.grid)
+            mesh = Mesh(shared.grid, jnp.zeros(nodes - 1, int), jnp.arange(nodes))
+        run = self._run(row, mesh, used, shared)
+        method = self.settings.method
         narrowed = run._replace(start=run.start[: self.system.size])
         found = self._optimize("shooting" if method == "shooting" else "fbs", narrowed, shared)
-        z = adaptive(self.measured, run, found.u, limits.rtol, limits.atol, limits.max_steps)
+        z = adaptive(self.measured, run, found.u, accuracy)
         values = self.measured.values(mesh.t[-1], z[-1], run.constants)
         on_grid = self.system.values(mesh.t[-1], found.last, run.constants)
 
-        size = jnp.abs(values[0]) + limits.atol
+        size = jnp.abs(values[0]) + accuracy.atol
         excess = self._excess(run, values)
         errors = jnp.append((values[0] - on_grid[0]) / size, excess - self._excess(run, on_grid))
         error = jnp.max(jnp.abs(errors))
@@ -79,11 +83,10 @@ class ControlSolver:
             (~used.any() & jnp.isfinite(values[0]), Outcome.CONVERGED),
             (found.outcome == Outcome.UNBOUNDED, Outcome.UNBOUNDED),
             (~jnp.isfinite(values[0]), Outcome.NOT_FINITE),
-            (~(error <= jnp.maximum(COARSE, 10 * limits.rtol)), Outcome.COARSE_GRID),
+            (~(error <= jnp.maximum(COARSE, 10 * accuracy.rtol)), Outcome.COARSE_GRID),
             otherwise=-1,
         )
-        # A node whose steps take no time has no control of its own.
-        timed = jax.lax.cummax(jnp.where(mesh.weights > 0, jnp.arange(len(mesh.t)), 0))
+        profile = mesh.filled(found.u)
         shown, states = mesh.grid[shared.shown], problem.flat.states.size
         result = {
             "outcome": jnp.where(outcome < 0, found.outcome, outcome),
@@ -95,11 +98,11 @@ class ControlSolver:
             "history": found.history * np.array([problem.sign, 1.0]),
             "violation": jnp.where(self.equalities, jnp.abs(excess), jnp.maximum(excess, 0.0)),
             "measures": values[len(problem.optimized) :],
-            "controls": found.u[timed[shown]],
+            "controls": profile[shown],
             "states": z[shown, :states],
             "costates": problem.sign * found.costate[shown, :states],
             "mesh": mesh.t,
-            "profile": found.u[timed],
+            "profile": profile,
             "constants": run.constants,
         }
         if method == "both":
@@ -115,25 +118,26 @@ class ControlSolver:
             }
         return result
 
-    def _run(self, row: Any, switches: Any, used: Any, shared: SharedValues) -> ControlRun:
-        constants, start, events, idle = self.measured.prepare(row, shared.fixed)
-        breaks = jnp.concatenate([events, switches])
-        lower, upper = jnp.where(used, shared.lower, idle), jnp.where(used, shared.upper, idle)
-        known = jnp.abs(jnp.stack([lower, upper, idle]))
+    def _run(self, row: Row, mesh: Mesh, used: Array, shared: SharedValues) -> ControlRun:
+        constants, start, _, baseline = self.measured.prepare(row, shared.fixed)
+        lower, upper = (
+            jnp.where(used, shared.lower, baseline),
+            jnp.where(used, shared.upper, baseline),
+        )
+        known = jnp.abs(jnp.stack([lower, upper, baseline]))
         unit = jnp.where(
             jnp.isfinite(upper - lower), upper - lower, jnp.where(known < jnp.inf, known, 0).max(0)
         )
-        mesh = split(shared.grid, breaks, len(events))
         return ControlRun(constants, start, mesh, lower, upper, jnp.where(unit > 0, unit, 1.0))
 
     def _optimize(self, method: str, run: ControlRun, shared: SharedValues) -> Optimum:
-        settings, tolerance = self.settings, shared.limits.tolerance
+        settings, tolerance = self.settings, shared.accuracy.tolerance
         textbook = method == "fbs" and settings.update == "textbook"
         # Just off the model's value and the bounds, where costs such as u1*u2 or sqrt(u) are
         # flat or have no derivative.
         margin = 0.0 if textbook else 0.01 * jnp.minimum(run.unit, 1.0)
-        idle = run.constants[-len(run.unit) :]
-        guess = jnp.clip(idle, run.lower + margin, run.upper - margin)
+        baseline = run.constants[-len(run.unit) :]
+        guess = jnp.clip(baseline, run.lower + margin, run.upper - margin)
         guess = jnp.clip(
             jnp.where(jnp.isnan(shared.guess), guess, shared.guess), run.lower, run.upper
         )

@@ -1,20 +1,23 @@
 """A control problem as pure functions of a state `z`, the controls `u` and a run's constants."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sweep.arrays import Array, Parameters, Row, Scalar, State
 from sweep.control.goals import Goal, Term, term_value
 from sweep.expression import evaluate
 from sweep.model import Address, Flat, Inputs
 
 
 class ControlSystem:
-    """`z` is the model's state, then the parameters that events change, then the integrals.
+    """The model, extended by the integrals of its goals: z' = rates(t, z, u, constants).
+
+    `z` is the model's state, then the parameters that events change, then the integrals.
+    `constants` is the row, the model's fixed values, the initial state and the controls' baselines.
 
     With the integrals in the state, each goal is a function of the last `z`, and the Hamiltonian
     is the costate times the rates whatever the objective's form.
@@ -28,8 +31,8 @@ class ControlSystem:
         self.positions = np.array([self.inputs.position(address) for address in controls])
         # A varied control keeps the row's value only where a strategy leaves it out.
         self._others = [i for i, a in enumerate(self.inputs.varied) if a not in controls]
-        steered = [*(varied[i] for i in self._others), *map(str, controls)]
-        self._steered = Inputs(flat, steered)
+        controlled = [*(varied[i] for i in self._others), *map(str, controls)]
+        self._controlled = Inputs(flat, controlled)
         self.changed = changed_by_events(flat)
         self.integrands: list[Term] = list(
             dict.fromkeys(term for goal in goals for term in goal.running.values())
@@ -40,58 +43,75 @@ class ControlSystem:
         self.constants = int(self._ends[-1])
         self.rates: Callable[..., jax.Array] = jax.jit(self._rates)
 
-    def prepare(self, row: Any, fixed: Any) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+    def prepare(self, row: Row, fixed: Array) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
         """A run's constants, first state, event times, and the controls' values in the model."""
         p, y0 = self.inputs(row, fixed)
-        idle = _gather(p, self.positions)
+        baseline = _gather(p, self.positions)
         start = jnp.concatenate([y0, _gather(p, self.changed), jnp.zeros(len(self.integrands))])
-        return jnp.concatenate([row, fixed, y0, idle]), start, self.flat.event_times(p, y0), idle
+        return (
+            jnp.concatenate([row, fixed, y0, baseline]),
+            start,
+            self.flat.event_times(p, y0),
+            baseline,
+        )
 
-    def parameters(self, u: Any, constants: Any) -> jax.Array:
+    def parameters(self, u: Array, constants: Array) -> jax.Array:
         """The parameters before any event; those that are formulas in a control follow it."""
         row, fixed, _, _ = jnp.split(constants, self._ends[:-1])
-        return self._steered(jnp.concatenate([_gather(row, self._others), u]), fixed)[0]
+        return self._controlled(jnp.concatenate([_gather(row, self._others), u]), fixed)[0]
 
-    def moment(self, z: Any, u: Any, constants: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def moment(
+        self, z: Array, u: Array | None, constants: Array
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The model's `y`, `p` and `y0`. Without `u`, the controls have the model's values."""
-        _, _, y0, idle = jnp.split(constants, self._ends[:-1])
-        p, n = self.parameters(idle if u is None else u, constants), self.flat.states.size
+        _, _, y0, baseline = jnp.split(constants, self._ends[:-1])
+        p, n = self.parameters(baseline if u is None else u, constants), self.flat.states.size
         for i, position in enumerate(self.changed):
             p = jnp.concatenate([p[:position], z[n + i, None], p[position + 1 :]])
         return z[:n], p, y0
 
-    def _rates(self, t: Any, z: Any, u: Any, constants: Any) -> jax.Array:
+    def _rates(self, t: Scalar, z: Array, u: Array, constants: Array) -> jax.Array:
         return self.rates_at(t, *self.moment(z, u, constants))
 
-    def rates_at(self, t: Any, y: Any, p: Any, y0: Any) -> jax.Array:
+    def rates_at(self, t: Scalar, y: State, p: Parameters, y0: State) -> jax.Array:
+        """`rates`, from the model's own vectors."""
         costs = [term_value(term, self.flat, t, y, p, y0)[None] for term in self.integrands]
         return jnp.concatenate([self.flat.field(t, y, p), jnp.zeros(len(self.changed)), *costs])
 
-    def hamiltonian(self, t: Any, z: Any, u: Any, constants: Any, costate: Any) -> jax.Array:
+    def hamiltonian(
+        self, t: Scalar, z: Array, u: Array, constants: Array, costate: Array
+    ) -> jax.Array:
+        """H = costate . rates. The costate of an integral is the weight of its integrand."""
         return jnp.sum(costate * self.rates(t, z, u, constants))
 
-    def state_gradient(self, t: Any, z: Any, u: Any, constants: Any, costate: Any) -> jax.Array:
+    def state_gradient(
+        self, t: Scalar, z: Array, u: Array, constants: Array, costate: Array
+    ) -> jax.Array:
+        """dH/dz."""
         return jax.grad(self.hamiltonian, 1)(t, z, u, constants, costate)
 
-    def jump(self, event: Any, t: Any, z: Any, constants: Any) -> jax.Array:
+    def jump(self, event: Array, t: Scalar, z: Array, constants: Array) -> jax.Array:
         """`z` after event number `event - 1`; 0 leaves it as it is."""
         if not self.flat.events:
             return z
         events = [
-            lambda z, i=i: self.after(i, t, z, constants) for i in range(len(self.flat.events))
+            lambda z, i=i: self._after(i, t, z, constants) for i in range(len(self.flat.events))
         ]
         return lax.switch(event, [lambda z: z, *events], z)
 
-    def after(self, i: int, t: Any, z: Any, constants: Any) -> jax.Array:
+    def _after(self, i: int, t: Scalar, z: Array, constants: Array) -> jax.Array:
         y, p = self.flat.apply_event(i, t, *self.moment(z, None, constants))
         return jnp.concatenate([y, _gather(p, self.changed), z[len(y) + len(self.changed) :]])
 
-    def values(self, t: Any, z: Any, constants: Any) -> jax.Array:
+    def values(self, t: Scalar, z: Array, constants: Array) -> jax.Array:
         """Each goal, from the last state."""
         integrals = z[self.size - len(self.integrands) :]
         return self.values_at(t, *self.moment(z, None, constants), integrals)
 
-    def values_at(self, t: Any, y: Any, p: Any, y0: Any, integrals: Any) -> jax.Array:
+    def values_at(
+        self, t: Scalar, y: State, p: Parameters, y0: State, integrals: Array
+    ) -> jax.Array:
+        """`values`, from the model's own vectors."""
         scope = self.flat.scope(t, y, p, y0)
 
         def value(goal: Goal) -> jax.Array:
@@ -103,7 +123,7 @@ class ControlSystem:
 
 
 def changed_by_events(flat: Flat) -> list[int]:
-    """Where in `p` the events write."""
+    """The positions in `p` of the parameters that events set."""
     return sorted(
         {
             int(position)
@@ -115,5 +135,5 @@ def changed_by_events(flat: Flat) -> list[int]:
     )
 
 
-def _gather(vector: Any, positions: Any) -> jax.Array:
+def _gather(vector: Array, positions: Sequence[int] | np.ndarray) -> jax.Array:
     return jnp.stack([vector[int(i)] for i in positions]) if len(positions) else jnp.zeros(0)

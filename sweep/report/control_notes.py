@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sweep.control.progress import Outcome
+from sweep.control.convergence import Outcome
 from sweep.status import Status, explain
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sweep.control.progress import Outcome
+from sweep.control.convergence import Outcome
 from sweep.report.control_notes import doubts, failures, recorded
 from sweep.report.tables import Table
 from sweep.status import Status

@@ -92,14 +92,15 @@ class Schedule:
         """The first `length` breaks of a run, for a method that needs them before it starts.
 
         Gives their times in order, and then infinities; and for each, 1 + the number of its event,
-        or 0 for a switch. The switches must not depend on what the events set.
+        or 0 for a switch. An event whose time is NaN comes first, and ends the list. The switches
+        must not depend on what the events set.
         """
         numbers = 1 + jnp.arange(len(agenda.times))
 
         def note(state: tuple) -> tuple:
             i, t, agenda, times, events = state
             t = earliest(self.next_breaks(agenda, t, constants, span))
-            t = jnp.where(t <= span[1], t, jnp.inf)
+            t = jnp.where(t > span[1], jnp.inf, t)
             due = agenda.due(t) & (t < jnp.inf)
             event = jnp.sum(jnp.where(due, numbers, 0))
             return i + 1, t, agenda.after(due), times.at[i].set(t), events.at[i].set(event)

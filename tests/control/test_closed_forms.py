@@ -8,7 +8,7 @@ import optax
 import pytest
 
 import sweep
-from sweep.control.progress import Outcome
+from sweep.control.convergence import Outcome
 
 FREE = (-np.inf, np.inf)
 MODEL = sweep.Model(

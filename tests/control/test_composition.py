@@ -15,6 +15,7 @@ import sweep
 from sweep.api import control
 from sweep.cli import main
 from sweep.control.batches import batched
+from sweep.control.integration import mesh_with
 from sweep.control.solver import ControlSolver
 from sweep.model import Flat
 from sweep.report.figures import draw
@@ -73,6 +74,20 @@ def test_events_conditions_and_formulas_in_the_control(method):
         np.testing.assert_allclose(best.final_x, 3 - lengths @ controls**2, rtol=1e-4)
         np.testing.assert_allclose(best.integral_push, 2 * lengths @ controls, rtol=1e-4)
         np.testing.assert_allclose(best.series_u, best.control_u, atol=1e-9)
+
+
+def test_timetable_has_the_events_and_switches_in_order(monkeypatch):
+    task = task_of(monkeypatch, INTERRUPTED, {"when": [0.5]}, **LINEAR)
+    timetable = jax.jit(ControlSolver(task.problem).timetable)
+    for when, times, events in [
+        (0.5, [0, 0.5, 0.8123, np.inf], [2, 1, 0, 0]),
+        (1.0, [0, 0.8123, 1, np.inf], [2, 0, 1, 0]),
+        (-2.0, [0, 0, 0.8123, np.inf], [1, 2, 0, 0]),
+        (np.nan, [np.nan, np.inf, np.inf, np.inf], [0, 0, 0, 0]),
+    ]:
+        found = timetable(np.array([when]), task.shared)
+        np.testing.assert_allclose(found[0][:4], times)
+        assert found[1][:4].tolist() == events
 
 
 def test_periodic_condition_and_explicit_time():
@@ -208,13 +223,19 @@ def test_batch_for_a_gpu_gives_the_same_answers(monkeypatch):
     task = task_of(monkeypatch, DRIFT, {"A": [1]}, **LINEAR)
     solve = jax.jit(batched(ControlSolver(task.problem), together=True))
     rows, strategies = np.array([[1.0], [0.01]]), np.array([[False], [True]])
-    found = solve(rows, np.zeros((2, 0)), strategies, task.shared)
+    found = solve(rows, None, strategies, task.shared)
     np.testing.assert_allclose(found["objective"], [[0, -0.5], [0, -50]])
 
 
 def test_both_methods_lower_for_cuda(monkeypatch):
     task = task_of(monkeypatch, INTERRUPTED, {"when": [0.5]}, **LINEAR, method="both")
     solve = jax.jit(batched(ControlSolver(task.problem), together=True))
-    args = np.ones((4, 1)), np.ones((4, 4)), np.ones((2, 1), bool), task.shared
+    mesh = mesh_with(task.shared.grid, np.array([0.5, np.inf]), np.array([1, 0]))
+    args = (
+        np.ones((1, 1)),
+        jax.tree.map(lambda x: x[None], mesh),
+        np.ones((2, 1), bool),
+        task.shared,
+    )
     exported = jax.export.export(solve, platforms=["cuda"])(*args)
     assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()

@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 import sweep
 from sweep.cli import main
-from sweep.control.progress import Outcome
+from sweep.control.convergence import Outcome
 from sweep.report import control_tables
 from sweep.report.figures import draw, style
 

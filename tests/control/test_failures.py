@@ -6,7 +6,7 @@ from click.testing import CliRunner
 
 import sweep
 from sweep.cli import main
-from sweep.control.progress import Outcome
+from sweep.control.convergence import Outcome
 
 DECAY = """
 time = 10

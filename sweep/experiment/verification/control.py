@@ -60,7 +60,7 @@ def verify(result: Result, source: Source, request: Request) -> Verification:
     ).swapaxes(2, 3)
 
     batches = BatchSolver(problem, task.shared, jax.devices("cpu")[0], once=False)
-    whole = not (problem.flat.events or batches.timed) and len(task.times) == len(task.shared.grid)
+    whole = not batches.has_breaks and len(task.times) == len(task.shared.grid)
     notes = []
     if not has_goals:
         notes.append("The goals are written in Python, so they were not compared.")

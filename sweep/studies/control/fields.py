@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from sweep.control import economics
+from sweep.control.convergence import Outcome
 from sweep.control.problem import ControlProblem
-from sweep.control.progress import Outcome
 from sweep.outputs.formulas import distinct
 from sweep.task import Field
 
@@ -14,6 +14,7 @@ _OUTCOMES = ", ".join(f"{outcome.value} {outcome.name.lower()}" for outcome in O
 
 
 def fields_of(problem: ControlProblem, times: int) -> dict[str, Field]:
+    """The variables of one row, whose series have `times` entries."""
     flat, settings, count = problem.flat, problem.settings, len(problem.strategies)
 
     def each(dtype: str = "float64", **attrs: str) -> Field:
@@ -57,7 +58,7 @@ def fields_of(problem: ControlProblem, times: int) -> dict[str, Field]:
 
 
 def values_of(problem: ControlProblem, solved: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """From the arrays of `ControlSolver`, each with the leading axes row and strategy."""
+    """The variables' values, from the arrays of `ControlSolver` by row and strategy."""
     outcome = solved["outcome"]
     converged = outcome == Outcome.CONVERGED
     # These problems have no optimum that the last iterate could be near.

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sweep.arrays import Array, Row, Rows, Scalar, Shared
 from sweep.control.batches import BatchSolver, each
 from sweep.control.problem import ControlProblem, with_weights
 from sweep.engines.options import Solver
@@ -15,6 +16,7 @@ from sweep.engines.xla.backends import PureBackend
 from sweep.errors import SweepError
 from sweep.expression import Apply, Call, Expr, Index, Name, parse, text, walk
 from sweep.model import Flat, Model
+from sweep.model.layout import Values
 from sweep.outputs.formulas import ALONG_RUN, AT_EQUILIBRIUM, SLOPES, named
 from sweep.outputs.plan import Plan
 from sweep.task import Stop
@@ -26,8 +28,15 @@ _OWN = "controlled__"
 
 
 class ControlledOutputs:
+    """The outputs of a run under each solution's control."""
+
     def __init__(
-        self, problem: ControlProblem, outputs: Any, span: Any, times: np.ndarray, solver: Solver
+        self,
+        problem: ControlProblem,
+        outputs: Any,
+        span: tuple[float, float],
+        times: np.ndarray,
+        solver: Solver,
     ) -> None:
         self.problem, self.formulas = problem, named(outputs)
         for name, formula in self.formulas.items():
@@ -47,7 +56,7 @@ class ControlledOutputs:
             max_steps=solver.max_steps + problem.settings.steps,
         )
         self.options = {"time": span, "times": times, "solver": solver}
-        self.steered = _steered(problem)
+        self.controlled = _controlled(problem)
         # The shortest mesh is enough to check the formulas, and quick to trace.
         plan = self._plan(2)
         self.fields, self.batch = plan.fields, tuple(plan.arguments(Stop())[:3])
@@ -58,12 +67,14 @@ class ControlledOutputs:
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """Each output and the status, by row and strategy."""
 
-        def make() -> Callable[..., Any]:
+        def make() -> Callable[..., tuple]:
             plan = self._plan(solved["mesh"].shape[-1])
             pipeline = plan.pipeline(PureBackend(plan.solver.method))
 
-            def evaluate(rows: Any, courses: Any, shared: Any, times: Any, limits: Any) -> Any:
-                def one(row: Any, *course: Any) -> Any:
+            def evaluate(
+                rows: Rows, courses: list[Array], shared: Shared, times: Array, limits: Array
+            ) -> tuple:
+                def one(row: Row, *course: Array) -> tuple:
                     # After the span come the model's values, of which the course is the first.
                     fixed = shared[len(shared) - len(batches.shared.fixed) :]
                     whole = jnp.concatenate([shared[:2], *map(jnp.ravel, course), fixed])
@@ -81,10 +92,10 @@ class ControlledOutputs:
 
     def _plan(self, nodes: int) -> Plan:
         formulas = {
-            name: text(_renamed(parse(formula), self.steered))
+            name: text(_renamed(parse(formula), self.controlled))
             for name, formula in self.formulas.items()
         }
-        model = _following(self.problem, self.steered, nodes)
+        model = _following(self.problem, self.controlled, nodes)
         try:
             return Plan(model, self.problem.varied, formulas, **self.options)
         except SweepError as error:
@@ -98,12 +109,12 @@ def _needs_constants(node: Expr, flat: Flat) -> bool:
     return node == Name("R0") and "R0" not in flat.names
 
 
-def _steered(problem: ControlProblem) -> list[str]:
+def _controlled(problem: ControlProblem) -> list[str]:
     """The parameters that change in time: the controls, and formulas in them."""
     flat, controls = problem.flat, {address.name for address in problem.controls.addresses}
-    if problem.structure is None:
+    if problem.graph is None:
         return [k for k in flat.parameters.shapes if k in controls or callable(flat.starts[k])]
-    moving = flat.parameters.unpack(problem.structure.steered())
+    moving = flat.parameters.unpack(problem.graph.controlled())
     return [name for name, entries in moving.items() if entries.any()]
 
 
@@ -118,39 +129,39 @@ def _renamed(node: Expr, names: list[str]) -> Expr:
     return node
 
 
-def _following(problem: ControlProblem, steered: list[str], nodes: int) -> Model:
+def _following(problem: ControlProblem, controlled: list[str], nodes: int) -> Model:
     """The problem's model, with its controls read from a course over a mesh of `nodes`."""
     flat, system = problem.flat, problem.system(())
     shapes = [(nodes,), (nodes, len(system.positions)), (system.constants,)]
     course = {_OWN + key: np.zeros(shape) for key, shape in zip(_COURSE, shapes, strict=True)}
 
-    def vectors(t: Any, y: Any, p: Any) -> tuple[jax.Array, jax.Array]:
+    def vectors(t: Scalar, y: Values, p: Values) -> tuple[jax.Array, jax.Array]:
         mesh, profile, constants = (p[key] for key in course)
-        y = flat.states.pack({name: y[name] for name in flat.states.shapes})
-        p = flat.parameters.pack({name: p[name] for name in flat.parameters.shapes})
+        state = flat.states.pack({name: y[name] for name in flat.states.shapes})
+        values = flat.parameters.pack({name: p[name] for name in flat.parameters.shapes})
         # Tied to the state, the search of the mesh is not taken for the model's conditions on t.
-        u = _between(jnp.where(y[0] == y[0], t, y[0]), mesh, profile)
-        z = jnp.concatenate([y, p[np.array(system.changed, int)]])
+        u = _between(jnp.where(state[0] == state[0], t, state[0]), mesh, profile)
+        z = jnp.concatenate([state, values[np.array(system.changed, int)]])
         return system.moment(z, u, constants)[:2]
 
-    def equations(t: Any, y: Any, p: Any) -> dict[str, Any]:
+    def equations(t: Scalar, y: Values, p: Values) -> dict[str, Array]:
         return flat.states.unpack(flat.field(t, *vectors(t, y, p)))
 
-    def definitions(t: Any, y: Any, p: Any) -> dict[str, Any]:
-        y, p = vectors(t, y, p)
-        current = {_OWN + name: flat.parameters.pick(p, name) for name in steered}
-        return flat.definitions(t, y, p) | current
+    def definitions(t: Scalar, y: Values, p: Values) -> dict[str, Array]:
+        state, values = vectors(t, y, p)
+        current = {_OWN + name: flat.parameters.pick(values, name) for name in controlled}
+        return flat.definitions(t, state, values) | current
 
     model = with_weights(flat.model, course)
     model._equations, model._definitions = equations, definitions
-    model._dims = flat.dims | {_OWN + k: flat.dims[k] for k in steered if k in flat.dims}
+    model._dims = flat.dims | {_OWN + k: flat.dims[k] for k in controlled if k in flat.dims}
     return model
 
 
-def _between(t: Any, mesh: jax.Array, profile: jax.Array) -> jax.Array:
+def _between(t: Scalar, mesh: jax.Array, profile: jax.Array) -> jax.Array:
     """The control at `t`; where it jumps, the later value."""
 
-    def halve(ends: Any) -> Any:
+    def halve(ends: tuple) -> tuple:
         middle = (ends[0] + ends[1]) // 2
         passed = mesh[middle] <= t
         return jnp.where(passed, middle, ends[0]), jnp.where(passed, ends[1], middle)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from sweep.control.batches import BatchSolver
-from sweep.control.mesh import grid_with
+from sweep.control.integration import grid_with
 from sweep.control.problem import ControlProblem
-from sweep.control.progress import Accuracy
+from sweep.control.settings import Accuracy
 from sweep.control.solver import SharedValues
 from sweep.engines import devices
 from sweep.engines.options import Solver
@@ -26,6 +26,8 @@ _GPU_NUMBERS = 2**26
 
 
 class ControlTask:
+    """A control problem with its grid and outputs. `command`: the process ends with this task."""
+
     def __init__(
         self,
         problem: ControlProblem,
@@ -40,7 +42,6 @@ class ControlTask:
         if solver.precision != "float64":
             raise SweepError("Optimal control needs float64. Leave out precision.")
         self.problem, self.solver, self.varied = problem, solver, problem.varied
-        # A command's process ends with this task.
         self.command = command
         flat, settings, controls = problem.flat, problem.settings, problem.controls
         if points is None and times is None:
@@ -100,6 +101,8 @@ class ControlTask:
 
 
 class _ControlWorker:
+    """Solves chunks of rows on one device."""
+
     def __init__(self, task: ControlTask, runs: int) -> None:
         problem, device = task.problem, devices.choose(task.solver)[0]
         self.task = task

@@ -1,11 +1,12 @@
-"""What the scalar graph of a control problem shows: mistakes, switches and shortcuts."""
+"""A control problem as a graph of scalar operations, and what can be read off that graph."""
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
+import jax
 import numpy as np
 
+from sweep.arrays import Array, Scalar
 from sweep.compiler import (
     Graph,
     Node,
@@ -17,18 +18,23 @@ from sweep.compiler import (
     order,
     to_jax,
 )
+from sweep.compiler.transforms import Nodes
 from sweep.control.system import ControlSystem
 from sweep.errors import SweepError
 from sweep.model import Address
 from sweep.system.switches import Switches
 
-_SWITCHES = ("lt", "le", "eq", "floor", "ceil", "rint", "trunc", "rem")
+_JUMPING = ("lt", "le", "eq", "floor", "ceil", "rint", "trunc", "rem")
 _HIDDEN = ("opaque", "loop")
 _MOST_NODES = 600
 
 
 class ProblemGraph:
-    """Raises `Unsupported` for a model that cannot be flattened."""
+    """The whole of a `ControlSystem` as nodes. Raises `Unsupported` if it cannot be flattened.
+
+    It is not built on a copy of `ModelGraph`'s nodes, because result files know a problem by
+    `hash`, which rests on the names and the layout of the inputs here.
+    """
 
     def __init__(self, system: ControlSystem) -> None:
         self.system, graph = system, Graph()
@@ -38,7 +44,9 @@ class ProblemGraph:
         row = graph.inputs("row", len(system.inputs.varied))
         fixed = graph.inputs("fixed", len(system.inputs.fixed))
 
-        def everything(t: Any, z: Any, u: Any, constants: Any, row: Any, fixed: Any) -> Any:
+        def everything(
+            t: Scalar, z: Array, u: Array, constants: Array, row: Array, fixed: Array
+        ) -> dict:
             flat = system.flat
             y, p, y0 = system.moment(z, u, constants)
             integrals = z[system.size - len(system.integrands) :]
@@ -68,7 +76,7 @@ class ProblemGraph:
         """Refuse a control that does nothing, or that is read where it has no meaning."""
         flat, parts = self.system.flat, self.parts
 
-        def used_in(nodes: Any) -> list[Address]:
+        def used_in(nodes: Nodes) -> list[Address]:
             used = depends(nodes, self.u).max(axis=0, initial=False)
             return [control for control, is_used in zip(controls, used, strict=True) if is_used]
 
@@ -95,14 +103,15 @@ class ProblemGraph:
                     f'The control "{control}" affects nothing: no equation of {flat.model.name} '
                     "depends on it. Use it in the equations, or take it out of bounds."
                 )
+        # The states that the objective depends on, directly or through other states.
         reach = depends(self.rates, nodes_of(self.z, self.u))
         for event in parts["events"]:
             after = nodes_of(*event)
             reach[: len(after), : len(self.z)] |= depends(after, self.z)
-        felt = depends([parts["values"][0]], self.z)[0]
+        influential = depends([parts["values"][0]], self.z)[0]
         for _ in self.z:
-            felt = felt | reach[felt, : len(self.z)].any(axis=0)
-        if not reach[felt, len(self.z) :].any():
+            influential = influential | reach[influential, : len(self.z)].any(axis=0)
+        if not reach[influential, len(self.z) :].any():
             goal = self.system.goals[0]
             raise SweepError(
                 f'{goal.place} is "{goal.source}", which no control affects. '
@@ -132,8 +141,9 @@ class ProblemGraph:
         return True
 
     def switches_on_state(self) -> bool:
+        """Whether a rate or a cost has a condition on a state, at which it may jump."""
         moving = downstream(self.nodes, self.z[: self.system.flat.states.size])
-        return any(node.op in _SWITCHES and node in moving for node in self.nodes)
+        return any(node.op in _JUMPING and node in moving for node in self.nodes)
 
     @functools.cached_property
     def switches(self) -> Switches:
@@ -141,11 +151,11 @@ class ProblemGraph:
         hidden = [node for node in self.nodes if node.op in _HIDDEN]
         return Switches(self.rates, self.t, nodes_of(self.z, self.u, hidden), self.constants)
 
-    def steered(self) -> np.ndarray:
+    def controlled(self) -> np.ndarray:
         """Which entries of `p` are controls, or formulas in them."""
         return depends(self.parts["parameters"], self.u).max(axis=1)
 
-    def scalar_rates(self, size: int) -> Callable[..., Any] | None:
+    def scalar_rates(self, size: int) -> Callable[..., jax.Array] | None:
         """The first `size` rates as folded scalar code, where that is faster than the original."""
         if len(self.nodes) > _MOST_NODES or any(node.op in _HIDDEN for node in self.nodes):
             return None

@@ -1,11 +1,12 @@
-"""What both methods report about their iterations, and how they judge them."""
+"""What an optimiser reports, and the tests of convergence that the optimisers share."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from sweep.arrays import Mask, Scalar
 from sweep.control.integration import ControlRun
 
 
@@ -19,15 +20,6 @@ class Outcome(enum.IntEnum):
     INFEASIBLE = 4
     COARSE_GRID = 5
     NOT_FINITE = 6
-
-
-class Accuracy(NamedTuple):
-    """Values that may change without a new compilation."""
-
-    tolerance: Any
-    rtol: Any
-    atol: Any
-    max_steps: Any
 
 
 class Optimum(NamedTuple):
@@ -44,30 +36,27 @@ class Optimum(NamedTuple):
     outcome: jax.Array
 
 
-def size_of(objective: Any, first: Any) -> jax.Array:
-    """What changes in the objective are measured against; its optimum may well be 0.
+def size_of(objective: Scalar, first: Scalar) -> jax.Array:
+    """The scale of changes in the objective: its size, with a floor in case its optimum is 0.
 
-    The first value counts only up to 1, since without control an epidemic may be any size.
+    The floor follows the `first` value only up to 1, as an uncontrolled epidemic may be any size.
     """
     return jnp.abs(objective) + 1e-6 * jnp.minimum(jnp.abs(first), 1.0) + 1e-290
 
 
-def runs_away(run: ControlRun, u: jax.Array, objective: Any) -> jax.Array:
+def runs_away(run: ControlRun, u: jax.Array, objective: Scalar) -> jax.Array:
+    """Whether the control or the objective has grown so large that there is no minimum."""
     return jnp.any(jnp.abs(u) > 1e12 * run.unit) | (objective < -1e100)
 
 
 def onto_bounds(run: ControlRun, u: jax.Array) -> jax.Array:
-    """`u`, with what only rounding keeps off a bound put on it."""
+    """`u`, with each value that is within rounding of a bound set to that bound."""
     near = 1e-9 * jnp.minimum(run.unit, jnp.max(jnp.abs(u), axis=0))
     return jnp.where(
         u - run.lower <= near, run.lower, jnp.where(run.upper - u <= near, run.upper, u)
     )
 
 
-def first_true(*cases: tuple[Any, Outcome], otherwise: int) -> jax.Array:
+def first_true(*cases: tuple[Mask, Outcome], otherwise: int) -> jax.Array:
+    """The outcome of the first case whose condition holds."""
     return jnp.select([c for c, _ in cases], [int(o) for _, o in cases], int(otherwise))
-
-
-def choose(condition: Any, yes: Any, no: Any) -> Any:
-    """`jnp.where` for pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
