@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sweep.analysis.r0.critical import critical
-from sweep.analysis.r0.threshold import Threshold
+from sweep.analysis.r0.reproduction import ReproductionNumber
 from sweep.errors import SweepError, suggest, warn
 from sweep.expression import canonical
 from sweep.formats import as_model
@@ -27,18 +27,18 @@ def r0(model: Any, *, pathogen: str | None = None, time: float | None = None) ->
     Raises:
         SweepError: where a condition of the method fails. The message says which.
     """
-    threshold = Threshold(Flat(as_model(model)))
-    flat = threshold.flat
+    number = ReproductionNumber(Flat(as_model(model)))
+    flat = number.flat
     pathogen = _pathogen(flat, pathogen)
     t, p = flat.span()[0], flat.p
     if time is not None:
         if numbers(time, "time").shape:
             raise SweepError(f"time is {time!r}. Give the one time that R0 is for.")
         t, p = float(time), _parameters_at(flat, float(time))
-    values, _ = threshold.at(t, p)
+    values, _ = number.at(t, p)
     if values.status:
-        raise SweepError(threshold.explain(t, p))
-    for remark in [threshold.note(t) if time is None else "", *threshold.cautions(t, p)]:
+        raise SweepError(number.explain(t, p))
+    for remark in [number.note(t) if time is None else "", *number.cautions(t, p)]:
         if remark:
             warn(remark)
     return float(values.pathogens[pathogen] if pathogen else values.overall)
@@ -49,12 +49,12 @@ def critical_value(model: Any, parameter: str, *, pathogen: str | None = None) -
 
     The search keeps the sign of the parameter's own value, and gives the crossing nearest to it.
     """
-    threshold = Threshold(Flat(as_model(model)))
-    t = threshold.flat.span()[0]
-    value = critical(threshold, parameter, pathogen=_pathogen(threshold.flat, pathogen))
-    if value is None and threshold.at(t)[0].status:
-        raise SweepError(threshold.explain(t))
-    if note := threshold.note(t):
+    number = ReproductionNumber(Flat(as_model(model)))
+    t = number.flat.span()[0]
+    value = critical(number, parameter, pathogen=_pathogen(number.flat, pathogen))
+    if value is None and number.at(t)[0].status:
+        raise SweepError(number.explain(t))
+    if note := number.note(t):
         warn(note)
     return value
 

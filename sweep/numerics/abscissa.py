@@ -4,22 +4,24 @@ The norm of exp(A t) grows as exp(alpha t), and squaring doubles t. Unlike the Q
 no branches, so it runs in vector lanes, and it is as accurate: a few rounding errors of the norm.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
+from sweep.arrays import Mask
 from sweep.numerics.arithmetic import repeat
 
 _TERMS, _SQUARINGS = 8, 56
 
 
-def abscissa(matrix: jax.Array, wanted: Any = True) -> tuple[jax.Array, jax.Array]:
-    """alpha, and the matrix G with d alpha = trace(G dA). Where not `wanted`, no work is done."""
+def abscissa(matrix: jax.Array, wanted: Mask = True) -> tuple[jax.Array, jax.Array]:
+    """The spectral abscissa alpha of A (n, n), and the matrix G with d alpha = trace(G dA).
+
+    Where it is not `wanted`, no work is done.
+    """
     identity = jnp.eye(len(matrix))
     step = 1 / (16 * _radius_bound(matrix))
 
-    def multiply(i: jax.Array, state: Any) -> Any:
+    def multiply(i: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         """A term of the series by Horner's rule, or later a squaring: one product to compile."""
         power, time, alpha = state
         series = i < _TERMS

@@ -1,9 +1,21 @@
-"""Linear algebra on small matrices as plain arithmetic, which LAPACK calls are not.
+"""Gauss-Jordan elimination on small matrices, in plain arithmetic that compiles into a kernel.
 
-A `pattern` is a constant Boolean matrix of the entries that may be non-zero.
+A call to LAPACK could be neither unrolled nor run in vector lanes. The routines differ in their
+choice of pivot:
+
+- `inverse` goes down the diagonal. That needs no search, and the pivots' signs test an M-matrix.
+- `linear_limit` takes the best diagonal entry, and so keeps the structure of a singular
+  compartmental matrix, whose conserved totals it finds.
+  It takes the same step as `inverse`, in place.
+- `pivoted_inverse` takes the largest entry of each column, which suits any regular matrix. It is
+  made at every step of a stiff solver, so it searches no more than that.
+- `row_reduce` searches the whole matrix, to find the rank of any matrix. It carries a bound on
+  each entry's rounding error, which doubles the work.
+
+`sweep.numerics.sparse` factorises a matrix of graph nodes, with an order fixed at compile time.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +27,16 @@ from sweep.numerics.patterns import blockwise, each_block, irreducible_blocks, s
 
 
 def negligible(values: jax.Array) -> float:
-    """A number this small beside the terms that made it is rounding error."""
+    """The share of the terms that made a number below which it is rounding error."""
     return max(1e-12, 32 * float(jnp.finfo(values.dtype).eps))
 
 
-def _eliminate(matrix: jax.Array, chosen: jax.Array, row: jax.Array, column: jax.Array) -> Any:
-    """One Gauss-Jordan step in place, on the diagonal entry marked in `chosen`."""
+def _exchange(matrix: jax.Array, chosen: jax.Array, row: jax.Array, column: jax.Array) -> jax.Array:
+    """One Gauss-Jordan step in place, on the diagonal entry marked in `chosen`.
+
+    In y = A x it exchanges the roles of x[k] and y[k], so n steps leave the inverse. `row` and
+    `column` are those of the pivot.
+    """
     row = jnp.where(chosen, 1.0, row) * (1 / jnp.sum(jnp.where(chosen, row, 0.0)))
     rest = jnp.where(chosen[None, :], 0.0, matrix) - jnp.outer(column, row)
     return jnp.where(chosen[:, None], row[None, :], rest)
@@ -33,19 +49,19 @@ def _dense_inverse(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     def step(k: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         work, pivots = state
         chosen = jnp.arange(n) == k
-        return _eliminate(work, chosen, work[k], work[:, k]), jnp.where(chosen, work[k], pivots)
+        return _exchange(work, chosen, work[k], work[:, k]), jnp.where(chosen, work[k], pivots)
 
     return lax.fori_loop(0, n, step, (matrix, jnp.zeros_like(matrix[0])), unroll=n <= 2)
 
 
 @_dense_inverse.defjvp
-def _dense_inverse_jvp(primals: Any, tangents: Any) -> Any:
+def _dense_inverse_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple:
     result, pivots = _dense_inverse(*primals)
     return (result, pivots), (-result @ tangents[0] @ result, jnp.zeros_like(pivots))
 
 
 def inverse(matrix: jax.Array, pattern: np.ndarray | None = None) -> tuple[jax.Array, jax.Array]:
-    """The inverse, and the pivots of an elimination without exchanges.
+    """The inverse (n, n), and the pivots (n,) of an elimination without exchanges.
 
     That is stable for M-matrices, and a matrix with no positive entry off its diagonal is a
     non-singular M-matrix exactly when all these pivots are positive.
@@ -79,7 +95,7 @@ def _dense_limit(
         chosen, go = jnp.arange(n) == best, jnp.any(usable)
         row = jnp.where(go, jnp.sum(jnp.where(chosen[:, None], work, 0.0), axis=0), 1.0)
         column = jnp.sum(jnp.where(chosen[None, :], work, 0.0), axis=1)
-        return jnp.where(go, _eliminate(work, chosen, row, column), work), free & ~(chosen & go)
+        return jnp.where(go, _exchange(work, chosen, row, column), work), free & ~(chosen & go)
 
     # Each state left without a pivot stands for a conserved total.
     work, free = lax.fori_loop(0, n, step, (-jacobian, jnp.ones(n, bool)), unroll=n == 1)
@@ -113,17 +129,19 @@ def _dense_grows(jacobian: jax.Array, gross: jax.Array) -> jax.Array:
     scaled = jacobian / jnp.where(rate > 0, 2 * rate, 1.0)
     cayley = 2 * inverse(jnp.eye(n) - scaled)[0] - jnp.eye(n)
 
-    def undecided(state: tuple[jax.Array, Any]) -> jax.Array:
+    def undecided(state: tuple[jax.Array, jax.Array]) -> jax.Array:
         power, count = state
         bounded = jnp.abs(jnp.trace(power)) < n + 1
         return bounded & (jnp.sum(jnp.abs(power)) > 0.5) & (count < -np.log2(negligible(gross)))
 
-    power, _ = lax.while_loop(undecided, lambda s: (s[0] @ s[0], s[1] + 1), (cayley, 0))
+    power, _ = lax.while_loop(
+        undecided, lambda s: (s[0] @ s[0], s[1] + 1), (cayley, jnp.asarray(0))
+    )
     return jnp.abs(jnp.trace(power)) >= n + 1
 
 
 def pivoted_inverse(matrix: jax.Array) -> jax.Array:
-    """By Gauss-Jordan elimination, with the largest unused entry of each column as its pivot."""
+    """The inverse by partial pivoting. A large matrix is left to LAPACK, which is then faster."""
     n = len(matrix)
     if n > 48:
         return jnp.linalg.inv(matrix)
@@ -139,6 +157,8 @@ def pivoted_inverse(matrix: jax.Array) -> jax.Array:
 
 
 class RowReduction(NamedTuple):
+    """`operations @ A = matrix`, all (n, n). For a regular A, `pivots @ operations` inverts it."""
+
     matrix: jax.Array
     gross: jax.Array  # the size of each entry, had nothing cancelled
     operations: jax.Array
@@ -146,7 +166,10 @@ class RowReduction(NamedTuple):
 
 
 def row_reduce(matrix: jax.Array, gross: jax.Array, cancelled: jax.Array) -> RowReduction:
-    """Gauss-Jordan elimination with complete pivoting, until only rounding error is left."""
+    """Gauss-Jordan elimination with complete pivoting, until only rounding error is left.
+
+    An entry is rounding error if it is below `cancelled` times its `gross` size.
+    """
     n = len(matrix)
 
     def step(_: jax.Array, state: RowReduction) -> RowReduction:

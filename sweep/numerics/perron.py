@@ -1,6 +1,8 @@
-"""The spectral radius of a non-negative matrix, and its derivative."""
+"""The spectral radius of a non-negative matrix, and its derivative.
 
-from typing import Any
+It is the largest Perron root r among the irreducible blocks. With u and v the right and left
+eigenvectors of a block A, dr = v^T dA u / (v^T u).
+"""
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,7 @@ from sweep.numerics.patterns import each_block, irreducible_blocks, stacked
 
 
 def spectral_radius(matrix: jax.Array, pattern: np.ndarray) -> jax.Array:
-    """The largest eigenvalue. Where blocks tie for it, its derivative is the mean of theirs."""
+    """The largest eigenvalue of a matrix (n, n). Blocks that tie share its derivative."""
     blocks = [b for b in irreducible_blocks(pattern) if pattern[np.ix_(b, b)].any()]
     if not blocks:
         return jnp.zeros((), matrix.dtype)
@@ -26,7 +28,7 @@ def _largest(roots: jax.Array) -> jax.Array:
 
 
 @_largest.defjvp
-def _largest_jvp(primals: Any, tangents: Any) -> Any:
+def _largest_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple:
     largest = _largest(*primals)
     tied = jnp.where(primals[0] >= largest * (1 - negligible(largest)), 1.0, 0.0)
     return largest, (tied / jnp.sum(tied)) @ tangents[0]
@@ -43,7 +45,7 @@ def _root(matrix: jax.Array) -> jax.Array:
 
 
 @_root.defjvp
-def _root_jvp(primals: Any, tangents: Any) -> Any:
+def _root_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple:
     root = _root(*primals)
     return root, jnp.sum(_projector(primals[0], root).T * tangents[0])
 
@@ -66,7 +68,7 @@ def _projector(matrix: jax.Array, root: jax.Array) -> jax.Array:
 
 
 def _noda(matrix: jax.Array) -> jax.Array:
-    """Noda's iteration: inverse iteration with shifts that fall to the root from above.
+    """Inverse iteration with shifts that fall to the root from above (Noda 1971).
 
     It ends when a shift just under the bound gives a pivot that is not positive, which proves
     the root to lie between the two. That holds for periodic and reducible matrices too.
@@ -78,7 +80,7 @@ def _noda(matrix: jax.Array) -> jax.Array:
         total = jnp.sum(x)
         return x / jnp.where(total > 0, total, 1.0)
 
-    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def step(state: tuple) -> tuple:
         x, bound, _, count = state
         shift = bound * (1 - margin)
         resolvent, pivots = inverse(shift * jnp.eye(n) - matrix)

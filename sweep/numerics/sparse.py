@@ -3,14 +3,23 @@
 import numpy as np
 
 from sweep.compiler import Node, Unsupported
+from sweep.numerics.patterns import triangular_blocks
 
 _MAX_UPDATES = 40_000
 
 
 class SparseLU:
+    """A = L U for a matrix (n, n) of nodes, within each block of its block-triangular form.
+
+    Entries that are the constant 0 cost nothing. No rows are exchanged, so the caller must test
+    the `pivots`.
+    """
+
     def __init__(self, matrix: np.ndarray) -> None:
         self._rows = [{j: x for j, x in enumerate(row) if not x.equals(0)} for row in matrix]
-        self._blocks = [self._eliminated(block) for block in _blocks(self._rows)]
+        pattern = np.array([[j in row for j in range(len(matrix))] for row in self._rows], bool)
+        blocks = triangular_blocks(pattern.reshape(len(matrix), len(matrix)))
+        self._blocks = [self._eliminated(block.tolist()) for block in blocks]
         self.pivots: list[Node] = [row[i] for i, row in enumerate(self._rows)]
         self._inverses = [1.0 / pivot for pivot in self.pivots]
 
@@ -33,6 +42,7 @@ class SparseLU:
         return sequence
 
     def solve(self, right: np.ndarray) -> np.ndarray:
+        """The nodes x (n,) with A x = `right`, by forward and back substitution."""
         x = right.copy()
         solved: list[int] = []
         for block in self._blocks:
@@ -48,14 +58,3 @@ class SparseLU:
         for j in filter(self._rows[i].__contains__, known):
             total = total - self._rows[i][j] * x[j]
         return total
-
-
-def _blocks(rows: list[dict[int, Node]]) -> list[list[int]]:
-    """Sets of unknowns that all depend on each other, each after those that it depends on."""
-    reach = np.eye(len(rows), dtype=bool)
-    for i, row in enumerate(rows):
-        reach[i, list(row)] = True
-    for k in range(len(rows)):
-        reach[reach[:, k]] |= reach[k]
-    blocks = {tuple(np.flatnonzero(row).tolist()) for row in reach & reach.T}
-    return [list(block) for block in sorted(blocks, key=lambda b: (reach[b[0]].sum(), b))]

@@ -4,14 +4,13 @@ import functools
 import math
 import numbers
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from sweep.arrays import Array, Row
-from sweep.cache import cached
 from sweep.engines.base import Arguments, Backend
 from sweep.engines.choice import Computation, Evaluator, prepare
 from sweep.engines.options import Solver
@@ -20,12 +19,15 @@ from sweep.engines.xla.backends import PureBackend
 from sweep.errors import SweepError, warn
 from sweep.expression import Number, text
 from sweep.model import Address, Flat, Inputs, Model, values
-from sweep.outputs import along_run, at_equilibrium, pointwise
+from sweep.outputs import along_run, at_equilibrium
 from sweep.outputs.formulas import Formulas, Output, named
 from sweep.outputs.pipeline import Pipeline, Source, fused, requests_of
 from sweep.system.graph import ModelGraph, describe
 from sweep.system.request import Request
 from sweep.task import Field, Stop
+
+if TYPE_CHECKING:
+    from sweep.outputs.r0 import R0Output
 
 # An end time or `(start, end)`; or else a list of times.
 Times = float | Sequence[float] | np.ndarray
@@ -87,7 +89,7 @@ class Plan:
 
     def start(self, runs: int, engine: str | None = None) -> Evaluator:
         if "R0" in self._sources:
-            for caution in self._reproduction.cautions:
+            for caution in self._r0.warnings():
                 warn(caution)
         return prepare(self, runs, engine)
 
@@ -99,7 +101,7 @@ class Plan:
         if any(output.is_series and output.tree not in output.items for output in self.outputs):
             parts.append(len(self.times))
         if "R0" in self._sources:
-            parts.append(self._reproduction.identity)
+            parts.append(self._r0.r0.method)
         return tuple(parts)
 
     @property
@@ -132,7 +134,7 @@ class Plan:
 
         def make_source(kind: str, request: Request) -> Source:
             if kind == "R0":
-                return self._reproduction.source(request, backend)
+                return self._r0.source(request, backend)
             if kind == "equilibrium":
                 return at_equilibrium.source(request, backend, reverse)
             if reverse:
@@ -140,7 +142,7 @@ class Plan:
             return along_run.source(request, backend)
 
         if backend.xp is np and self._sources == {"R0"}:
-            small = self._reproduction.threshold.is_small
+            small = self._r0.r0.is_small
             return fused(self._pure(False), self._base.sizes, backend, small)
         return Pipeline(self.outputs, self._base, make_source, backend, len(self.times))
 
@@ -158,10 +160,11 @@ class Plan:
         return functools.cache(lambda reverse: self.pipeline(backend, reverse))
 
     @functools.cached_property
-    def _reproduction(self) -> pointwise.Reproduction:
-        # What is inferred about R0 may depend on the model's values.
-        key = (self.graph.identity, self.inputs.fixed.tobytes(), self.flat.span(), self.span[0])
-        return cached(key, lambda: pointwise.Reproduction(self.flat, self.span[0]))
+    def _r0(self) -> "R0Output":
+        # Most sweeps need none of the analysis.
+        from sweep.outputs.r0 import R0Output
+
+        return R0Output(self.flat, self.span[0])
 
     def _coords(self) -> dict[str, np.ndarray]:
         coords = {"time": self.times} if self.times.size else {}
@@ -177,7 +180,7 @@ class Plan:
             attrs["units"] = self.model.units.get(text(item.args[0]), "")
         for item in output.shapes:
             if item.name == "R0":
-                attrs["note"] = self._reproduction.threshold.note(self.span[0])
+                attrs |= self._r0.attrs()
             time = item.args[-1] if item.name == "at" else None
             if isinstance(time, Number) and not self.span[0] <= time.value <= self.span[1]:
                 raise SweepError(

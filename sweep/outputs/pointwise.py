@@ -1,54 +1,17 @@
 """The outputs that need no trajectory: R0, and values at the equilibrium."""
 
-import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 
-from sweep.arrays import Array, Parameters, Row, Rows, Scalar, Shared, State
-from sweep.compiler import Graph, fingerprint, flatten, nodes_of
+from sweep.arrays import Array, Row, Rows, Shared
 from sweep.engines.base import Arguments, Backend
-from sweep.expression import text
-from sweep.model import Flat
 from sweep.outputs.pipeline import Items, Source
-from sweep.system.request import Request, joined, split
+from sweep.system.request import Request, split
 
 # From `(t0, p, y0)`: the items of a request end to end, and a status.
 Pointwise = Callable[..., tuple[jax.Array, ...]]
-
-
-class Reproduction:
-    """R0 of one model, for runs that start at `t0`."""
-
-    def __init__(self, flat: Flat, t0: float) -> None:
-        from sweep.analysis.r0.threshold import Threshold
-
-        self._flat, self.threshold = flat, Threshold(flat)
-        derivation = self.threshold.derivation
-        in_doubt = flat.declares_disease_free or (derivation and derivation.doubtful())
-        self.cautions = self.threshold.cautions(t0) if in_doubt else []
-
-    @functools.cached_property
-    def identity(self) -> Hashable:
-        """Equal for two that compute the same."""
-        if not self.threshold.is_small or self.threshold.derivation is None:
-            return self
-        graph, flat = Graph(), self._flat
-        args = graph.input("t"), graph.inputs("p", flat.p.size), graph.inputs("y", flat.y0.size)
-        return fingerprint(nodes_of(*jax.tree.leaves(flatten(graph, self.threshold, *args))))
-
-    def source(self, request: Request, backend: Backend) -> Source:
-        def values(t: Scalar, p: Parameters, y0: State) -> tuple[jax.Array, jax.Array]:
-            found = self.threshold(t, p, y0)
-            parts = [
-                found.pathogens[text(i.args[0])] if i.args else found.overall
-                for i in request.shapes
-            ]
-            return joined(parts), found.status
-
-        reverse = len(request.addresses) > len(request.shapes)
-        return source(request, values, backend, reverse, self.threshold.is_small)
 
 
 def source(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sweep.analysis.r0.critical import Crossing
-from sweep.analysis.r0.threshold import Threshold
+from sweep.analysis.r0.reproduction import ReproductionNumber
 from sweep.engines.base import Arguments, Mapped
 from sweep.engines.choice import map_on_cpu
 from sweep.engines.sizing import enough
@@ -33,7 +33,7 @@ class R0Axis:
         self._given = make_task, model, varied, by
         self.varied, self.column = tuple(varied), list(varied).index("R0")
         flat, others = Flat(model), [name for name in varied if name != "R0"]
-        threshold = Threshold(flat)
+        r0 = ReproductionNumber(flat)
         with located("vary.R0.by"):
             self.by = str(Address.parse(by))
             if self.by in map(str, map(Address.parse, others)):
@@ -41,15 +41,15 @@ class R0Axis:
             Inputs(flat, [by])
         self.inner = make_task(tuple(self.by if name == "R0" else name for name in varied))
         start = self.inner.describe()["time"][0]
-        self.crossing = Crossing(threshold, others, self.by, start)
+        self.crossing = Crossing(r0, others, self.by, start)
         with located("vary.R0.by"):
             self.crossing.check()
         if self.by in self.inner.fields:
             raise SweepError(f'The output "{by}" has the name of what R0 is solved for. Rename it.')
-        attrs = {"units": model.units.get(self.by), "note": threshold.note(start)}
+        attrs = {"units": model.units.get(self.by), "note": r0.note(start)}
         solved = Field(attrs={key: value for key, value in attrs.items() if value})
         self.fields: Mapping[str, Field] = {**self.inner.fields, self.by: solved}
-        self.coords, self._is_small = self.inner.coords, threshold.is_small
+        self.coords, self._is_small = self.inner.coords, r0.is_small
 
     def __reduce__(self) -> tuple[Any, ...]:
         return R0Axis, self._given

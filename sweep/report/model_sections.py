@@ -96,7 +96,7 @@ def add_r0(section: Section, threshold: Threshold) -> None:
         _add_matrices(section, found)
 
 
-def _add_matrices(section: Section, found: formula.Formulas) -> None:
+def _add_matrices(section: Section, found: formula.R0Formulas) -> None:
     size = len(found.infected)
     # As matrices they print in bold, apart from any state or parameter called F or V.
     new, transitions = (sympy.MatrixSymbol(name, size + 1, size + 1) for name in "FV")

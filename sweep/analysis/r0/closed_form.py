@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import sympy
+from sympy import Expr, Matrix, Symbol
 
 from sweep.numerics.patterns import irreducible_blocks
 
-Numbers = Mapping[Any, Any]
+# A number for each symbol.
+Substitution = Mapping[Symbol, Expr]
 
 
-def number(expression: Any, values: Numbers) -> float:
+def number(expression: Expr, values: Substitution) -> float:
     """The value of an expression; NaN if it has no real one."""
     try:
         return float(expression.xreplace(values))
@@ -20,25 +21,25 @@ def number(expression: Any, values: Numbers) -> float:
         return math.nan
 
 
-def exact(expression: Any) -> Any:
+def exact(expression: Expr) -> Expr:
     """With decimals as fractions, so that equal terms cancel."""
     floats = expression.atoms(sympy.Float)
     return expression.xreplace({x: sympy.Rational(repr(float(x))) for x in floats})
 
 
-class NextGeneration:
+class SymbolicGeneration:
     """K = F V^-1. Sums such as `mu + gamma` stay whole throughout, as a paper keeps them."""
 
-    def __init__(self, new: Any, transitions: Any) -> None:
-        self._hidden: dict[Any, Any] = {}
+    def __init__(self, new: Matrix, transitions: Matrix) -> None:
+        self._hidden: dict[Expr, Expr] = {}
         new, transitions = new.applyfunc(self._hide), transitions.applyfunc(self._hide)
         self._shown = {symbol: part for part, symbol in self._hidden.items()}
         self._matrix = _divided(new, transitions)
 
-    def matrix(self) -> Any:
+    def matrix(self) -> Matrix:
         return self._matrix.applyfunc(self._tidy)
 
-    def radius(self, states: Sequence[int], values: Numbers) -> Any:
+    def radius(self, states: Sequence[int], values: Substitution) -> Expr | None:
         """Of the part of K for `states`; None if that needs more than a quadratic."""
         part = self._matrix.extract(list(states), list(states))
         pattern = np.array(part.tolist(), dtype=object) != 0
@@ -49,7 +50,7 @@ class NextGeneration:
         roots = list(dict.fromkeys(roots)) or [sympy.S.Zero]
         return roots[0] if len(roots) == 1 else sympy.Max(*roots, evaluate=False)
 
-    def _root(self, block: Any, values: Numbers) -> Any:
+    def _root(self, block: Matrix, values: Substitution) -> Expr | None:
         if block.rows == 1:
             return self._tidy(block[0])
         entries = [sympy.factor_terms(entry) for entry in block if entry != 0]
@@ -59,7 +60,8 @@ class NextGeneration:
         is_quadratic = block.rows == 2 and len(_characteristic(block)) == 2
         if is_quadratic and scale != 1 and number(shown, values) > 0:
             inner = block.applyfunc(lambda entry: sympy.factor_terms(entry) / scale)
-            return shown * self._root(inner, values)
+            root = self._root(inner, values)
+            return None if root is None else shown * root
         numbers = [[number(x.xreplace(self._shown), values) for x in row] for row in block.tolist()]
         moduli = np.sort(np.abs(np.linalg.eigvals(np.nan_to_num(numbers))))
         if np.sum(np.diff(moduli, prepend=0) > 1e-4 * moduli[-1]) > 2:
@@ -80,7 +82,7 @@ class NextGeneration:
         root = sympy.Mul(sympy.S.Half, trace + sympy.sqrt(discriminant), evaluate=False)
         return root if period == 1 else sympy.Pow(root, sympy.Rational(1, period), evaluate=False)
 
-    def _hide(self, entry: Any) -> Any:
+    def _hide(self, entry: Expr) -> Expr:
         if entry.is_Atom:
             return entry
         if entry.is_Mul or (entry.is_Pow and entry.exp.is_Integer):
@@ -89,7 +91,7 @@ class NextGeneration:
             return -self._hide(-entry)
         return self._hidden.setdefault(entry, sympy.Dummy())
 
-    def _tidy(self, expression: Any) -> Any:
+    def _tidy(self, expression: Expr) -> Expr:
         expanded = sympy.expand(expression)
         forms = [sympy.factor_terms(expression), _nested(expanded)]
         if len(sympy.Add.make_args(expanded)) <= 24:
@@ -97,7 +99,7 @@ class NextGeneration:
         return min((form.xreplace(self._shown) for form in forms), key=sympy.count_ops)
 
 
-def _nested(total: Any) -> Any:
+def _nested(total: Expr) -> Expr:
     """A sum with the factor that most terms share taken out, again and again."""
     terms = [sympy.Mul.make_args(term) for term in sympy.Add.make_args(total)]
     factors = [factor for term in terms for factor in term if not factor.is_Number]
@@ -109,7 +111,7 @@ def _nested(total: Any) -> Any:
     return common * _nested(inside) + _nested(outside)
 
 
-def _divided(new: Any, transitions: Any) -> Any:
+def _divided(new: Matrix, transitions: Matrix) -> Matrix:
     """`new` times the inverse of `transitions`, by operations on the columns of both."""
     n = transitions.rows
     columns = [[*transitions[:, j], *new[:, j]] for j in range(n)]
@@ -123,7 +125,7 @@ def _divided(new: Any, transitions: Any) -> Any:
     return sympy.Matrix([column[n:] for column in columns]).T
 
 
-def _characteristic(block: Any) -> dict[int, Any]:
+def _characteristic(block: Matrix) -> dict[int, Expr]:
     """The non-zero c[k] of x^n + c[1] x^(n-1) + ..., by the Faddeev-LeVerrier recurrence."""
     coefficients, power = {}, block
     for k in range(1, block.rows + 1):
@@ -134,7 +136,9 @@ def _characteristic(block: Any) -> dict[int, Any]:
     return coefficients
 
 
-def steady_state(rates: Any, states: Any, starts: Any, values: Numbers) -> dict[Any, Any] | None:
+def steady_state(
+    rates: Matrix, states: Matrix, starts: Matrix, values: Substitution
+) -> dict[Expr, Expr] | None:
     """The root of `rates` that has the numbers in `values`, and the totals of `starts`."""
     rates = exact(rates)
     slopes = rates.jacobian(states).applyfunc(sympy.cancel)

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep.analysis.r0.threshold import Threshold
+from sweep.analysis.r0.reproduction import ReproductionNumber
+from sweep.arrays import Array
 from sweep.compiler import Graph, Unsupported, flatten
 from sweep.engines.choice import batched
 from sweep.errors import SweepError
@@ -25,7 +25,7 @@ class Crossing:
 
     def __init__(
         self,
-        threshold: Threshold,
+        r0: ReproductionNumber,
         varied: Sequence[str],
         by: str,
         time: float,
@@ -33,18 +33,18 @@ class Crossing:
         pathogen: str | None = None,
         ratio: float = 2.0,
     ) -> None:
-        self.inputs = Inputs(threshold.flat, [*varied, by])
-        self._threshold, self._time, self._pathogen, self._ratio = threshold, time, pathogen, ratio
+        self.inputs = Inputs(r0.flat, [*varied, by])
+        self._r0, self._time, self._pathogen, self._ratio = r0, time, pathogen, ratio
         self._position = self.inputs.position(self.inputs.varied[-1])
 
     def r0(self, row: jax.Array, fixed: jax.Array) -> jax.Array:
         """R0 where the row's last column is the value of `by`."""
-        values = self._threshold(self._time, *self.inputs(row, fixed))
+        values = self._r0(self._time, *self.inputs(row, fixed))
         return values.pathogens[self._pathogen] if self._pathogen else values.overall
 
     def check(self) -> None:
         """Refuse a parameter that cannot move R0, whatever the other values."""
-        if not self._threshold.is_small:
+        if not self._r0.is_small:
             return
         graph = Graph()
         row, fixed = (
@@ -67,17 +67,19 @@ class Crossing:
 
         return nearest_root(excess, self.start(fixed), jnp.abs(row[-1]), self._ratio)
 
-    def start(self, fixed: Any) -> jax.Array:
+    def start(self, fixed: Array) -> jax.Array:
         """Where the search begins."""
         own = fixed[self._position]
         return jnp.where(own == 0, 1.0, own)
 
 
-def critical(threshold: Threshold, parameter: str, *, pathogen: str | None = None) -> float | None:
+def critical(
+    r0: ReproductionNumber, parameter: str, *, pathogen: str | None = None
+) -> float | None:
     """Where R0 = 1 at the start, with the model's other values; None if nowhere."""
-    start = threshold.flat.span()[0]
-    crossing = Crossing(threshold, (), parameter, start, pathogen=pathogen, ratio=1.02)
+    start = r0.flat.span()[0]
+    crossing = Crossing(r0, (), parameter, start, pathogen=pathogen, ratio=1.02)
     row = np.append(1.0, crossing.inputs.fixed)
-    solve = batched(lambda x: crossing(x[:1], x[1:]), len(row), unroll=threshold.is_small)
+    solve = batched(lambda x: crossing(x[:1], x[1:]), len(row), unroll=r0.is_small)
     value = float(solve(row[None])[0])
     return None if math.isnan(value) else value

@@ -1,86 +1,89 @@
 """F, V and the equations without infection, worked out on the model's graph."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
-from sweep.analysis.r0.flows import Flows
 from sweep.analysis.r0.inference import infer
-from sweep.analysis.r0.pooling import homes, pooled
-from sweep.analysis.r0.system import Demography, System, Transmission
-from sweep.analysis.r0.terms import Rates
-from sweep.compiler import flatten
+from sweep.analysis.r0.linearisation import Demography, Linearisation, Transmission
+from sweep.analysis.r0.susceptibles import all_susceptible, susceptible_origins
+from sweep.arrays import State
 from sweep.compiler.arrays import to_arrays
 from sweep.compiler.derivatives import jacobian
 from sweep.compiler.graph import Node, order
 from sweep.compiler.transforms import depends, downstream, nodes_of, refuse, substitute
 from sweep.model import Flat
+from sweep.system.flows import Flows
+from sweep.system.graph import ModelGraph
+from sweep.system.terms import RateTerms
 
 
 class Derivation:
-    """Nodes in `rates.t`, `rates.y` and `rates.p`, with all that vanishes folded away.
+    """The parts of R0 as nodes, with all that vanishes without infection folded away.
 
-    Raises `Unsupported` for a model that the graph cannot hold.
+    It keeps none of the model's values. Raises `Unsupported` for a model that has no graph.
+
+    Attributes:
+        new_infections: the inflow to every state, declared or inferred.
+        uninfected: the uninfected states on which some rate depends.
+        empty, occupied: the states that stay at 0 without infection, and the other uninfected.
+        start: in `p` and `y0`, the declared state, or the initial one with everyone susceptible.
+        growth, gross, jacobian: the `Demography` of the uninfected.
+        new, transitions: F and V.
+        imports: each infected state's inflow, and then its derivatives by the uninfected.
+        own_gains: the derivative of each infected state's gains by itself, if F is declared.
     """
 
-    def __init__(self, flat: Flat, core: np.ndarray) -> None:
-        self.rates = rates = Rates(flat)
-        for node in order(rates.field):
+    def __init__(self, flat: Flat, graph: ModelGraph) -> None:
+        self.nodes = nodes = graph.nodes()
+        for node in order(nodes.rates):
             if node.op == "opaque":
                 raise refuse(node)
-        infected, everything = flat.infected, np.arange(flat.states.size)
-        self._flows = flows = Flows(rates, set(np.setdiff1d(everything, core).tolist()))
-        if flat.declares_new_infections:
-            self.new_infections = rates.call(flat.new_infections)
+        self.rates = rates = RateTerms(nodes, flat)
+        self.flows = flows = Flows(rates, set(graph.counters.tolist()))
+        infected, y = flat.infected, nodes.y
+        if nodes.new_infections is not None:
+            self.new_infections = nodes.new_infections
             terms = dict(zip(infected, rates.expand(self.new_infections[infected]), strict=True))
         else:
-            terms = infer(rates, flows)
-            totals = [rates.total(terms.get(state, ())) for state in everything.tolist()]
-            self.new_infections = rates.graph.array(totals)
+            terms = infer(flat, rates, flows)
+            totals = [rates.total(terms.get(state, ())) for state in range(len(y))]
+            self.new_infections = nodes.graph.array(totals)
         # Cancelling terms, not numbers, keeps V exact beside an F that is millions of times larger.
         outflows = [rates.total([*terms[i], *(-x for x in rates.terms[i])]) for i in infected]
 
-        self.living = np.setdiff1d(core, infected)
-        self.start = self._start(flows)
+        self.uninfected = np.setdiff1d(graph.core, infected)
+        if nodes.disease_free is not None:
+            self.start = nodes.disease_free
+        else:
+            self.start = all_susceptible(nodes.y0, susceptible_origins(rates, flows))
         self.empty = self._empty()
-        self.occupied = np.setdiff1d(self.living, self.empty)
+        self.occupied = np.setdiff1d(self.uninfected, self.empty)
 
-        y, own = rates.y, rates.field[self.living]
-        self.jacobian = self._at_rest(jacobian(own, y[self.living]))
+        own, inflows = nodes.rates[self.uninfected], nodes.rates[infected]
+        self.jacobian = self._at_rest(jacobian(own, y[self.uninfected]))
         self.growth = self._at_rest(own)
         self.gross = _gross(self.growth)
         self.new = self._at_rest(jacobian(self.new_infections[infected], y[infected]))
         self.transitions = self._at_rest(jacobian(outflows, y[infected]))
-        inflows = rates.field[infected]
-        # Column 0 is the inflow itself; the others are its derivatives by the living states.
-        self.leaks = self._at_rest(np.column_stack([inflows, jacobian(inflows, y[self.living])]))
+        imports = np.column_stack([inflows, jacobian(inflows, y[self.uninfected])])
+        self.imports = self._at_rest(imports)
+        if nodes.new_infections is not None:
+            gains = [rates.total(x for x in rates.terms[i] if x.number > 0) for i in infected]
+            self.own_gains = np.diagonal(jacobian(gains, y[infected]))
+        growth = self.growth[np.isin(self.uninfected, self.occupied)]
+        self._has_recruitment = bool(nonzero(rates.without(growth, self.occupied)).any())
 
-    def doubtful(self) -> list[tuple[int, int]]:
+    def doubtful(self, y0: State) -> list[tuple[int, int]]:
         """States taken for people and for a count by their order alone, where that moves R0."""
-        rates = self.rates
-        if rates.flat.declares_disease_free:
+        if self.nodes.disease_free is not None or self._has_recruitment:
             return []
-        ties = [pair for pair in sorted(self._flows.ties) if rates.flat.y0[list(pair)].any()]
-        return ties if ties and not self._has_recruitment() else []
-
-    def _has_recruitment(self) -> bool:
-        growth = self.growth[np.isin(self.living, self.occupied)]
-        return bool(nonzero(self.rates.without(growth, self.occupied)).any())
-
-    def _start(self, flows: Flows) -> np.ndarray:
-        """The declared state, or the initial one with everyone susceptible; `y` stands for y0."""
-        rates = self.rates
-        if rates.flat.declares_disease_free:
-            return flatten(rates.graph, rates.flat.disease_free, rates.p, rates.y)
-        return pooled(rates.y, homes(rates, flows))
+        return [pair for pair in sorted(self.flows.ties) if y0[np.array(pair)].any()]
 
     def _empty(self) -> np.ndarray:
         """The states that start at 0 and stay there."""
         rates = self.rates
         empty = [i for i, node in enumerate(self.start) if node.equals(0) or i in rates.infected]
-        while not rates.flat.declares_disease_free:
-            field = rates.without(rates.field, empty)
+        while self.nodes.disease_free is None:
+            field = rates.without(self.nodes.rates, empty)
             staying = [i for i in empty if i in rates.infected or field[i].equals(0)]
             if staying == empty:
                 break
@@ -90,33 +93,34 @@ class Derivation:
     def _at_rest(self, nodes: np.ndarray) -> np.ndarray:
         return self.rates.without(nodes, self.empty)
 
-    def system(self) -> System:
-        rates = self.rates
-        solved = np.isin(self.living, self.occupied)
-        growth = self.growth[solved]
-        varying = downstream(order(growth), rates.y)
+    def linearisation(self) -> Linearisation:
+        """These nodes as JAX functions."""
+        t, y, p = self.nodes.t, self.nodes.y, self.nodes.p
+        solved = np.isin(self.uninfected, self.occupied)
+        varying = downstream(order(self.growth[solved]), y)
         is_smooth = all(node.op in ("input", "add", "sub", "neg", "mul", "div") for node in varying)
-        is_affine = is_smooth and not depends(self.jacobian[np.ix_(solved, solved)], rates.y).any()
-        diagonal = np.diagonal(self.jacobian)
-        demography = Demography(self.growth, self.gross, self.jacobian, _gross(diagonal))
-        leaks = rates.graph.array([sum(map(abs, row)) for row in self.leaks])
-        start = to_arrays([self.start], rates.p, rates.y)
-        return System(
-            living=self.living,
+        is_affine = is_smooth and not depends(self.jacobian[np.ix_(solved, solved)], y).any()
+        diagonal = _gross(np.diagonal(self.jacobian))
+        demography = to_arrays([self.growth, self.gross, self.jacobian, diagonal], t, y, p)
+        imports = self.nodes.graph.array([sum(map(abs, row)) for row in self.imports])
+        transmission = to_arrays([self.new, self.transitions, imports], t, y, p)
+        start = to_arrays([self.start], p, self.nodes.y0)
+        return Linearisation(
+            uninfected=self.uninfected,
             occupied=self.occupied,
-            demography=self._function(demography),
-            transmission=self._function(Transmission(self.new, self.transitions, leaks)),
+            demography=lambda t, y, p: Demography(*demography(t, y, p)),
+            transmission=lambda t, y, p: Transmission(*transmission(t, y, p)),
             start=lambda p, y0: start(p, y0)[0],
             jacobian_pattern=nonzero(self.jacobian),
             new_pattern=nonzero(self.new),
             transition_pattern=nonzero(self.transitions),
             is_affine=is_affine,
-            may_be_empty=self._has_recruitment() or self._keeps_everyone(),
+            may_be_empty=self._has_recruitment or self._keeps_everyone(),
         )
 
     def _keeps_everyone(self) -> bool:
         """Whether all that the occupied states lose goes to another state, as by vaccination."""
-        rates, moved = self.rates, self._flows.origins
+        rates, moved = self.rates, self.flows.origins
         losses = [
             (state, term)
             for state in self.occupied.tolist()
@@ -135,11 +139,8 @@ class Derivation:
         )
 
     def is_timed(self) -> bool:
-        return bool(depends(nodes_of(self.new, self.transitions, self.growth), self.rates.t).any())
-
-    def _function(self, arrays: Any) -> Callable[..., Any]:
-        function = to_arrays(arrays, self.rates.t, self.rates.y, self.rates.p)
-        return lambda t, y, p: type(arrays)(*function(t, y, p))
+        """Whether F, V or the demography depend on the time."""
+        return bool(depends(nodes_of(self.new, self.transitions, self.growth), self.nodes.t).any())
 
 
 def nonzero(nodes: np.ndarray) -> np.ndarray:

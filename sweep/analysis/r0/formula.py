@@ -5,25 +5,34 @@ Symbols have the model's labels as names. `S*` is a disease-free value, `S(0)` a
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import numpy as np
 import sympy
+from sympy import Expr, Matrix
 
-from sweep.analysis.r0.closed_form import NextGeneration, number, steady_state
+from sweep.analysis.r0.closed_form import SymbolicGeneration, number, steady_state
 from sweep.analysis.r0.deadline import within
 from sweep.analysis.r0.derivation import Derivation
-from sweep.analysis.r0.notation import Notation, latex, text
-from sweep.analysis.r0.terms import Rates
-from sweep.analysis.r0.threshold import R0Values, Threshold
+from sweep.analysis.r0.next_generation import R0Values
+from sweep.analysis.r0.notation import Notation, inflows, latex, text
+from sweep.analysis.r0.reproduction import ReproductionNumber
 from sweep.compiler import Unsupported, depends, order
 from sweep.compiler.symbolic import to_sympy
 from sweep.errors import SweepError
 from sweep.model import Flat
 from sweep.numerics.patterns import irreducible_blocks
+from sweep.system.graph import ModelGraph
 
-__all__ = ["Equations", "Formulas", "equations", "formulas", "latex", "new_infections", "text"]
+__all__ = [
+    "R0Formulas",
+    "SymbolicEquations",
+    "equations",
+    "formulas",
+    "latex",
+    "new_infections",
+    "text",
+]
 
 # A disease-free value with more operations than this keeps its symbol in R0.
 _SHORT = 12
@@ -32,15 +41,15 @@ _FEW = 3
 
 
 @dataclass(frozen=True)
-class Equations:
+class SymbolicEquations:
     """The rate of each state, and the definitions that the rates may use, by label."""
 
-    rates: dict[str, Any]
-    definitions: dict[str, Any]
+    rates: dict[str, Expr]
+    definitions: dict[str, Expr]
 
 
 @dataclass
-class Formulas:
+class R0Formulas:
     """What could be derived; `note` says why anything is None.
 
     Attributes:
@@ -51,49 +60,45 @@ class Formulas:
     """
 
     infected: list[str]
-    F: Any = None
-    V: Any = None
-    K: Any = None
-    r0: Any = None
-    pathogens: dict[str, Any] = field(default_factory=dict)
-    where: dict[Any, Any] = field(default_factory=dict)
+    F: Matrix | None = None
+    V: Matrix | None = None
+    K: Matrix | None = None
+    r0: Expr | None = None
+    pathogens: dict[str, Expr] = field(default_factory=dict)
+    where: dict[Expr, Expr] = field(default_factory=dict)
     note: str = ""
 
 
-def equations(flat: Flat) -> Equations:
+def equations(flat: Flat) -> SymbolicEquations:
     """Raises `SweepError` for a model that uses an operation with no formula."""
     try:
-        rates = Rates(flat)
-        notation = Notation(rates)
-        by_state = dict(zip(flat.states.labels, notation.expressions(rates.field), strict=True))
-        return Equations(by_state, notation.definitions())
+        nodes = ModelGraph.of(flat).nodes()
+        notation = Notation(flat, nodes)
+        by_state = dict(zip(flat.states.labels, notation.expressions(nodes.rates), strict=True))
+        return SymbolicEquations(by_state, notation.definitions())
     except Unsupported as reason:
         raise SweepError(f"The equations cannot be shown, because the model {reason}.") from None
 
 
-def new_infections(threshold: Threshold) -> dict[str, Any]:
+def new_infections(r0: ReproductionNumber) -> dict[str, Expr]:
     """The new infections of each state that has any; empty if they have no formula."""
-    derivation, flat = threshold.derivation, threshold.flat
-    if derivation is None:
-        return {}
-    states = [i for i in flat.infected if not derivation.new_infections[i].equals(0)]
-    inflows = Notation(derivation.rates).spelled_out(derivation.new_infections[states])
-    if not flat.declares_new_infections:
-        inflows = [min(x, sympy.factor_terms(x), key=sympy.count_ops) for x in inflows]
-    return {flat.states.labels[i]: inflow for i, inflow in zip(states, inflows, strict=True)}
+    derivation = r0.derivation
+    return inflows(r0.flat, derivation.nodes, derivation.new_infections) if derivation else {}
 
 
-def formulas(threshold: Threshold, time: float | None = None, *, seconds: float = 4) -> Formulas:
+def formulas(
+    r0: ReproductionNumber, time: float | None = None, *, seconds: float = 4
+) -> R0Formulas:
     """F, V, K and R0, checked at the model's values and at `time` (by default, the start)."""
-    flat = threshold.flat
-    result = Formulas([flat.states.labels[i] for i in flat.infected])
+    flat = r0.flat
+    result = R0Formulas([flat.states.labels[i] for i in flat.infected])
     t = flat.span()[0] if time is None else time
-    derivation = threshold.derivation
-    if derivation is None or any(node.op == "result" for node in order(derivation.rates.field)):
+    derivation = r0.derivation
+    if derivation is None or any(node.op == "result" for node in order(derivation.nodes.rates)):
         result.note = "R0 has no formula, because the model uses an operation that has none."
         return result
-    numbers, state = threshold.at(t)
-    algebra = _Algebra(derivation, t, state)
+    numbers, state = r0.at(t)
+    algebra = _Algebra(flat, derivation, t, state)
     # Half of the time may go to the disease-free state, without which R0 is still useful.
     solved = within(seconds / 2, algebra.disease_free) or {}
     if not within(seconds, lambda: algebra.fill(result, solved, numbers)):
@@ -105,26 +110,28 @@ def formulas(threshold: Threshold, time: float | None = None, *, seconds: float 
 
 
 class _Algebra:
-    def __init__(self, derivation: Derivation, t: float, state: np.ndarray) -> None:
-        self.derivation, self.flat = derivation, derivation.rates.flat
-        notation, labels = Notation(derivation.rates), self.flat.states.labels
+    """The symbolic work, with the number that each symbol has at the disease-free `state`."""
+
+    def __init__(self, flat: Flat, derivation: Derivation, t: float, state: np.ndarray) -> None:
+        self.derivation, self.flat = derivation, flat
+        notation, labels = Notation(flat, derivation.nodes), self.flat.states.labels
         self.starred = [sympy.Symbol(f"{label}*") for label in labels]
         initial = [sympy.Symbol(f"{label}(0)") for label in labels]
-        self.at_rest = notation.inputs | dict(zip(derivation.rates.y, self.starred, strict=True))
-        self.at_start = notation.inputs | dict(zip(derivation.rates.y, initial, strict=True))
+        self.at_rest = notation.inputs | dict(zip(derivation.nodes.y, self.starred, strict=True))
+        self.at_start = notation.inputs | dict(zip(derivation.nodes.y0, initial, strict=True))
         symbols = [notation.time, *notation.parameters, *initial, *self.starred]
         numbers = map(sympy.Float, [t, *self.flat.p, *self.flat.y0, *state])
         self.values = dict(zip(symbols, numbers, strict=True))
 
-    def disease_free(self) -> dict[Any, Any]:
+    def disease_free(self) -> dict[Expr, Expr]:
         """A formula for each occupied state that has one."""
         d = self.derivation
         states = sympy.Matrix([self.starred[i] for i in d.occupied])
         starts = sympy.Matrix(to_sympy(d.start[d.occupied], self.at_start))
         if self.flat.declares_disease_free:
             return dict(zip(states, starts, strict=True))
-        growth = d.growth[np.isin(d.living, d.occupied)]
-        coupled = depends(growth, d.rates.y[d.occupied])
+        growth = d.growth[np.isin(d.uninfected, d.occupied)]
+        coupled = depends(growth, d.nodes.y[d.occupied])
         rates, solved = sympy.Matrix(to_sympy(growth, self.at_rest)), {}
         for block in irreducible_blocks(coupled | coupled.T):
             rows = block.tolist()
@@ -132,7 +139,7 @@ class _Algebra:
             solved.update(root or {})
         return solved
 
-    def fill(self, result: Formulas, solved: dict[Any, Any], numbers: R0Values) -> bool:
+    def fill(self, result: R0Formulas, solved: dict[Expr, Expr], numbers: R0Values) -> bool:
         """Set each formula as it is found, so that those stand if time runs out."""
         flat, size = self.flat, len(self.flat.infected)
         short = {x: value for x, value in solved.items() if _is_short(value)}
@@ -146,10 +153,10 @@ class _Algebra:
         if numbers.status:
             result.note = "R0 has no value here to check a formula against."
             return True
-        generation = NextGeneration(new, transitions)
+        generation = SymbolicGeneration(new, transitions)
         result.K = generation.matrix()
 
-        def checked(states: np.ndarray, value: jax.Array) -> Any:
+        def checked(states: np.ndarray, value: jax.Array) -> Expr | None:
             root = generation.radius(np.searchsorted(flat.infected, states).tolist(), self.values)
             if root is None:
                 result.note = "R0 has no closed form: it is a root of a polynomial above degree 2."
@@ -165,12 +172,12 @@ class _Algebra:
         return True
 
 
-def _is_short(value: Any) -> bool:
+def _is_short(value: Expr) -> bool:
     initial = sum(symbol.name.endswith("(0)") for symbol in value.free_symbols)
     return sympy.count_ops(value) <= _SHORT and initial <= _FEW
 
 
-def _simplest(entry: Any, known: dict[Any, Any]) -> Any:
+def _simplest(entry: Expr, known: dict[Expr, Expr]) -> Expr:
     """With the disease-free values put in, and what then cancels taken out."""
     entry = sympy.factor_terms(entry).xreplace(known)
     if entry.is_Mul:

@@ -1,8 +1,9 @@
 """Finding the new infections among the terms of a model that does not declare them."""
 
-from sweep.analysis.r0.flows import Flows
-from sweep.analysis.r0.terms import Rates, Term
 from sweep.errors import SweepError
+from sweep.model import Flat
+from sweep.system.flows import Flows
+from sweep.system.terms import RateTerms, Term
 
 DECLARE = (
     "Declare new_infections, with the inflow of new infections to each state "
@@ -10,10 +11,9 @@ DECLARE = (
 )
 
 
-def infer(rates: Rates, flows: Flows) -> dict[int, list[Term]]:
+def infer(flat: Flat, rates: RateTerms, flows: Flows) -> dict[int, list[Term]]:
     """The terms that carry the uninfected into each infected state."""
-    flat = rates.flat
-    found = {state: _Equation(rates, flows, state).new() for state in sorted(rates.infected)}
+    found = {state: _Equation(flat, rates, flows, state).new() for state in sorted(rates.infected)}
     groups = {f" with {name}": states for name, states in flat.pathogens.items()}
     for name, states in (groups or {"": flat.infected}).items():
         if not any(found[state] for state in states):
@@ -27,9 +27,11 @@ def infer(rates: Rates, flows: Flows) -> dict[int, list[Term]]:
 
 
 class _Equation:
-    def __init__(self, rates: Rates, flows: Flows, state: int) -> None:
-        self.rates, self.flows, self.state = rates, flows, state
-        # Terms that do not vanish with the infected are left to the check for leaks.
+    """The terms of one infected state, sorted into new infections and transitions."""
+
+    def __init__(self, flat: Flat, rates: RateTerms, flows: Flows, state: int) -> None:
+        self.flat, self.rates, self.flows, self.state = flat, rates, flows, state
+        # Terms that do not vanish with the infected are left to the check for imports.
         terms = [term for term in rates.terms[state] if rates.vanishes(term)]
         self.gains = [term for term in terms if term.number > 0]
         self.losses = [term for term in terms if term.number < 0]
@@ -54,7 +56,7 @@ class _Equation:
 
     def _limits(self, gain: Term) -> list[Term]:
         """The terms that `gain*(1 - I/N)` has besides `gain`, in the equation of I."""
-        crowded = gain.times(Term(1.0, varying=frozenset({(self.rates.y[self.state], 1)})))
+        crowded = gain.times(Term(1.0, varying=frozenset({(self.rates.nodes.y[self.state], 1)})))
         above = {factor for factor in crowded.varying if factor[1] > 0}
         return [
             loss
@@ -105,9 +107,9 @@ class _Equation:
         if is_entry or self._uninfected(gain) or (is_host and self.state in rates.states(gain)):
             from sweep.analysis.r0.notation import Notation, text
 
-            term = text(Notation(rates).spelled_out([rates.total([gain])])[0])
+            term = text(Notation(self.flat, rates.nodes).spelled_out([rates.total([gain])])[0])
             raise SweepError(
-                f"R0 of {rates.flat.model.name}: it is unclear whether the term {term} in the "
-                f"equation of {rates.flat.states.labels[self.state]} is new infection or a "
+                f"R0 of {self.flat.model.name}: it is unclear whether the term {term} in the "
+                f"equation of {self.flat.states.labels[self.state]} is new infection or a "
                 f"transition, and R0 depends on which. {DECLARE}"
             )

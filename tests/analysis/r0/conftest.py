@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import sweep
-from sweep.analysis.r0.threshold import Threshold
+from sweep.analysis.r0.reproduction import ReproductionNumber
 from sweep.engines.simd.backend import CompiledMap
 from sweep.expression import evaluate, parse
 from sweep.model import Flat, Inputs
@@ -54,7 +54,7 @@ def swept():
 
     def swept(model, function=lambda threshold, p, y0: threshold(0.0, p, y0), **columns):
         flat = Flat(model)
-        threshold, inputs = Threshold(flat), Inputs(flat, list(columns))
+        threshold, inputs = ReproductionNumber(flat), Inputs(flat, list(columns))
         kernel = CompiledMap(
             lambda row, fixed: function(threshold, *inputs(row, fixed)),
             len(columns),

@@ -11,14 +11,14 @@ import sympy
 import sweep
 from sweep.analysis.r0 import formula
 from sweep.analysis.r0.deadline import within
-from sweep.analysis.r0.threshold import Threshold
+from sweep.analysis.r0.reproduction import ReproductionNumber
 from sweep.bench.workloads import seasonal_seir
 from sweep.expression import evaluate, parse
 from sweep.model import Flat
 
 
 def derived(model, **options):
-    return formula.formulas(Threshold(Flat(model)), **options)
+    return formula.formulas(ReproductionNumber(Flat(model)), **options)
 
 
 def value(text, values):
@@ -117,7 +117,7 @@ def test_a_state_with_no_formula_stays_a_symbol(build):
 
 
 def test_no_closed_form_is_said_so():
-    threshold = Threshold(Flat(seasonal_seir(3)))
+    threshold = ReproductionNumber(Flat(seasonal_seir(3)))
     found = formula.formulas(threshold)
     assert found.r0 is None and found.K.shape == (6, 6)
     assert "no closed form" in found.note

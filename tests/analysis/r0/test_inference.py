@@ -9,7 +9,7 @@ import pytest
 
 import sweep
 from sweep.analysis.r0.formula import formulas
-from sweep.analysis.r0.threshold import Threshold
+from sweep.analysis.r0.reproduction import ReproductionNumber
 from sweep.model import Flat
 
 VALUES = {"b": 0.9, "g": 0.2, "m": 0.02, "s": 0.5, "u": 0.3, "c": 0.004, "L": 1.0, "k": 40.0}
@@ -124,15 +124,15 @@ def test_kinds_of_model(build, swept, case):
 def test_built_in_splits_can_be_inferred(swept, name):
     declared = sweep.load(name)
     bare = copy.copy(declared)
-    bare._new_infections = None
+    bare._new_infections, bare._closed = None, False
     flat = Flat(bare)
-    inferred = Threshold(flat).new_infections(0.0, flat.y0, flat.p)
+    inferred = ReproductionNumber(flat).new_infections(0.0, flat.y0, flat.p)
     np.testing.assert_allclose(inferred, Flat(declared).new_infections(0.0, flat.y0, flat.p), 1e-13)
 
 
 def test_split_is_shown(build):
     model = build(SIR, "I", where="N = S + I + R; n = (1 - u)*b*S*I/N", S=30, **VALUES)
-    assert Threshold(Flat(model)).split() == {"I": "I*S*b*(1 - u)/N"}
+    assert ReproductionNumber(Flat(model)).split() == {"I": "I*S*b*(1 - u)/N"}
 
 
 @pytest.mark.parametrize(
@@ -148,7 +148,7 @@ def test_split_is_shown(build):
 )
 def test_unclear_splits_are_refused(build, equations, infected, message):
     with pytest.raises(sweep.SweepError, match=message):
-        Threshold(Flat(build(equations, infected, **VALUES)))
+        ReproductionNumber(Flat(build(equations, infected, **VALUES)))
 
 
 def sorted_contacts(t, y, p):
@@ -163,7 +163,7 @@ def test_a_model_with_no_graph_needs_declarations():
     model = sweep.Model(
         sorted_contacts, **given, new_infections=lambda t, y, p: {"I": p.b * y.S * y.I}
     )
-    threshold = Threshold(Flat(model))
+    threshold = ReproductionNumber(Flat(model))
     assert threshold.at(0.0)[0].overall == pytest.approx(b * S0 / g, rel=1e-12)
     assert "no formula" in formulas(threshold).note
     # In a closed population it cannot tell who was susceptible.

@@ -3,17 +3,20 @@
 import functools
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
-from sweep.compiler import flatten
-from sweep.compiler.graph import Graph, Node, integer_power, order
-from sweep.compiler.transforms import downstream, substitute
+from sweep.compiler.graph import Node, integer_power, order
+from sweep.compiler.transforms import Nodes, downstream, substitute
 from sweep.model import Flat
+from sweep.system.graph import ModelNodes
+from sweep.system.node_values import NodeValues
 
+T = TypeVar("T")
+# Nodes, each with its power.
 Factors = frozenset[tuple[Node, int]]
 # A product of sums that would have more terms than this stays a product.
 _MAX_TERMS = 2000
@@ -32,6 +35,8 @@ class Term:
         return Term(-self.number, self.fixed, self.varying)
 
     def times(self, other: "Term", power: int = 1) -> "Term":
+        """The product with `other`, or with `power=-1` the quotient."""
+
         def merged(a: Factors, b: Factors) -> Factors:
             powers = dict(a)
             for node, exponent in b:
@@ -42,34 +47,79 @@ class Term:
         return Term(number, merged(self.fixed, other.fixed), merged(self.varying, other.varying))
 
 
-class Rates:
-    """The graph of a model's equations, and each equation as a list of terms.
+class TypicalValues:
+    """A model's values at the start with nobody infected, by which its terms are judged.
 
-    Parameters, and expressions in them such as `1 - u`, count as positive.
+    They are moved a little, so that a flow that is shut off, but may be swept, is still seen.
     """
 
-    def __init__(self, flat: Flat) -> None:
-        self.flat, self.graph = flat, Graph()
-        self.t = self.graph.input("t")
-        self.y = self.graph.inputs("y", flat.states.size)
-        self.p = self.graph.inputs("p", flat.parameters.size)
-        self.infected = frozenset(flat.infected.tolist())
-        self.field = self.call(flat.field)
+    def __init__(self, nodes: ModelNodes, flat: Flat) -> None:
+        p, y = (np.where(x == 0, 1e-3, x * (1 - 1e-9)) for x in (flat.p, flat.y0))
+        y[flat.infected] = 0
+        self._moved, self._exact = (NodeValues(nodes, flat.span()[0], y, x) for x in (p, flat.p))
+
+    def are_zero(self, nodes: Sequence[Node]) -> list[bool]:
+        """Whether each node is 0 when nobody is infected."""
+        return (self._moved(nodes) == 0).tolist()
+
+    def coefficient(self, term: Term) -> float:
+        """A term without its `varying` part, or 0 if the graph cannot work that out."""
+        sizes = np.abs(self._moved([node for node, _ in term.fixed]))
+        if not (sizes > 0).all():
+            return 0.0
+        with np.errstate(all="ignore"):
+            # Sorted, since the order of a set would decide the rounding.
+            return term.number * math.prod(sorted(sizes ** [power for _, power in term.fixed]))
+
+    def is_off(self, term: Term) -> bool:
+        """Whether a term is 0 at the model's exact parameters."""
+        return bool((self._exact([node for node, power in term.fixed if power > 0]) == 0).any())
+
+
+class RateTerms:
+    """Each of a model's equations as a list of terms.
+
+    Parameters, and expressions in them such as `1 - u`, count as positive. The model's values are
+    consulted only through `decide` and `need_infection`, which record their answers. So whatever
+    is inferred from the terms is as true of any other values for which `holds_for` is true.
+    """
+
+    def __init__(self, nodes: ModelNodes, flat: Flat) -> None:
+        self.nodes, self.infected = nodes, frozenset(flat.infected.tolist())
+        self._typical = TypicalValues(nodes, flat)
+        self._decisions: list[tuple[Callable[[TypicalValues], object], object]] = []
+        self._vanishing: dict[Node, bool] = {}
         self._uses: dict[Node, frozenset[Node]] = {}
         self._sums: dict[frozenset[tuple[Term, int]], Node] = {}
-        self._position = {node: i for i, node in enumerate(self.y)}
+        self._position = {node: i for i, node in enumerate(nodes.y)}
 
-    def call(self, function: Any) -> Any:
-        """The graph of `function(t, y, p)`."""
-        return flatten(self.graph, function, self.t, self.y, self.p)
+    def decide(self, question: Callable[[TypicalValues], T]) -> T:
+        """The answer to a question about the model's values. It should be one of few."""
+        answer = question(self._typical)
+        self._decisions.append((question, answer))
+        return answer
+
+    def need_infection(self, nodes: Sequence[Node]) -> list[bool]:
+        """Whether each node is 0 with nobody infected, judged at typical values of the rest."""
+        if new := [node for node in nodes if node not in self._vanishing]:
+            self._vanishing.update(zip(new, self._typical.are_zero(new), strict=True))
+        return [self._vanishing[node] for node in nodes]
+
+    def holds_for(self, flat: Flat) -> bool:
+        """Whether the values of `flat` give the same answer to everything asked so far."""
+        typical = TypicalValues(self.nodes, flat)
+        if typical.are_zero(list(self._vanishing)) != list(self._vanishing.values()):
+            return False
+        return all(question(typical) == answer for question, answer in self._decisions)
 
     @functools.cached_property
     def terms(self) -> list[list[Term]]:
-        return self.expand(self.field)
+        """The terms of each state's equation."""
+        return self.expand(self.nodes.rates)
 
-    def without(self, nodes: Any, states: Iterable[int]) -> np.ndarray:
+    def without(self, nodes: Nodes, states: Iterable[int]) -> np.ndarray:
         """`nodes` where those states are 0."""
-        return substitute(nodes, {self.y[i]: self.graph.const(0.0) for i in states})
+        return substitute(nodes, {self.nodes.y[i]: self.nodes.graph.const(0.0) for i in states})
 
     def vanishes(self, term: Term) -> bool:
         """Whether a term is 0 when nobody is infected."""
@@ -77,10 +127,6 @@ class Rates:
         if any(self._position.get(node) in self.infected for node in above):
             return True
         return any(self.need_infection(above))
-
-    def need_infection(self, nodes: Sequence[Node]) -> list[bool]:
-        """Whether each node is 0 with nobody infected, judged at typical values of the rest."""
-        return [node.equals(0) for node in substitute(nodes, self._probe)]
 
     def states(self, term: Term, *, bare: bool = False) -> set[int]:
         """The states in a term's numerator; with `bare`, only those that are factors of it."""
@@ -90,55 +136,21 @@ class Rates:
 
     def parameters(self, term: Term) -> frozenset[Node]:
         """The parameters in a term's coefficient."""
-        return frozenset().union(*(self._inputs(node) for node, _ in term.fixed)) - {self.t}
+        return frozenset().union(*(self._inputs(node) for node, _ in term.fixed)) - {self.nodes.t}
 
     def related(self, a: Term, b: Term) -> bool:
         """Whether two terms have a parameter in common, or are both written with numbers."""
         first, second = self.parameters(a), self.parameters(b)
         return bool(first & second) or not (first or second)
 
-    def coefficient(self, term: Term) -> float:
-        """A term's coefficient at the model's values, or 0 if the graph cannot work it out."""
-        sizes = [(self._typical.get(node, 0.0), power) for node, power in term.fixed]
-        if not all(size for size, _ in sizes):
-            return 0.0
-        with np.errstate(all="ignore"):
-            return term.number * math.prod(np.abs(size) ** power for size, power in sizes)
-
-    def is_off(self, term: Term) -> bool:
-        """Whether a term is 0 at the model's exact values, which `coefficient` moves off 0."""
-        return any(node in self._zeros for node, power in term.fixed if power > 0)
-
-    @functools.cached_property
-    def _zeros(self) -> set[Node]:
-        nodes = list(self._typical)
-        exact = dict(zip(self.p, self.graph.array(self.flat.p), strict=True))
-        pairs = zip(nodes, substitute(nodes, self._probe | exact), strict=True)
-        return {node for node, value in pairs if value.equals(0)}
-
-    @functools.cached_property
-    def _probe(self) -> dict[Node, Node]:
-        # Values move a little, so that a flow that is shut off now, but may be swept, is seen.
-        flat = self.flat
-        p, y = (np.where(x == 0, 1e-3, x * (1 - 1e-9)) for x in (flat.p, flat.y0))
-        y[flat.infected] = 0
-        values = self.graph.array([flat.span()[0], *y, *p])
-        return dict(zip([self.t, *self.y, *self.p], values, strict=True))
-
-    @functools.cached_property
-    def _typical(self) -> dict[Node, Any]:
-        nodes = list({node for terms in self.terms for term in terms for node, _ in term.fixed})
-        pairs = zip(nodes, substitute(nodes, self._probe), strict=True)
-        return {node: value.value for node, value in pairs if value.op == "const"}
-
     def total(self, terms: Iterable[Term]) -> Node:
         """The sum of `terms`, in which those that cancel leave no rounding error."""
         numbers: dict[tuple[Factors, Factors], float] = defaultdict(float)
         for term in terms:
             numbers[term.fixed, term.varying] += term.number
-        result = self.graph.const(0.0)
+        result = self.nodes.graph.const(0.0)
         for (fixed, varying), number in numbers.items():
-            product = self.graph.const(abs(number))
+            product = self.nodes.graph.const(abs(number))
             for part in fixed, varying:
                 for node, power in sorted(part, key=lambda item: (item[1] < 0, item[0].id)):
                     factor = node if abs(power) == 1 else integer_power(node, abs(power))
@@ -148,7 +160,7 @@ class Rates:
 
     def expand(self, outputs: Sequence[Node] | np.ndarray) -> list[list[Term]]:
         """Each output as terms. Only sums that use the states are multiplied out."""
-        varying = downstream(order(outputs), self.y)
+        varying = downstream(order(outputs), self.nodes.y)
         known: dict[Node, list[Term]] = {}
 
         def whole(node: Node, terms: Sequence[Term] = ()) -> list[Term]:

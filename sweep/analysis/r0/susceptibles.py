@@ -1,18 +1,22 @@
-"""Making everyone susceptible, which picks the disease-free state of a closed population."""
+"""The disease-free state of a closed population.
+
+Its steady states form a family. We take the one reached by moving the infected and the recovered
+back to the susceptible states that they came from.
+"""
 
 import itertools
 import math
 from collections import defaultdict
-from typing import Any
 
 import numpy as np
 
-from sweep.analysis.r0.flows import Flows
-from sweep.analysis.r0.terms import Rates, Term
+from sweep.compiler import Node
 from sweep.numerics.patterns import reachable
+from sweep.system.flows import Flows
+from sweep.system.terms import RateTerms, Term, TypicalValues
 
 
-def homes(rates: Rates, flows: Flows) -> dict[int, tuple[int, ...]]:
+def susceptible_origins(rates: RateTerms, flows: Flows) -> dict[int, tuple[int, ...]]:
     """For each infected or recovered state, the susceptible states that its members came from.
 
     There are none for an environment, or where the susceptibles are not a state of their own.
@@ -30,23 +34,23 @@ def homes(rates: Rates, flows: Flows) -> dict[int, tuple[int, ...]]:
     onward = edges & ~naive & ~vaccinated
     after = reachable(onward)[ill].any(axis=0)
     return {
-        state: exposure.plainest(_nearest(onward, naive, state))
+        state: exposure.unprotected(_nearest(onward, naive, state))
         for state in np.flatnonzero(after).tolist()
     }
 
 
-def pooled(y: np.ndarray, homes: dict[int, tuple[int, ...]]) -> np.ndarray:
-    """The nodes `y` with everyone sent home. Several homes share in proportion to their sizes."""
+def all_susceptible(y: np.ndarray, origins: dict[int, tuple[int, ...]]) -> np.ndarray:
+    """The nodes `y` with everyone back at their origins, which share them by their sizes."""
     graph = y[0].graph
     result = y.copy()
-    returning: dict[tuple[int, ...], list[Any]] = defaultdict(list)
-    for state, targets in homes.items():
+    returning: dict[tuple[int, ...], list[Node]] = defaultdict(list)
+    for state, targets in origins.items():
         result[state] = graph.const(0.0)
         returning[targets].append(y[state])
     for targets, members in returning.items():
         total = sum(y[target] for target in targets)
         for target in targets:
-            share: Any = 1 / len(targets)
+            share: Node | float = 1 / len(targets)
             if len(targets) > 1:
                 divisor = graph.select(total > 0.0, total, 1.0)
                 share = graph.select(total > 0.0, y[target] / divisor, share)
@@ -54,7 +58,7 @@ def pooled(y: np.ndarray, homes: dict[int, tuple[int, ...]]) -> np.ndarray:
     return result
 
 
-def _entered(rates: Rates, flows: Flows, naive: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _entered(rates: RateTerms, flows: Flows, naive: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The uninfected states entered on recovery, and those entered only on contact with a case."""
     recovered, traced = np.zeros((2, len(naive)), dtype=bool)
     for state in set(range(len(naive))) - rates.infected:
@@ -77,7 +81,7 @@ def _entered(rates: Rates, flows: Flows, naive: np.ndarray) -> tuple[np.ndarray,
 class _Exposure:
     """The terms by which infection draws from each uninfected state."""
 
-    def __init__(self, rates: Rates, flows: Flows) -> None:
+    def __init__(self, rates: RateTerms, flows: Flows) -> None:
         self._rates = rates
         self._losses: dict[int, set[Term]] = defaultdict(set)
         for (state, key), origin in flows.origins.items():
@@ -89,10 +93,6 @@ class _Exposure:
         self._infectors = {
             s: rates.infected & set().union(*map(rates.states, terms)) for s, terms in losses
         }
-        self._risk = {
-            s: -math.fsum(rates.coefficient(term) for term in terms if not rates.is_off(term))
-            for s, terms in losses
-        }
 
     def is_modified(self, state: int, other: int) -> bool:
         """Whether `state` has the rate of `other` with one more factor, as `eps*beta` has."""
@@ -100,16 +100,23 @@ class _Exposure:
         return any(plain < own for plain, own in pairs)
 
     def is_safer(self, state: int, other: int) -> bool:
-        """Equal rates count only if they stay equal in a sweep."""
-        if self._parameters[state] == self._parameters[other]:
-            return self._risk[state] <= self._risk[other]
-        return self._risk[state] < self._risk[other]
+        """Whether `state` is infected at a lower rate, or at one that is equal in any sweep."""
+        is_alike = self._parameters[state] == self._parameters[other]
+
+        def is_lower(values: TypicalValues) -> bool:
+            own, others = (
+                -math.fsum(values.coefficient(x) for x in self._losses[s] if not values.is_off(x))
+                for s in (state, other)
+            )
+            return own <= others if is_alike else own < others
+
+        return self._rates.decide(is_lower)
 
     def is_shared(self, state: int, other: int) -> bool:
         """Whether some state infects both, which is not so for separate patches."""
         return bool(self._infectors[state] & self._infectors[other])
 
-    def plainest(self, states: tuple[int, ...]) -> tuple[int, ...]:
+    def unprotected(self, states: tuple[int, ...]) -> tuple[int, ...]:
         """Without those that are a protected form of another, as under a leaky vaccine."""
 
         def is_protected(state: int, other: int) -> bool:
@@ -148,6 +155,7 @@ def _naive(exposure: _Exposure, edges: np.ndarray, infected: np.ndarray) -> np.n
 
 
 def _nearest(edges: np.ndarray, naive: np.ndarray, state: int) -> tuple[int, ...]:
+    """The `naive` states from which the fewest flows lead to `state`."""
     seen = np.arange(len(edges)) == state
     while not (seen & naive).any():
         wider = seen | edges[:, seen].any(axis=1)

@@ -7,7 +7,7 @@ import pytest
 
 import sweep
 from sweep import Status
-from sweep.analysis.r0.threshold import Threshold
+from sweep.analysis.r0.reproduction import ReproductionNumber
 from sweep.bench.workloads import seasonal_seir
 from sweep.model import Flat
 
@@ -105,7 +105,7 @@ def test_a_huge_r0_does_not_swamp_the_transitions(build, swept, new):
 def test_age_groups_with_a_contact_matrix():
     model = seasonal_seir()
     flat, v = Flat(model), model.parameters
-    threshold = Threshold(flat)
+    threshold = ReproductionNumber(flat)
     value, slope = jax.jit(lambda p: slopes(threshold, p, flat.y0))(flat.p)
     stay = v["sigma"] / (v["sigma"] + v["mu"]) / (v["gamma"] + v["mu"])
     radius = np.abs(np.linalg.eigvals(v["C"])).max()
@@ -229,7 +229,7 @@ def test_single_precision_under_xla(build):
         "S = w*V - v*S - b*S*Y; V = v*S - w*V; I = b*S*Y - I; X = I*(1 - X) - X; Y = X*(1 - Y) - Y"
     )
     flat = Flat(build(equations, "I X Y", w=0.1, v=0.3, b=8, S=4))
-    threshold = Threshold(flat)
+    threshold = ReproductionNumber(flat)
     with jax.enable_x64(False):
         value, slope = jax.jit(lambda p: slopes(threshold, p, flat.y0))(flat.p)
     assert value.dtype == np.float32
@@ -238,7 +238,7 @@ def test_single_precision_under_xla(build):
 
 def test_r0_lowers_for_a_gpu(build):
     flat = Flat(build("S = S*(1 - S) - S*I; I = S*I - g*I", "I", g=0.5))
-    threshold = Threshold(flat)
+    threshold = ReproductionNumber(flat)
     function = jax.jit(jax.vmap(lambda p: slopes(threshold, p, flat.y0)))
     module = jax.export.export(function, platforms=["cuda"])(np.ones((4, 1))).mlir_module()
     assert "custom_call" not in module

@@ -1,5 +1,6 @@
-"""Who moves where: a gain in one state that is a loss in another."""
+"""The flows between a model's states, found by pairing a gain in one with a loss in another."""
 
+import functools
 import itertools
 from collections import defaultdict
 from collections.abc import Collection
@@ -7,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep.analysis.r0.terms import Factors, Rates, Term
+from sweep.system.terms import Factors, RateTerms, Term, TypicalValues
 
 _CLOSE = 1e-6
 
@@ -18,13 +19,14 @@ class _Claim(NamedTuple):
     is_unrelated: bool
     is_counter: bool
     state: int
-    amount: float
     # Infection is a flow whatever its size.
     is_sure: bool
+    # Whether the state surely holds hosts, and not a count or what they shed.
+    is_host: bool
 
 
 class Flows:
-    """Shedding into the environment and the counting of cases are not flows: nobody leaves.
+    """Who moves where. Shedding and the counting of cases are not flows, since nobody leaves.
 
     Attributes:
         edges: `edges[a, b]` says that individuals move from state a to state b.
@@ -33,7 +35,7 @@ class Flows:
         losses: the negative terms with each `varying`, by the state that they drain.
     """
 
-    def __init__(self, rates: Rates, counters: Collection[int]) -> None:
+    def __init__(self, rates: RateTerms, counters: Collection[int]) -> None:
         self._rates = rates
         self.losses: dict[Factors, dict[int, list[Term]]] = defaultdict(dict)
         self._all: dict[Factors, dict[int, list[Term]]] = defaultdict(dict)
@@ -82,35 +84,45 @@ class Flows:
             others = [loser for loser in losses if loser != state]
             if related or (others and (state not in rates.infected or state in self._recovering)):
                 loser = (related or others)[0]
-                amount = sum(map(rates.coefficient, self._all[key][state]))
                 is_sure = state in rates.infected and loser not in rates.infected
-                claims[loser].append(_Claim(not related, state in counters, state, amount, is_sure))
+                is_host = is_sure or state in self._recovering
+                claim = _Claim(not related, state in counters, state, is_sure, is_host)
+                claims[loser].append(claim)
         for loser, wanted in claims.items():
-            lost = -sum(map(rates.coefficient, losses[loser]))
-            granted, left = _shared(lost, sorted(wanted))
-            # `W' = p*gamma*I` must not crowd out `R' = gamma*I`, which explains more of the loss.
-            other, other_left = _shared(lost, sorted(wanted, key=self._by_size))
-            granted = other if other_left < left - _CLOSE * lost else granted
-            self.origins.update({(state, key): loser for state in granted})
-            self.ties |= {
-                (won.state, rival.state)
-                for won, rival in itertools.permutations(wanted, 2)
-                if won.state in granted
-                and rival.state not in granted
-                and won == rival._replace(state=won.state)
-            }
-
-    def _by_size(self, claim: _Claim) -> tuple[bool, bool, float]:
-        """The largest first, after those that surely hold people."""
-        is_host = claim.is_sure or claim.state in self._recovering
-        return claim.is_unrelated, not is_host, -claim.amount
+            granted = {claim.state for claim in wanted}
+            if not all(claim.is_sure for claim in wanted):
+                terms = {claim: self._all[key][claim.state] for claim in sorted(wanted)}
+                granted, ties = rates.decide(functools.partial(_shared, losses[loser], terms))
+                self.ties |= ties
+            self.origins.update({(state, key): loser for state in sorted(granted)})
 
 
-def _shared(lost: float, claims: list[_Claim]) -> tuple[list[int], float]:
-    """The states whose claims fit into a loss, taken in order, and what is left of it."""
-    granted, left = [], lost
-    for claim in claims:
-        if claim.is_sure or claim.amount <= left * (1 + _CLOSE) + 1e-15 * lost:
-            left = max(left - claim.amount, 0.0)
-            granted.append(claim.state)
-    return granted, left
+def _shared(
+    losses: list[Term], gains: dict[_Claim, list[Term]], values: TypicalValues
+) -> tuple[set[int], set[tuple[int, int]]]:
+    """The states whose gains fit into a loss, and each tie that only the states' order settled."""
+    lost = -sum(map(values.coefficient, losses))
+    amounts = {claim: sum(map(values.coefficient, terms)) for claim, terms in gains.items()}
+
+    def fitting(claims: list[_Claim]) -> tuple[set[int], float]:
+        granted, left = set(), lost
+        for claim in claims:
+            if claim.is_sure or amounts[claim] <= left * (1 + _CLOSE) + 1e-15 * lost:
+                left = max(left - amounts[claim], 0.0)
+                granted.add(claim.state)
+        return granted, left
+
+    granted, left = fitting(list(gains))
+    # `W' = p*gamma*I` must not crowd out `R' = gamma*I`, which explains more of the loss.
+    by_size = sorted(gains, key=lambda c: (c.is_unrelated, not c.is_host, -amounts[c]))
+    other, other_left = fitting(by_size)
+    granted = other if other_left < left - _CLOSE * lost else granted
+    ties = {
+        (won.state, rival.state)
+        for won, rival in itertools.permutations(gains, 2)
+        if won.state in granted
+        and rival.state not in granted
+        and amounts[won] == amounts[rival]
+        and won == rival._replace(state=won.state, is_host=won.is_host)
+    }
+    return granted, ties

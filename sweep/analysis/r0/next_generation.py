@@ -1,0 +1,155 @@
+"""R0 as the spectral radius of the next-generation matrix (van den Driessche and Watmough 2002).
+
+With x the m infected states, write x' = (new infections) - (transitions). F and V, both (m, m), are
+the Jacobians of the two by x at the disease-free state, and R0 is the spectral radius of F V^-1.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sweep.analysis.r0.derivation import Derivation, nonzero
+from sweep.analysis.r0.disease_free import DiseaseFree, flagged
+from sweep.analysis.r0.inference import DECLARE
+from sweep.analysis.r0.linearisation import Transmission, by_differentiation
+from sweep.arrays import Parameters, Rows, Scalar, State
+from sweep.compiler import Unsupported
+from sweep.errors import SweepError
+from sweep.model import Flat
+from sweep.numerics.elimination import inverse, negligible
+from sweep.numerics.patterns import irreducible_blocks, reachable
+from sweep.numerics.perron import spectral_radius
+from sweep.status import Status
+from sweep.system.graph import ModelGraph
+
+# The most that the cubes of the blocks' sizes may add up to for unrolled code to pay.
+_UNROLLED = 15_000
+# How many ways of reading one model's terms are kept.
+_MOST_KEPT = 16
+
+
+class R0Values(NamedTuple):
+    """R0, overall and by pathogen. It is NaN wherever `status` is not 0."""
+
+    overall: jax.Array
+    pathogens: dict[str, jax.Array]
+    status: jax.Array
+
+
+class NextGeneration:
+    """All that is derived for R0, shared by the models whose values lead to the same inferences.
+
+    Get one with `NextGeneration.of`.
+
+    Attributes:
+        derivation: F, V and the demography as nodes; None for a model that has no graph.
+        linearisation: the same as JAX functions.
+        disease_free: the search for the disease-free state.
+        is_timed: whether F, V or the demography depend on the time.
+        is_small: whether the matrices are small enough to unroll.
+        compiled: R0 and the disease-free state for rows `(t, p, y0)`, once that has been needed.
+    """
+
+    @staticmethod
+    def of(flat: Flat) -> "NextGeneration":
+        """An earlier one, if deriving it from this model's values would give just the same."""
+        graph = ModelGraph.of(flat)
+        kept: list[NextGeneration] = graph.kept(NextGeneration, list)
+        for known in tuple(kept):
+            if known.derivation is None or known.derivation.rates.holds_for(flat):
+                return known
+        new = NextGeneration(flat, graph)
+        kept[:] = [new, *kept[: _MOST_KEPT - 1]]
+        return new
+
+    def __init__(self, flat: Flat, graph: ModelGraph) -> None:
+        self.derivation: Derivation | None = None
+        self.compiled: Callable[[Rows], tuple[R0Values, np.ndarray]] | None = None
+        _check_declarations(flat, graph)
+        try:
+            self.derivation = Derivation(flat, graph)
+        except Unsupported as reason:
+            if not flat.declares_new_infections:
+                raise SweepError(
+                    f"R0 of {flat.model.name}: the new infections cannot be inferred, because the "
+                    f"model {reason}. {DECLARE}"
+                ) from None
+            linear, self.is_timed = by_differentiation(flat, graph.core), graph.is_timed
+        else:
+            linear, self.is_timed = self.derivation.linearisation(), self.derivation.is_timed()
+        self.linearisation, self.disease_free = linear, DiseaseFree(linear)
+        # The states at infection. The other rows of F are 0, and add only zero eigenvalues.
+        self._entries = entries = np.flatnonzero(linear.new_pattern.any(axis=1))
+        visited = reachable(linear.transition_pattern)[:, entries]
+        self._pattern = linear.new_pattern[entries].astype(float) @ visited > 0
+        self._pathogens = {
+            name: np.flatnonzero(np.isin(flat.infected[entries], states))
+            for name, states in flat.pathogens.items()
+        }
+        solved = np.isin(linear.uninfected, linear.occupied)
+        patterns = linear.jacobian_pattern[np.ix_(solved, solved)], linear.transition_pattern
+        blocks = [b for x in (*patterns, self._pattern) for b in irreducible_blocks(x | x.T)]
+        self.is_small = sum(len(block) ** 3 for block in blocks) <= _UNROLLED
+
+    def radius(self, t: Scalar, y: State, p: Parameters, status: jax.Array) -> R0Values:
+        """R0 at the disease-free state `y`, which was found with this `status`."""
+        linear, entries = self.linearisation, self._entries
+        matrices = linear.transmission(t, y, p)
+        # Entry (i, j) of V^-1 is the time that one who enters state j will spend in state i.
+        sojourn_times, pivots = inverse(matrices.transitions, linear.transition_pattern)
+        generation = matrices.new[entries] @ sojourn_times[:, entries]
+        overall = spectral_radius(generation, self._pattern)
+        status = jnp.where(status != 0, status, _broken_conditions(matrices, pivots))
+        status += flagged((status == 0) & ~jnp.isfinite(overall), Status.NOT_FINITE)
+
+        def checked(value: jax.Array) -> jax.Array:
+            # The factor makes the derivatives of a failed run NaN too.
+            return jnp.where(status == 0, jnp.where(status == 0, 1.0, jnp.nan) * value, jnp.nan)
+
+        pathogens = {}
+        for name, own in self._pathogens.items():
+            block = np.ix_(own, own)
+            pathogens[name] = checked(spectral_radius(generation[block], self._pattern[block]))
+        return R0Values(checked(overall), pathogens, status)
+
+
+def _broken_conditions(matrices: Transmission, pivots: jax.Array) -> jax.Array:
+    """The flags of the method's conditions that F and V break. `pivots` are those of V."""
+    new, transitions, imports = matrices
+    between = jnp.where(np.eye(len(new), dtype=bool), 0.0, transitions)
+    slack = negligible(new) * jnp.abs(new)
+    exits = jnp.all(pivots > negligible(new) * jnp.abs(jnp.diagonal(transitions)))
+    broken = (
+        flagged(jnp.any(imports > 0), Status.INFECTION_WITHOUT_INFECTED)
+        + flagged(jnp.any(new < 0), Status.NEGATIVE_NEW_INFECTIONS)
+        + flagged(jnp.any(between > slack) | ~exits, Status.INVALID_TRANSITIONS)
+    )
+    finite = jnp.isfinite(jnp.sum(new) + jnp.sum(transitions))
+    return jnp.where(finite, broken, jnp.int32(Status.NOT_FINITE))
+
+
+def _check_declarations(flat: Flat, graph: ModelGraph) -> None:
+    """Refuse a declared state that has infected, and declared infections of the uninfected."""
+    if not (flat.declares_disease_free or flat.declares_new_infections):
+        return
+    try:
+        nodes = graph.nodes()
+    except Unsupported:
+        return
+    labels = np.array(flat.states.labels)
+    infected = np.isin(np.arange(len(labels)), flat.infected)
+    if nodes.disease_free is not None:
+        for name in labels[nonzero(nodes.disease_free) & infected]:
+            raise SweepError(
+                f"disease_free of {flat.model.name} gives {name} a value, but it is infected. "
+                "Leave it out."
+            )
+    if nodes.new_infections is not None:
+        for name in labels[nonzero(nodes.new_infections) & ~infected]:
+            raise SweepError(
+                f"new_infections of {flat.model.name} flows into {name}, which is not listed as "
+                "infected. Add it to infected, or leave it out."
+            )

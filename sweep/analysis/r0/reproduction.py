@@ -1,0 +1,115 @@
+"""The basic reproduction number of one model: its value, its parts, and why it may have none."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sweep.analysis.r0.diagnosis import Diagnosis
+from sweep.analysis.r0.next_generation import NextGeneration, R0Values
+from sweep.arrays import Array, Parameters, Row, Scalar, State
+from sweep.compiler.arrays import to_arrays
+from sweep.engines.choice import batched
+from sweep.errors import SweepError
+from sweep.model import Flat
+from sweep.status import Status, explain
+
+
+class ReproductionNumber:
+    """`r0(t, p, y0)` is R0 with the model frozen at time `t`, as a pure JAX function.
+
+    Making one is quick for a model that has been seen before, also with other values.
+
+    Attributes:
+        method: what is derived. Two that have the same `method` are the same function.
+        derivation: the nodes behind it; None for a model that has no graph.
+        is_timed: whether it matters which time R0 is for.
+        is_small: whether its matrices are small enough to unroll.
+    """
+
+    def __init__(self, flat: Flat) -> None:
+        if not len(flat.infected):
+            raise SweepError(
+                f"R0 needs to know which states of {flat.model.name} are infected. Name them "
+                'with infected = ["E", "I"] in the model or the experiment, or with --infected.'
+            )
+        self.flat, self.method = flat, NextGeneration.of(flat)
+        self.derivation, self.is_small = self.method.derivation, self.method.is_small
+        self.is_timed = self.method.is_timed or bool(flat.events)
+
+    def __call__(self, t: Scalar, p: Parameters, y0: State) -> R0Values:
+        return self._with_state(*_floats(t, p, y0))[0]
+
+    def _with_state(self, t: Scalar, p: Parameters, y0: State) -> tuple[R0Values, jax.Array]:
+        y, status = self.disease_free(t, p, y0)
+        return self.method.radius(t, y, p, status), y
+
+    def at(
+        self, t: float, p: Parameters | None = None, y0: State | None = None
+    ) -> tuple[R0Values, np.ndarray]:
+        """R0 and the disease-free state as NumPy numbers, by default at the model's values."""
+        flat, method, end = self.flat, self.method, 1 + self.flat.p.size
+        row = np.concatenate([[t], flat.p if p is None else p, flat.y0 if y0 is None else y0])
+
+        def of_row(row: Row) -> tuple[R0Values, jax.Array]:
+            return self._with_state(row[0], row[1:end], row[end:])
+
+        if method.compiled is None:
+            method.compiled = batched(of_row, len(row), unroll=self.is_small)
+        values, state = jax.tree.map(lambda leaf: leaf[0], method.compiled(row[None]))
+        return values._replace(status=int(values.status)), state
+
+    def disease_free(self, t: Scalar, p: Parameters, y0: State) -> tuple[jax.Array, jax.Array]:
+        """The disease-free state and a status. A declared state is taken as it is."""
+        t, p, y0 = _floats(t, p, y0)
+        if self.flat.declares_disease_free:
+            return self.flat.disease_free(p, y0), jnp.int32(0)
+        return self.method.disease_free(t, p, y0)
+
+    def new_infections(self, t: Scalar, y: State, p: Parameters) -> jax.Array:
+        """The inflow of new infections to every state, declared or inferred."""
+        if self.derivation is None or self.flat.declares_new_infections:
+            return self.flat.new_infections(t, y, p)
+        nodes = self.derivation.nodes
+        return to_arrays([self.derivation.new_infections], nodes.t, nodes.y, nodes.p)(t, y, p)[0]
+
+    def matrices(self, t: Scalar, p: Parameters, y0: State) -> tuple[Array, Array]:
+        """F and V, with rows and columns in the order of `flat.infected`."""
+        t, p, y0 = _floats(t, p, y0)
+        return self.method.linearisation.transmission(t, self.disease_free(t, p, y0)[0], p)[:2]
+
+    def split(self) -> dict[str, str]:
+        """The new infections of each state that has any, as text; the rest are transitions."""
+        # SymPy is slow to import.
+        from sweep.analysis.r0.notation import inflows, text
+
+        if self.derivation is None:
+            return {self.flat.states.labels[i]: "as declared" for i in self.flat.infected}
+        found = inflows(self.flat, self.derivation.nodes, self.derivation.new_infections)
+        return {state: text(inflow) for state, inflow in found.items()}
+
+    def explain(self, t: float, p: Parameters | None = None) -> str:
+        """Why R0 has no value there, and what to do about it."""
+        status = int(self.at(t, p)[0].status)
+        has_state = not status & (Status.NO_DISEASE_FREE_STATE | Status.DISEASE_FREE_UNSTABLE)
+        causes = self._diagnosis(t, p).causes() if self.derivation and has_state else []
+        return " ".join([f"{self.flat.model.name} has no R0.", *causes, explain(status)])
+
+    def cautions(self, t: float, p: Parameters | None = None) -> list[str]:
+        """Warnings where a declared state or split does not fit the equations."""
+        return self._diagnosis(t, p).cautions() if self.derivation else []
+
+    def note(self, t: float) -> str:
+        """Which time R0 is for, if that matters; otherwise empty."""
+        if not self.is_timed:
+            return ""
+        events = ", before any event" if self.flat.events else ""
+        return f"{self.flat.model.name} changes with time, and R0 is for t = {t:g}{events}."
+
+    def _diagnosis(self, t: float, p: Parameters | None) -> Diagnosis:
+        assert self.derivation is not None
+        p = self.flat.p if p is None else p
+        return Diagnosis(self.flat, self.derivation, t, self.at(t, p)[1], p)
+
+
+def _floats(*values: Scalar) -> list[jax.Array]:
+    return [jnp.asarray(value, dtype=float) for value in values]

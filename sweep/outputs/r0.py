@@ -1,0 +1,41 @@
+"""R0 as an output of a sweep. It needs no trajectory."""
+
+import jax
+
+from sweep.analysis.r0.reproduction import ReproductionNumber
+from sweep.arrays import Parameters, Scalar, State
+from sweep.engines.base import Backend
+from sweep.expression import text
+from sweep.model import Flat
+from sweep.outputs import pointwise
+from sweep.outputs.pipeline import Source
+from sweep.system.request import Request, joined
+
+
+class R0Output:
+    """R0 of one model, for runs that start at `t0`."""
+
+    def __init__(self, flat: Flat, t0: float) -> None:
+        self.r0, self._t0 = ReproductionNumber(flat), t0
+
+    def warnings(self) -> list[str]:
+        """What the user should know before the runs."""
+        flat, derivation = self.r0.flat, self.r0.derivation
+        in_doubt = flat.declares_disease_free or (derivation and derivation.doubtful(flat.y0))
+        return self.r0.cautions(self._t0) if in_doubt else []
+
+    def attrs(self) -> dict[str, str]:
+        """The attributes of an output that uses R0."""
+        return {"note": self.r0.note(self._t0)}
+
+    def source(self, request: Request, backend: Backend) -> Source:
+        def values(t: Scalar, p: Parameters, y0: State) -> tuple[jax.Array, jax.Array]:
+            found = self.r0(t, p, y0)
+            parts = [
+                found.pathogens[text(i.args[0])] if i.args else found.overall
+                for i in request.shapes
+            ]
+            return joined(parts), found.status
+
+        reverse = len(request.addresses) > len(request.shapes)
+        return pointwise.source(request, values, backend, reverse, self.r0.is_small)
