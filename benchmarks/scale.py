@@ -27,17 +27,18 @@ REPEATED_UP_TO = 10**7
 
 
 def sweep_once(runs: int, path: Path | None) -> dict[str, float]:
-    from sweep.api.sweeps import compute
     from sweep.bench.workloads import WORKLOADS
+    from sweep.engines.options import Solver
+    from sweep.studies.options import RunOptions
+    from sweep.studies.sweep.compute import prepare
 
     work = WORKLOADS["small"]
     vary = {name: {"from": span.low, "to": span.high} for name, span in work.ranges.items()}
     model = work.model
     began, cpu = time.perf_counter(), time.process_time()
     design = sweep.sample(vary, runs, kind="lhs")
-    result = compute(
-        model, design, work.outputs, time=work.time, engine="simd", progress=False, path=path
-    )
+    options = RunOptions(time=work.time, solver=Solver(engine="simd"), progress=False, path=path)
+    result = prepare(model, design, work.outputs, options)()
     result.close()
     measured = {"seconds": time.perf_counter() - began, "cpu": time.process_time() - cpu}
     if result.attrs["runs_failed"]:

@@ -1,1 +1,1 @@
-"""The functions that the package exports."""
+"""The functions that the package exports: their signatures and documentation, and no numerics."""

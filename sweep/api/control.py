@@ -3,69 +3,51 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from sweep.api.sweeps import Outputs, as_design, task_for
-from sweep.control.problem import ControlProblem, with_weights
-from sweep.control.settings import ControlSettings
-from sweep.engines.options import Solver
-from sweep.errors import SweepError, suggest, warn
 from sweep.formats import as_model
-from sweep.report.control_notes import doubts, failures
-from sweep.runner import execute
-from sweep.store import Result
-from sweep.studies.control.task import ControlTask
+from sweep.formats.loading import Source
+from sweep.outputs.formulas import Formulas
+from sweep.outputs.plan import Times
+from sweep.studies.control import compute
+from sweep.studies.control.compute import GoalLike
+from sweep.studies.control.study import ControlStudy
+from sweep.studies.designs import DesignLike, as_design
+from sweep.studies.options import FilePath, RunOptions, Scheduler
 
 if TYPE_CHECKING:
+    import optax
     import xarray
-
-# The keys of an experiment's [control] table.
-KEYS = (
-    "minimize",
-    "maximize",
-    "bounds",
-    "method",
-    "steps",
-    "strategies",
-    "subject_to",
-    "weights",
-    "cost",
-    "effect",
-    "guess",
-    "update",
-    "tolerance",
-    "max_iterations",
-)
 
 
 def optimal_control(
-    model: Any,
-    design: Any = None,
+    model: Source,
+    design: DesignLike = None,
     *,
-    minimize: Any = None,
-    maximize: Any = None,
+    minimize: GoalLike | None = None,
+    maximize: GoalLike | None = None,
     bounds: Mapping[str, Any] | None = None,
     method: str = "fbs",
     steps: int = 1000,
-    strategies: str | Sequence[Any] | None = None,
+    strategies: str | Sequence[str | Sequence[str]] | None = None,
     subject_to: str | Sequence[str] | None = None,
     weights: Mapping[str, Any] | None = None,
-    cost: Any = None,
-    effect: Any = None,
+    cost: GoalLike | None = None,
+    effect: GoalLike | None = None,
     guess: Mapping[str, float] | None = None,
     update: str = "adaptive",
     tolerance: float = 1e-6,
     max_iterations: int = 1000,
-    optimizer: Any = None,
-    outputs: Outputs | None = None,
-    time: Any = None,
+    optimizer: "optax.GradientTransformation | None" = None,
+    outputs: Formulas | None = None,
+    time: Times | None = None,
     points: int | None = None,
-    times: Any = None,
-    path: Any = None,
+    times: Times | None = None,
+    path: FilePath | None = None,
     force: bool = False,
     progress: bool | None = None,
-    scheduler: Any = None,
+    scheduler: "Scheduler | None" = None,
     experiment: str | None = None,
     solver_method: str = "auto",
-    **solver: Any,
+    **solver: object,
 ) -> "xarray.Dataset":
     """Find the best course in time for some parameters, at every row of a design.
 
@@ -99,56 +81,24 @@ def optimal_control(
         `state_x` and `costate_x` along `strategy` and `time`. A solution that cannot be trusted
         has `converged` false, and gives a `SweepWarning` that says what to try.
     """
-    for key in solver.keys() - vars(Solver()).keys():
-        raise SweepError(f'"{key}" is not an option. {suggest(key, [*KEYS, *vars(Solver())])}')
-    options = Solver.of(solver | {"method": solver_method})
-    settings = ControlSettings(method, steps, update, tolerance, max_iterations, optimizer)
-    if (cost is None) != (effect is None):
-        raise SweepError(
-            'Cost-effectiveness needs both cost, such as "integral(50*u^2)", and effect, the harm '
-            'to avert, such as "integral(beta*S*I)".'
-        )
-    model, design = as_model(model), as_design(design)
-    model = model if weights is None else with_weights(model, weights)
-
-    def make_task(varied: Sequence[str]) -> ControlTask:
-        problem = ControlProblem(
-            model,
-            varied,
-            settings,
-            minimize=minimize,
-            maximize=maximize,
-            bounds=bounds,
-            guess=guess,
-            strategies=strategies,
-            subject_to=subject_to,
-            measures={} if cost is None else {"cost": cost, "effect": effect},
-        )
-        return ControlTask(
-            problem,
-            outputs,
-            time=time,
-            points=points,
-            times=times,
-            solver=options,
-            command=experiment is not None,
-        )
-
-    result = execute(
-        task_for(design, model, make_task),
-        design,
-        path=path,
-        force=force,
-        progress=progress,
-        scheduler=scheduler,
-        experiment=experiment,
-        explain=_explain,
-    )
-    for note in doubts(result):
-        warn(note)
-    return result
-
-
-def _explain(result: Result) -> str:
-    # A Dataset closes the result that it is made from, and this one has yet to be returned.
-    return " ".join(failures(Result(result.variables, result.attrs).to_dataset()))
+    model = compute.weighted(as_model(model), weights)
+    return compute.prepare(
+        model,
+        as_design(design, model),
+        outputs,
+        RunOptions.of_call(locals(), model, ControlStudy.keys),
+        minimize=minimize,
+        maximize=maximize,
+        bounds=bounds,
+        method=method,
+        steps=steps,
+        strategies=strategies,
+        subject_to=subject_to,
+        cost=cost,
+        effect=effect,
+        guess=guess,
+        update=update,
+        tolerance=tolerance,
+        max_iterations=max_iterations,
+        optimizer=optimizer,
+    )()

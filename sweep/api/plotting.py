@@ -4,22 +4,22 @@ import os
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 
-import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-import sweep
 from sweep.errors import SweepError, one_of
-from sweep.report.figures import draw, marks, save_all, style
-from sweep.report.figures.reading import design_axes
+from sweep.report.drawing import draw_slice
+from sweep.report.figures import save_all, style
+from sweep.store import open_result
+from sweep.studies.options import FilePath
 
 _DPI = range(30, 1201)
 
 
 def plot(
-    result: xr.Dataset | str | os.PathLike[str],
+    result: xr.Dataset | FilePath,
     *,
-    path: str | os.PathLike[str] | None = None,
+    path: FilePath | None = None,
     only: str | Sequence[str] | None = None,
     at: Mapping[str, float] | None = None,
     dpi: int = 200,
@@ -38,11 +38,7 @@ def plot(
     if dpi not in _DPI:
         raise SweepError(f"dpi is {dpi!r}. Give a whole number from {_DPI[0]} to {_DPI[-1]}.")
     with _opened(result) as dataset:
-        index = _nearest(dataset, at or {})
-        figures = draw(dataset.isel(index))
-        with style.settings():
-            for figure in figures.values():
-                marks.heading(figure, marks.held(dataset, index))
+        figures = draw_slice(dataset, at or {})
     if not figures:
         raise SweepError(
             "There is nothing to plot in a single number for each output. Vary a parameter, "
@@ -60,24 +56,8 @@ def _opened(result: object) -> AbstractContextManager[xr.Dataset]:
     if isinstance(result, xr.Dataset):
         return nullcontext(result)
     if isinstance(result, str | os.PathLike):
-        return sweep.open_result(result)
+        return open_result(result)
     raise SweepError(
         f"plot cannot draw a {type(result).__name__}. Give it a whole result or its file's name, "
         "and choose outputs with only=."
     )
-
-
-def _nearest(dataset: xr.Dataset, at: Mapping[str, float]) -> dict[str, int]:
-    axes = [axis for axis in design_axes(dataset) if axis != "run"]
-    index = {}
-    for name, value in at.items():
-        axis = one_of("An axis of the grid", name, axes)
-        values = dataset[axis].values
-        low, high = values.min(), values.max()
-        margin = 1e-3 * (high - low) + 1e-9 * abs(high)
-        if not (
-            isinstance(value, int | float | np.number) and low - margin <= value <= high + margin
-        ):
-            raise SweepError(f"{axis} cannot be {value!r}. Give a number from {low:g} to {high:g}.")
-        index[axis] = int(np.abs(values - value).argmin())
-    return index

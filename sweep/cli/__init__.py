@@ -15,6 +15,7 @@ import click
 from sweep import shell
 from sweep._version import __version__
 from sweep.cli import streams
+from sweep.cli.options import ARGUMENTS
 from sweep.errors import SweepError, SweepWarning, suggest
 
 # Each command, and the module that holds it.
@@ -33,7 +34,6 @@ COMMANDS = {
     "bench": "bench",
     "verify": "verify",
 }
-ARGUMENTS = "sweep.arguments"
 INTERRUPTED = 130
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 

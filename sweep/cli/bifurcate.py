@@ -8,14 +8,11 @@ from typing import TYPE_CHECKING
 import click
 
 from sweep.cli import options
-from sweep.cli.outcome import check_result_name, draw
-from sweep.cli.run import RESULTS
-from sweep.cli.tables import print_table, printable
+from sweep.cli.outcome import RESULTS, check_result_name, draw
+from sweep.cli.tables import print_blocks, printable
 from sweep.cli.values import parse_vary
 
 if TYPE_CHECKING:
-    import xarray as xr
-
     from sweep.model import Model
 
 
@@ -36,6 +33,7 @@ def bifurcate(
 ) -> None:
     """Follow the equilibria of MODEL as a parameter changes, and draw them."""
     from sweep.api import bifurcation
+    from sweep.report.kinds import presentation_of
 
     ranges = parse_vary(vary)
     if output is not None:
@@ -45,15 +43,11 @@ def bifurcate(
     dataset = bifurcation.bifurcate(
         model, ranges, path=path, force=force, experiment=options.command_line()
     )
-    _summary(dataset)
-    click.echo(printable(f"Wrote {path}"), err=True)
+    print_blocks(presentation_of(dataset.attrs["kind"]).summary(dataset), first=True)
+    # Only a result that was read from a file has a source.
+    if "source" in dataset.encoding:
+        click.echo(printable(f"{path} is finished already. --force computes it again."), err=True)
+    else:
+        click.echo(printable(f"Wrote {path}"), err=True)
     if not no_plots:
         draw(dataset, path)
-
-
-def _summary(dataset: "xr.Dataset") -> None:
-    from sweep.report.bifurcation_tables import tables
-
-    for i, table in enumerate(tables(dataset).values()):
-        click.echo("\n" * bool(i), nl=False)
-        print_table([str(column) for column in table.columns], table.rows, title=table.caption)

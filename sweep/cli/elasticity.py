@@ -34,14 +34,14 @@ def elasticity(
     as_csv: bool,
     as_latex: bool,
     plot: str | None,
-    time: Any,
+    time: float | list[float] | None,
     solver: dict[str, Any],
 ) -> None:
     """Rank the parameters and initial values of MODEL by their effect on an output.
 
     The tolerances default to 1e-8 and 1e-11 here.
     """
-    import sweep
+    from sweep.api import elasticities
     from sweep.model import Flat, Inputs
     from sweep.outputs import Plan
 
@@ -59,7 +59,7 @@ def elasticity(
             f'--of is "{of}", which is more than one number. Use at(), sum() or an index; or use '
             f'sweep run with --measure "elasticity({of})".'
         )
-    result = sweep.elasticity(model, of, parameters=parameter, time=time, **solver)
+    result = elasticities.elasticity(model, of, parameters=parameter, time=time, **solver)
     value = float(result["value"])
     if not math.isfinite(value) or result["derivative"].isnull().all():
         raise click.exceptions.Exit(1)

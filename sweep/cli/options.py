@@ -7,8 +7,11 @@ from typing import Any
 import click
 
 from sweep import shell
-from sweep.cli import ARGUMENTS
 from sweep.cli.values import parse_infected, parse_set, parse_time, parse_times, whole_number
+from sweep.studies.options import SOLVER_KEYS
+
+# Where the context keeps the words of the command line.
+ARGUMENTS = "sweep.arguments"
 
 Command = Callable[..., Any]
 Option = Callable[[Command], Command]
@@ -98,31 +101,17 @@ def time_options(command: Command) -> Command:
     return _with(options, command)
 
 
-# Each key of [solver]: how its flag is read, and its help.
-_SOLVER: dict[str, tuple[Any, str]] = {
-    "engine": (str, "auto, simd or diffrax."),
-    "method": (str, "auto, tsit5 or stiff."),
-    "rtol": (float, "Relative tolerance.  [default: 1e-6]"),
-    "atol": (float, "Absolute tolerance.  [default: 1e-9]"),
-    "max_steps": (Count(1), "The most steps that one run may take."),
-    "max_step": (float, "The longest step, in the model's time."),
-    "device": (str, "auto, cpu or gpu."),
-    "precision": (str, "float64 or float32."),
-    "threads": (int, "How many cores to use.  [default: all]"),
-}
-
-
 def solver_options(command: Command) -> Command:
     """A flag for each key of [solver], as `solver`: a mapping of those that were given."""
 
     @functools.wraps(command)
     def gathered(**rest: Any) -> Any:
-        given = {key: rest.pop(key) for key in _SOLVER}
+        given = {key: rest.pop(key) for key in SOLVER_KEYS}
         return command(solver={k: v for k, v in given.items() if v is not None}, **rest)
 
     options: list[Option] = [
-        click.option(f"--{key.replace('_', '-')}", type=kind, help=text)
-        for key, (kind, text) in _SOLVER.items()
+        click.option(f"--{key.replace('_', '-')}", type=Count(least) if least else kind, help=text)
+        for key, (kind, text, least) in SOLVER_KEYS.items()
     ]
     return _with(options, gathered)
 

@@ -1,20 +1,23 @@
-"""What a command says, draws and exits with once its runs are done."""
+"""What a command says and draws once its runs are done."""
 
-import importlib
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
 from sweep.cli import results
-from sweep.cli.tables import print_table, printable
+from sweep.cli.tables import print_blocks, print_table, printable
 from sweep.errors import SweepError
 
 if TYPE_CHECKING:
-    from sweep.store import Result
+    from matplotlib.figure import Figure
 
+    from sweep.store import Result
+    from sweep.studies.base import AnyResult
+
+RESULTS = Path("results")
 RESULT_ENDINGS = (".h5", ".hdf5", ".nc")
 # A result with no more rows than this is printed in full.
 _MOST_ROWS = 40
@@ -28,51 +31,40 @@ def check_result_name(name: str) -> None:
         )
 
 
-def tell(result: Any, path: Path) -> Path:
-    """Print the gist of a Result or a Dataset that was meant for `path`, and give its file."""
+def tell(result: "AnyResult", path: Path) -> Path:
+    """Print the gist of a result that was meant for `path`, and give the file that it is in."""
+    from sweep.report.kinds import presentation_of
+    from sweep.store import Result
     from sweep.store.files import Files
+    from sweep.studies.base import as_dataset
 
-    attrs = result.attrs
-    if attrs["kind"] == "sweep":
-        written = result.path
-        if not _print_rows(result):
-            results.summary(result)
-    else:
-        written = Path(result.encoding["source"])
-        importlib.import_module(f"sweep.cli.{attrs['kind']}").summary(result)
+    presentation = presentation_of(result.attrs["kind"])
+    if presentation.has_summary:
+        print_blocks(presentation.summary(as_dataset(result)))
+    elif not _print_rows(results.as_result(result)):
+        results.summary(result)
+    written = Path(str(result.path if isinstance(result, Result) else result.encoding["source"]))
     # A run in which everything failed is put beside the result that it would have replaced.
     path = path if written == Files(path).finished else written
-    # A control result keeps its method there, which is no engine.
-    engine = "" if attrs["kind"] == "control" else f" ({attrs['engine']} engine)"
+    engine = f" ({result.attrs['engine']} engine)" if presentation.names_engine else ""
     click.echo(printable(f"The result is in {path}{engine}"), err=True)
     return path
 
 
-def draw(result: Any, path: Path) -> None:
-    """Save the figures of a Result or a Dataset beside its file."""
-    from sweep.report import figures
-    from sweep.store import Result
+def draw(result: "AnyResult", path: Path) -> None:
+    """Save the figures of a result beside its file."""
+    from sweep.report import drawing
+    from sweep.studies.base import as_dataset
 
-    dataset = result.to_dataset() if isinstance(result, Result) else result
-    save(figures.draw(dataset), path.with_suffix(".png"))
+    save(drawing.draw(as_dataset(result)), path.with_suffix(".png"))
 
 
-def save(figures: Mapping[str, Any], path: Path, **options: Any) -> None:
+def save(figures: Mapping[str, "Figure"], path: Path, **options: int) -> None:
+    """Save figures as `save_all` does, and name each file."""
     from sweep.report.figures import save_all
 
     for written in save_all(figures, path, **options):
         click.echo(printable(f"Wrote {written}"), err=True)
-
-
-def exit_code(result: Any, strict: bool) -> int:
-    """1 if no run succeeded or, when `strict`, if any failed; otherwise 0."""
-    failed = result.attrs["runs_failed"]
-    if strict or not failed:
-        return int(failed > 0)
-    if result.attrs["kind"] == "control":
-        # One run holds every strategy, and `none` has nothing to converge.
-        return int(not result["converged"].drop_sel(strategy="none", errors="ignore").any())
-    return int(failed == result.attrs["runs"])
 
 
 def _print_rows(result: "Result") -> bool:

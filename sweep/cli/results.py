@@ -1,6 +1,5 @@
 """`sweep show` and `sweep export`."""
 
-import importlib
 import json
 from collections.abc import Sequence
 from contextlib import closing
@@ -9,13 +8,15 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from sweep.cli.options import force_option
-from sweep.cli.tables import print_table, printable
+from sweep.cli.tables import print_blocks, print_table, printable
 from sweep.errors import SweepError
 
 if TYPE_CHECKING:
+    from sweep.report.presentation import Presentation
+    from sweep.status import Status
     from sweep.store import Result
+    from sweep.studies.base import AnyResult
 
-_WITH_TABLES = ("sensitivity", "control")
 _DESIGNS = {"lhs": "Latin hypercube", "sobol": "Sobol sequence", "random": "random sample"}
 
 
@@ -39,8 +40,8 @@ def show(result: str, as_json: bool) -> None:
             _print_provenance(opened)
             summary(opened)
             _print_failures(opened)
-            if opened.attrs["complete"] and (kind := opened.attrs["kind"]) in _WITH_TABLES:
-                importlib.import_module(f"sweep.cli.{kind}").summary(opened.to_dataset())
+            if opened.attrs["complete"] and (presentation := _with_summary(opened)):
+                print_blocks(presentation.summary(opened.to_dataset()))
 
 
 @click.command()
@@ -65,13 +66,18 @@ def export(result: str, output: str | None, names: Sequence[str], force: bool) -
 
 
 def write_csv(
-    result: Any, path: Any, *, names: Sequence[str] = (), force: bool = False, status: bool = True
+    result: "AnyResult",
+    path: str | None,
+    *,
+    names: Sequence[str] = (),
+    force: bool = False,
+    status: bool = True,
 ) -> None:
     """A Result or a Dataset as CSV, on standard output if `path` is None."""
     from sweep.report.export import Export, write
     from sweep.store.files import Files
 
-    result = _as_result(result)
+    result = as_result(result)
     table = Export(result, names)
     if not status:
         table.names.remove("status")
@@ -87,11 +93,11 @@ def write_csv(
         write(table.text(), path, force=force)
 
 
-def summary(result: Any) -> None:
+def summary(result: "AnyResult") -> None:
     """Print the range of each output of a Result or a Dataset."""
-    outputs = {k: v for k, v in _variables(_as_result(result)).items() if not v["coordinate"]}
+    outputs = {k: v for k, v in _variables(as_result(result)).items() if not v["coordinate"]}
     outputs.pop("status", None)
-    if result.attrs["kind"] in _WITH_TABLES:  # their own tables show the rest
+    if _with_summary(result):  # that shows the rest
         outputs = {name: about for name, about in outputs.items() if "formula" in about}
     columns = {"formula": "formula", "units": "units", "shape": "shape"}
     if any(about["dims"] for about in outputs.values()):
@@ -106,7 +112,17 @@ def summary(result: Any) -> None:
     print_table(["output", *(columns[key] for key in shown)], rows)
 
 
-def _as_result(result: Any) -> "Result":
+def _with_summary(result: "AnyResult") -> "Presentation | None":
+    """The presentation of a result, if it has a summary. A later release's kind has none here."""
+    from sweep.report.kinds import presentation_of
+    from sweep.studies.registry import STUDIES
+
+    kind = result.attrs["kind"]
+    return presentation_of(kind) if kind in STUDIES and presentation_of(kind).has_summary else None
+
+
+def as_result(result: "AnyResult") -> "Result":
+    """A result as plain arrays, if it is a Dataset."""
     from sweep.store import Result
 
     if isinstance(result, Result):
@@ -141,7 +157,7 @@ def _record(result: "Result") -> dict[str, Any]:
     return {**attrs, "failures": failures, "variables": _variables(result)}
 
 
-def _causes(result: "Result") -> list[Any]:
+def _causes(result: "Result") -> list[tuple["Status", int]]:
     from sweep.runner.tally import Tally
 
     status = result.variables.get("status")
@@ -204,7 +220,7 @@ def _print_failures(result: "Result") -> None:
 
 
 def _pairs(values: dict[str, Any]) -> str:
-    def text(value: Any) -> str:
+    def text(value: object) -> str:
         return f"{value:.6g}" if isinstance(value, float) else str(value)
 
     return ", ".join(f"{k} {text(v)}".strip() for k, v in values.items() if v not in (None, ""))

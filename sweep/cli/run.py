@@ -3,28 +3,28 @@
 import re
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from sweep.cli import options
-from sweep.cli.outcome import check_result_name, draw, exit_code, tell
+from sweep.cli.outcome import RESULTS, check_result_name, draw, tell
 from sweep.cli.values import parse_measures, parse_vary
 from sweep.errors import SweepError, located
+from sweep.studies.options import RunOptions
 
 if TYPE_CHECKING:
     from sweep.experiment import Experiment
 
-RESULTS = Path("results")
-
 
 @dataclass(frozen=True)
-class _Job:
+class _Queued:
+    """An experiment that is checked, the file that it came from, and the file for its result."""
+
     experiment: "Experiment"
     file: Path | None
-    text: str
     path: Path
 
 
@@ -85,7 +85,8 @@ def run(
         check_result_name(output)
     flags = _settings(**given)
     # Every experiment is checked before the first one starts.
-    jobs = [_job(source, flags, output) for source in sources]
+    shared = RunOptions(force=force, progress=True, scheduler=scheduler)
+    jobs = [_job(source, flags, output, shared) for source in sources]
     for i, job in enumerate(jobs):
         if job.path in (other.path for other in jobs[:i]):
             raise SweepError(f"Two experiments would write {job.path}. Run them apart, with -o.")
@@ -94,13 +95,11 @@ def run(
         if len(jobs) > 1:
             click.secho(f"\n{job.file or job.path.stem}", bold=True)
         with _within(job.file):
-            result = job.experiment.run(
-                path=job.path, force=force, progress=True, scheduler=scheduler, experiment=job.text
-            )
+            result = job.experiment.run()
         path = tell(result, job.path)
         if not no_plots:
             draw(result, path)
-        code |= exit_code(result, strict)
+        code |= job.experiment.study.exit_code(result, strict)
         result.close()
     click.get_current_context().exit(code)
 
@@ -126,7 +125,7 @@ def _settings(
     return changes | plain | {key: table for key, table in tables.items() if table}
 
 
-def _job(source: str, flags: dict[str, Any], output: str | None) -> _Job:
+def _job(source: str, flags: dict[str, Any], output: str | None, shared: RunOptions) -> _Queued:
     from sweep.experiment import Experiment, overridden, read_experiment
 
     found = read_experiment(source)
@@ -139,9 +138,10 @@ def _job(source: str, flags: dict[str, Any], output: str | None) -> _Job:
         file, text, settings = None, options.command_line(), {"model": source}
         varied = (re.sub(r"\W+", "_", name).strip("_") for name in flags.get("vary", ()))
         name = "-".join([Path(source).stem, *varied])[:100]
+    path = Path(output) if output else RESULTS / f"{name}.h5"
     with _within(file):
-        experiment = Experiment.of(overridden(settings, flags))
-    return _Job(experiment, file, text, Path(output) if output else RESULTS / f"{name}.h5")
+        own = replace(shared, path=path, experiment=text)
+        return _Queued(Experiment.of(overridden(settings, flags), own), file, path)
 
 
 def _within(file: Path | None) -> AbstractContextManager[None]:

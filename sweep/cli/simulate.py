@@ -10,6 +10,7 @@ from sweep.cli import options
 from sweep.cli.outcome import RESULT_ENDINGS
 from sweep.cli.results import write_csv
 from sweep.errors import SweepError
+from sweep.studies.options import RunOptions
 
 if TYPE_CHECKING:
     from sweep.model import Model
@@ -25,8 +26,9 @@ def simulate(
     model: "Model", output: str | None, force: bool, solver: dict[str, Any], **timing: Any
 ) -> None:
     """Run MODEL once, and write each state against time."""
-    from sweep.api.sweeps import compute, trajectories
+    from sweep.engines.options import Solver
     from sweep.store import atomic
+    from sweep.studies.sweep import compute
 
     output = None if output == "-" else output
     ending = ".csv" if output is None else Path(output).suffix.lower()
@@ -34,15 +36,14 @@ def simulate(
         raise SweepError(f'-o is "{output}". End the name in .csv or .h5.')
     if output and ending == ".csv" and force:
         atomic.check_writable(Path(output).expanduser())
-    result = compute(
-        model,
-        outputs=trajectories(model),
+    chosen = RunOptions(
+        solver=Solver.of(solver),
         path=None if ending == ".csv" else output,
         force=force,
         experiment=options.command_line(),
         **timing,
-        **solver,
     )
+    result = compute.simulate(model, chosen)
     with closing(result):
         # A table of NaN has no status to explain it, and must not take a good file's place.
         if result.attrs["runs_failed"]:

@@ -2,12 +2,17 @@
 
 import numbers
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
+if TYPE_CHECKING:
+    from sweep.report.tables import Table
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]], *, title: str = "") -> None:
+
+def print_table(
+    header: Sequence[str], rows: Iterable[Sequence[object]], *, title: str = ""
+) -> None:
     """Print aligned columns on standard output, numbers to the right with six digits.
 
     Cells are plain text: nothing is read as markup, wrapped or cut short.
@@ -25,7 +30,18 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]], *, title: 
         click.echo("  ".join(cells).rstrip())
 
 
-def _cell(value: Any) -> str:
+def print_blocks(blocks: Iterable["Table | str"], *, first: bool = False) -> None:
+    """Print tables and sentences, each after an empty line unless it is the `first` output."""
+    for i, block in enumerate(blocks):
+        if i or not first:
+            click.echo()
+        if isinstance(block, str):
+            click.echo(printable(block))
+        else:
+            print_table([str(column) for column in block.columns], block.rows, title=block.caption)
+
+
+def _cell(value: object) -> str:
     if isinstance(value, numbers.Number) and not isinstance(value, numbers.Integral):
         return format(value, ".6g")
     return "" if value is None else printable(str(value))

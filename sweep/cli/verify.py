@@ -10,14 +10,7 @@ from sweep.cli.tables import print_table, printable
 from sweep.errors import SweepError
 
 if TYPE_CHECKING:
-    from sweep.experiment.verification import Verification
-
-_CURES = {
-    "sweep": "Run again with a smaller rtol and atol; if that does not help, look at that run "
-    "with simulate.",
-    "control": "Run again with a smaller rtol and atol, and more steps.",
-    "bifurcation": "Check that the model is as it was, and look at that value with analyze.",
-}
+    from sweep.studies.findings import Verification
 
 
 @click.command(short_help="Check a result for damage, and compute a sample of it again.")
@@ -45,18 +38,17 @@ def verify(result: str, model: str | None, tolerance: float | None, **options: A
     """
     if tolerance is not None and not 0 < tolerance < math.inf:
         raise SweepError(f"--tolerance is {tolerance}. Give a positive number, such as 1e-4.")
-    from sweep.experiment import verification
+    from sweep.studies import verification
+    from sweep.studies.findings import counted
 
     found = verification.verify(result, model=model, tolerance=tolerance, **options)
     rows = [
         [c.name, c.compared, c.disagreement and float(f"{c.disagreement:.2g}"), c.stored, c.again]
         for c in found.outputs
     ]
-    counted = "runs"
-    title = f"{_runs(found.runs)} of {result}, again on {found.engine} at rtol {found.rtol:g}"
-    if found.kind == "bifurcation":
-        counted, title = "points", f"{found.runs:,} points of {result}, put into the equations"
-    print_table(["output", counted, "worst disagreement", "stored", "again"], rows, title=title)
+    title = f"{counted(found.runs, found.unit)} of {result}, {found.how}"
+    header = ["output", f"{found.unit}s", "worst disagreement", "stored", "again"]
+    print_table(header, rows, title=title)
     for line in [*_remarks(found), *_verdict(found, result)]:
         click.echo(printable(line))
     if not found.agrees:
@@ -64,23 +56,11 @@ def verify(result: str, model: str | None, tolerance: float | None, **options: A
 
 
 def _remarks(found: "Verification") -> list[str]:
-    from sweep.experiment.verification import LEAST_ATOL
+    from sweep.studies.findings import LEAST_ATOL, counted
 
     lines = list(found.notes)
-    if found.engine == found.stored_engine and found.kind != "bifurcation":
-        lines.append("The simd engine cannot run this model, so only the tolerance differs.")
-    if found.failed and found.kind == "control":
-        lines.append(
-            f"The result marks {_runs(found.failed)} of the sample as failed; "
-            "strategies that did not converge were not compared."
-        )
-    elif found.failed:
-        lines.append(
-            f"The result marks {_runs(found.failed)} of the sample as failed; "
-            f"{found.recovered:,} of them succeeded this time."
-        )
     if found.unchecked:
-        lines.append(f"{_runs(found.unchecked)} reached the step limit, and went unchecked.")
+        lines.append(f"{counted(found.unchecked)} reached the step limit, and went unchecked.")
     for output in found.doubtful:
         where = ", ".join(f"{name}={value:.10g}" for name, value in (output.where or {}).items())
         plateau = " The time of a flat peak is ill-defined." * ("peak_time" in output.formula)
@@ -100,12 +80,7 @@ def _verdict(found: "Verification", result: str) -> list[str]:
         return [f"NOT VERIFIED: {described(result, found.damage)} {CURE}"]
     sums = "The file has no checksums." if found.damage is None else "The checksums match."
     if found.doubtful:
-        cure = _CURES.get(found.kind, _CURES["sweep"])
-        return [sums, f"NOT VERIFIED: the limit is {found.tolerance:g}. {cure}"]
+        return [sums, f"NOT VERIFIED: the limit is {found.tolerance:g}. {found.cure}"]
     if not found.agrees:
         return [sums, "NOT VERIFIED: no value could be compared."]
     return [sums, f"Verified: every value compared agrees to {found.tolerance:g}."]
-
-
-def _runs(count: int) -> str:
-    return f"{count:,} run{'s' * (count != 1)}"

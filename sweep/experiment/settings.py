@@ -1,32 +1,32 @@
 """The keys of an experiment file, and the kind of value that each one takes."""
 
-import dataclasses
 import reprlib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 from sweep.design.reading import entries
-from sweep.engines.options import Solver
 from sweep.errors import SweepError, located, suggest
 from sweep.files.lenient_toml import parse_toml
 from sweep.files.text import number, read_text
 from sweep.models import NAMES
 from sweep.outputs import named
+from sweep.studies.base import Settings
+from sweep.studies.options import SOLVER_KEYS
+from sweep.studies.registry import STUDIES
 
-Settings = Mapping[str, Any]
-
-PLAIN = ("model", "preset", "infected", "time", "points", "times")
-TABLES = ("set", "vary", "design", "outputs", "solver", "sensitivity", "control")
+TIMING = ("time", "points", "times")
+PLAIN = ("model", "preset", "infected", *TIMING)
+_OF_STUDIES = tuple(study.table for study in STUDIES.values() if study.table)
+TABLES = ("set", "vary", "design", "outputs", "solver", *_OF_STUDIES)
 DESIGN = ("kind", "runs", "seed", "file")
-SOLVER = tuple(field.name for field in dataclasses.fields(Solver))
 # These may also be written as text, such as "2*365".
-_NUMERIC = ("time", "times", "points", "runs", "seed", "rtol", "atol", "max_steps", "max_step")
+_NUMERIC = (*TIMING, "runs", "seed", *(k for k, v in SOLVER_KEYS.items() if v.type is not str))
 # Where a key belongs, for one that is written elsewhere.
 _HOMES = (
     dict.fromkeys(PLAIN, "at the top of the file, before the first [table]")
     | dict.fromkeys(DESIGN, "under [design]")
-    | dict.fromkeys(SOLVER, "under [solver]")
+    | dict.fromkeys(SOLVER_KEYS, "under [solver]")
 )
 
 
@@ -56,7 +56,7 @@ def read_experiment(source: str) -> tuple[str, dict[str, Any]] | None:
         _check_kind(settings, "infected", (str, list, dict), 'a list of states, as in ["E", "I"]')
         design = settings.get("design", {})
         check_keys(design, "design", DESIGN)
-        check_keys(settings.get("solver", {}), "solver", SOLVER)
+        check_keys(settings.get("solver", {}), "solver", SOLVER_KEYS)
         with located("[design]"):
             _check_kind(design, "file", str, "a path, in quotes")
         for table in (settings, design, settings.get("solver", {})):
@@ -70,7 +70,7 @@ def read_experiment(source: str) -> tuple[str, dict[str, Any]] | None:
     return text, settings
 
 
-def check_keys(table: Mapping[str, Any], name: str, valid: Collection[str]) -> None:
+def check_keys(table: Settings, name: str, valid: Collection[str]) -> None:
     """Refuse a key of the table `name` that is not among the `valid` ones."""
     for key in table:
         if key not in valid:
@@ -107,7 +107,7 @@ def _spelled(settings: Settings) -> dict[str, Any]:
     return {k: entries(v, k) if k in ("set", "vary") else v for k, v in settings.items()}
 
 
-def _numeric(value: Any, key: str) -> Any:
+def _numeric(value: object, key: str) -> float | list[float]:
     if isinstance(value, list):
         return [number(each, key) for each in value]
     # A seed may have more digits than a float keeps.
@@ -119,6 +119,6 @@ def _beside(path: Path, name: str) -> Path:
     return path.parent / Path(name.replace("\\", "/")).expanduser()
 
 
-def _check_kind(table: Mapping[str, Any], key: str, kind: Any, wanted: str) -> None:
+def _check_kind(table: Settings, key: str, kind: type | tuple[type, ...], wanted: str) -> None:
     if key in table and (not isinstance(table[key], kind) or table[key] == ""):
         raise SweepError(f"{key} is {reprlib.repr(table[key])}. Write {wanted}.")

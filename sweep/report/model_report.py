@@ -9,24 +9,32 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-import sweep
 from sweep.analysis.equilibria.analyser import Analyser, Analysis
 from sweep.analysis.r0.critical import critical as critical_value
+from sweep.design import grid
+from sweep.engines.options import Solver
 from sweep.errors import SweepError
 from sweep.model import Address, Flat, Inputs, Model
-from sweep.report import analysis_tables, bifurcation_tables
+from sweep.outputs.plan import Times
+from sweep.report import analysis_tables
 from sweep.report.document import Document, Section, Subheading, Text, attempt
-from sweep.report.figures import draw, style
+from sweep.report.drawing import draw
+from sweep.report.figures import style
 from sweep.report.figures.elasticity import ranked, tornado
+from sweep.report.kinds.bifurcation import tables as bifurcation_tables
 from sweep.report.model_sections import add_equations, add_r0, add_values
 from sweep.report.names import Symbol
 from sweep.report.tables import Table
+from sweep.studies.bifurcation.compute import bifurcate
+from sweep.studies.elasticities import TOLERANCES, elasticities
+from sweep.studies.options import RunOptions
+from sweep.studies.sweep.compute import prepare, simulate
 
 _POINTS, _MAP_SIDE, _WIDEST_JACOBIAN = 401, 120, 6
 
 
 def model_report(
-    model: Model, words: Sequence[str], *, time: Any = None, by: str | None = None
+    model: Model, words: Sequence[str], *, time: Times | None = None, by: str | None = None
 ) -> Document:
     """`words` are the model and its flags with their values, for the commands in the report."""
     author, sections = _Author(model, words, time, by), []
@@ -52,7 +60,9 @@ def model_report(
 class _Author:
     """A method for each section. One that does not apply raises `SweepError` with the reason."""
 
-    def __init__(self, model: Model, words: Sequence[str], time: Any, by: str | None) -> None:
+    def __init__(
+        self, model: Model, words: Sequence[str], time: Times | None, by: str | None
+    ) -> None:
         self.model, self.flat, self.words = model, Flat(model), words
         self.span = self.flat.span(time)
         self.by = ["--by", by] if by else []
@@ -70,7 +80,8 @@ class _Author:
             raise SweepError("The model has no parameters.")
         names = [f"R0({name})" for name in self.flat.pathogens]
         names = names if len(names) > 1 else ["R0()" if "R0" in self.flat.names else "R0"]
-        return {name: sweep.elasticity(self.model, of=name) for name in names}
+        options = RunOptions(solver=Solver.of(TOLERANCES))
+        return {name: elasticities(self.model, name, None, options) for name in names}
 
     def equations(self, section: Section) -> None:
         add_equations(section, self.flat)
@@ -101,7 +112,7 @@ class _Author:
         section.reproduced_by("analyze", *self.words)
 
     def trajectories(self, section: Section) -> None:
-        run = sweep.simulate(self.model, time=self.span, points=_POINTS)
+        run = simulate(self.model, RunOptions(time=self.span, points=_POINTS)).to_dataset()
         section.add_named(draw(run))
         span = "--time={:.15g}:{:.15g}".format(*self.span)
         section.reproduced_by("simulate", *self.words, span, f"--points={_POINTS}", "-o", "run.h5")
@@ -143,7 +154,7 @@ class _Author:
         ends = [value for value in (own, critical) if value] or [0.5]
         near, far = min(ends, key=abs), max(ends, key=abs)
         axis = self._axis(by, *sorted([near / 10, 1.5 * far]), log=0 < 30 * near < far)
-        branches = sweep.bifurcate(self.model, {by: axis})
+        branches = bifurcate(self.model, {by: axis}, RunOptions())
         figures = draw(branches)
         against = "R0" if "R0" in figures and len(pathogens) < 2 else "bifurcation"
         section.add(bifurcation=figures[against])
@@ -165,7 +176,8 @@ class _Author:
                 own = self._value(key)
                 vary[key] = self._axis(key, own / down, own * up, log=True) | {"count": _MAP_SIDE}
             output = "R0" if name == "R0" else "R0_" + name[3:-1]
-            (figure,) = draw(sweep.run(self.model, vary, {output: name}, progress=False)).values()
+            job = prepare(self.model, grid(vary), {output: name}, RunOptions(progress=False))
+            (figure,) = draw(job().to_dataset()).values()
             x, y = chosen
             figure.axes[0].plot(self._value(x), self._value(y), "o", color=style.RED, mec="white")
             figure.set_label(

@@ -1,6 +1,5 @@
 """The report of a result file: what was asked, what came out, and how to get it again."""
 
-import importlib
 import json
 from collections.abc import Mapping
 from typing import Any
@@ -9,37 +8,29 @@ import numpy as np
 import xarray as xr
 
 from sweep.report.document import Document, Listing, Notice, Section, Text, attempt, listed
-from sweep.report.figures import draw
-from sweep.report.figures.elasticity import ranked
-from sweep.report.figures.labels import recorded, title, units, whole_name
+from sweep.report.drawing import draw
+from sweep.report.figures.labels import recorded, units, whole_name
 from sweep.report.figures.reading import (
     frozen,
-    outputs,
-    read,
     run_count,
+    statistics,
     tally,
-    text_columns,
     varied,
 )
+from sweep.report.kinds import presentation_of
 from sweep.report.names import Symbol
+from sweep.report.presentation import Presentation
 from sweep.report.tables import Table
 from sweep.status import Status, explain
-from sweep.store.result import Variable
-from sweep.store.statistics import spread
 
-_TITLES = {
-    "sweep": "Parameter sweep",
-    "sensitivity": "Global sensitivity",
-    "control": "Optimal control",
-    "bifurcation": "Bifurcation diagram",
-}
-_MOST_ROWS, _MOST_LISTED = 40, 20_000
+_MOST_LISTED = 20_000
 
 
 def result_report(dataset: xr.Dataset, path: str) -> Document:
     """`path` names the file in the commands that the report gives."""
-    name, kind = recorded(dataset, "model").get("name", "a model"), dataset.attrs["kind"]
-    results = _results(dataset, path)
+    name = recorded(dataset, "model").get("name", "a model")
+    presentation = presentation_of(dataset.attrs["kind"])
+    results = _results(dataset, presentation, path)
     opening = []
     if not dataset.attrs["complete"]:
         done, runs = dataset.attrs["runs_done"], dataset.attrs["runs"]
@@ -48,7 +39,7 @@ def result_report(dataset: xr.Dataset, path: str) -> Document:
         )
         opening.append(Notice(text, " Run the same command again to resume."))
     sections = [_model(dataset), _experiment(dataset), results, _provenance(dataset, path)]
-    return Document(f"{_TITLES[kind]} of {name}", opening, sections)
+    return Document(f"{presentation.title} of {name}", opening, sections)
 
 
 def _model(dataset: xr.Dataset) -> Section:
@@ -109,7 +100,12 @@ def _numbers(values: Mapping[str, Any]) -> list[tuple[str, Any]]:
 def _experiment(dataset: xr.Dataset) -> Section:
     section, design = Section("Experiment"), recorded(dataset, "design")
     if rows := [
-        [Symbol(name), *_range(dataset[name], "min", "max"), units(dataset, name), _chosen(given)]
+        [
+            Symbol(name),
+            *statistics(dataset[name], "min", "max"),
+            units(dataset, name),
+            _chosen(given),
+        ]
         for name, given in design.get("vary", {}).items()
         if name in dataset.variables
     ]:
@@ -143,7 +139,7 @@ def _chosen(given: Mapping[str, Any]) -> str:
     return ", ".join(filter(None, [*words, _how(rest) if rest else ""])) or "listed"
 
 
-def _how(given: Any) -> str:
+def _how(given: object) -> str:
     if isinstance(given, float):
         return f"{given:.8g}"
     if isinstance(given, Mapping):
@@ -152,13 +148,8 @@ def _how(given: Any) -> str:
     return text if len(text) <= 300 else text[:300] + "…"
 
 
-def _range(values: xr.DataArray, *keys: str) -> list[Any]:
-    found = spread(Variable(tuple(map(str, values.dims)), values.variable))
-    return [found.get(key) for key in keys]
-
-
-def _results(dataset: xr.Dataset, path: str) -> Section:
-    section, kind = Section("Results"), dataset.attrs["kind"]
+def _results(dataset: xr.Dataset, presentation: Presentation, path: str) -> Section:
+    section = Section("Results")
     failures = tally(dataset)
     del failures.counts[Status.NOT_COMPUTED]
     if rows := [[count, flag.value, explain(flag)] for flag, count in failures.causes()]:
@@ -166,12 +157,9 @@ def _results(dataset: xr.Dataset, path: str) -> Section:
         columns = ["runs", "status", "cause, and what to try"]
         section.add(failures=Table(columns, rows, "The failed runs."))
     section.add(*map(Notice, frozen(dataset)))
-    if kind != "sweep" and dataset.attrs["complete"]:
-        own = importlib.import_module(f"sweep.report.{kind}_tables")
-        section.add(*map(Notice, own.notes(dataset) if kind != "bifurcation" else ()))
-        section.add_named(own.tables(dataset))
-    if kind in ("sweep", "sensitivity"):
-        section.add_named(_summaries(dataset))
+    if dataset.attrs["complete"]:
+        section.add(*map(Notice, presentation.notes(dataset)))
+    section.add_named(presentation.tables(dataset))
     figures = draw(dataset)
     section.add_named(figures)
     if figures:
@@ -180,35 +168,6 @@ def _results(dataset: xr.Dataset, path: str) -> Section:
         section.add(Notice("There is no figure: each output is a single number."))
     section.reproduced_by("export", path, "-o", "result.csv")
     return section
-
-
-def _summaries(dataset: xr.Dataset) -> dict[str, Table]:
-    """Each output's range, and for a few runs each run's own numbers."""
-    names, count = outputs(dataset), run_count(dataset)
-    status = dataset["status"]
-    single = [name for name in names if dataset[name].dims == status.dims]
-    found = {}
-    if single and 1 < count <= _MOST_ROWS:
-        keys = [*text_columns(dataset), *varied(dataset), *single, "status"]
-        part = read(dataset, keys, {})
-        values = [part[key].broadcast_like(status).values.reshape(-1).tolist() for key in keys]
-        rows = list(zip(*values, strict=True))
-        found["runs"] = Table(list(map(Symbol, keys)), rows, "Each run. Status 0 is good.", 6)
-    summary = []
-    for name in names:
-        low, mean, high, missing = _range(dataset[name], "min", "mean", "max", "missing")
-        numbers = [None, low, mean, high] if dataset[name].ndim else [mean, None, None, None]
-        formula = dataset[name].attrs.get("formula")
-        summary.append([Symbol(name), formula, units(dataset, name), *numbers, missing or None])
-    columns = ["output", "formula", "units", "value", "least", "mean", "greatest", "missing"]
-    caption = "The outputs. A range is over all runs, times and elements that have a value."
-    found["outputs"] = Table(columns, summary, caption, 6).trimmed()
-    for name in names if count == 1 else ():
-        if dataset[name].dims == ("parameter",):
-            ranking = [[Symbol(key), value] for key, value in ranked(dataset, name)]
-            caption = f"{title(dataset, name)}, ranked. Those that are 0 are left out."
-            found[f"{name}-ranked"] = Table(["parameter", name], ranking, caption)
-    return found
 
 
 def _provenance(dataset: xr.Dataset, path: str) -> Section:

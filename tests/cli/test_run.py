@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import sweep
-from sweep.cli.outcome import exit_code
+from sweep.studies.registry import study_of
 
 # x = exp(-k t), and y = 1/(1 - c t), which blows up within the run when c > 1/2.
 DECAY = """
@@ -188,4 +188,4 @@ def test_a_control_problem_has_succeeded_if_any_optimised_strategy_has(converged
         {"strategy": ["none", "u1", "u2"]},
         {"kind": "control", "runs": 1, "runs_failed": 1},
     )
-    assert exit_code(result, strict) == code
+    assert study_of("control").exit_code(result, strict) == code

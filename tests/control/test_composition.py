@@ -12,13 +12,13 @@ from click.testing import CliRunner
 from scipy.integrate import solve_ivp
 
 import sweep
-from sweep.api import control
 from sweep.cli import main
 from sweep.control.batches import batched
 from sweep.control.integration import mesh_with
 from sweep.control.solver import ControlSolver
 from sweep.model import Flat
-from sweep.report.figures import draw
+from sweep.report.drawing import draw
+from sweep.studies.control import compute
 from sweep.task import Stop
 
 EXPERIMENTS = Path(__file__).parents[2] / "experiments"
@@ -26,7 +26,7 @@ EXPERIMENTS = Path(__file__).parents[2] / "experiments"
 
 def task_of(monkeypatch, *args, **options):
     """The task that `optimal_control` hands to the runner."""
-    monkeypatch.setattr(control, "execute", lambda task, design, **_: {"task": task})
+    monkeypatch.setattr(compute, "execute", lambda task, design, **_: {"task": task})
     return sweep.optimal_control(*args, **options)["task"]
 
 

@@ -11,8 +11,9 @@ from click.testing import CliRunner
 import sweep
 from sweep.cli import main
 from sweep.control.convergence import Outcome
-from sweep.report import control_tables
-from sweep.report.figures import draw, style
+from sweep.report.drawing import draw
+from sweep.report.figures import style
+from sweep.report.kinds.control import tables as control_tables
 
 EXPERIMENT = Path(__file__).parents[2] / "experiments" / "control-typhoid.toml"
 # By CasADi with IPOPT: objective, new infections, control cost, and Ic, I and C at the end.

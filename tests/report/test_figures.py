@@ -18,7 +18,8 @@ from scipy.stats import qmc
 
 import sweep
 from sweep import Status, SweepError
-from sweep.report.figures import draw, labels, save_all, style
+from sweep.report.drawing import draw
+from sweep.report.figures import labels, save_all, style
 from sweep.report.figures.elasticity import tornado
 
 BETA, GAMMA = np.linspace(0.1, 2, 40), np.linspace(0.2, 1, 30)

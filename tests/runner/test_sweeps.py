@@ -9,8 +9,10 @@ import xarray as xr
 
 import sweep
 from sweep import Status, SweepError, SweepWarning
-from sweep.api.sweeps import plan
+from sweep.engines.options import Solver
 from sweep.runner import sinks
+from sweep.studies.options import RunOptions
+from sweep.studies.sweep.compute import task_of
 
 
 def decay(sign=-1):
@@ -105,7 +107,8 @@ def test_a_file_on_another_engine_is_not_passed_off_as_the_one_asked_for(tmp_pat
 def test_a_diffrax_chunk_shrinks_for_long_runs_and_ignores_the_threads():
     def chunk(runs=10**6, k=0.5, **solver):
         model, design = decay().with_values({"k": k}), sweep.grid({"x(0)": [1]})
-        return plan(model, design, "final(x)", engine="diffrax", **solver).start(runs).chunk
+        options = RunOptions(solver=Solver(engine="diffrax", **solver))
+        return task_of(model, design, "final(x)", options).start(runs).chunk
 
     assert chunk() == 32 * 520
     assert chunk(max_step=1e-4) == chunk(k=1e6) == 520

@@ -1,53 +1,14 @@
-"""The figures of a result. Each module for a kind of result has `figures(dataset)`."""
+"""The parts that figures are made of, and saving them."""
 
-import importlib
-import math
 import os
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-import xarray as xr
 from matplotlib.figure import Figure
 
-from sweep.errors import one_of
-from sweep.report.figures import marks, style
-from sweep.report.figures.reading import outputs, run_count, tally
-from sweep.status import Status
+from sweep.report.figures import style
 from sweep.store import atomic, windows
-
-_MODULES = {
-    "sweep": "sweeps",
-    "sensitivity": "sensitivity",
-    "control": "control",
-    "bifurcation": "bifurcation",
-    "elasticity": "elasticity",
-}
-
-
-def draw(dataset: xr.Dataset) -> dict[str, Figure]:
-    """The figures that suit a result, by name. Each says so if runs failed or are still to come."""
-    kind = one_of("A result's kind", dataset.attrs.get("kind", "sweep"), _MODULES)
-    count, statuses = run_count(dataset), tally(dataset)
-    waiting = statuses.counts.pop(Status.NOT_COMPUTED, 0)
-    failed = statuses.failed
-    # Sensitivity indices exist only once every run does.
-    module = _MODULES["sweep" if waiting and kind == "sensitivity" else kind]
-    with style.settings():
-        figures = importlib.import_module(f"{__name__}.{module}").figures(dataset)
-        notes = []
-        if waiting:
-            share = math.floor(1000 * (count - waiting) / count) / 10
-            notes.append(f"UNFINISHED: {share:g}% of {count:,} runs computed")
-        if failed:
-            which = f"{failed:,} of {count:,} runs" if count > 1 else "The run"
-            several = kind in ("sweep", "sensitivity") and len(outputs(dataset)) > 1
-            notes.append(f"{which} failed" + " in some output" * several)
-        for name, figure in figures.items():
-            # A figure of indices counts the runs that its own output lacks.
-            if not (module == "sensitivity" and name.endswith("_indices")):
-                marks.warning(figure, "; ".join(notes))
-    return figures
 
 
 def save_all(

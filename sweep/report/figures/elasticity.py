@@ -36,10 +36,6 @@ def tornado(dataset: xr.Dataset, name: str = "elasticity") -> Figure:
     return bars(list(map(symbol, names)), np.array(values), symbol(what), caption, signed=True)
 
 
-def figures(dataset: xr.Dataset) -> dict[str, Figure]:
-    return {"tornado": tornado(dataset)}
-
-
 def _extreme(values: np.ndarray) -> float:
     values = values.reshape(-1)
     return float(values[np.argmax(np.nan_to_num(np.abs(values), nan=-1))])

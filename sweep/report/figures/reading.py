@@ -11,7 +11,8 @@ import xarray as xr
 from sweep.report.figures.labels import brief, symbol
 from sweep.runner.tally import Tally
 from sweep.status import Status
-from sweep.store.result import BLOCK, blocks
+from sweep.store.result import BLOCK, Variable, blocks
+from sweep.store.statistics import spread as range_of
 
 Index = dict[str, Any]
 # The lines or panels of a figure: a label for each, and where its numbers lie.
@@ -37,6 +38,12 @@ def tally(dataset: xr.Dataset) -> Tally:
         for block in blocks(status.shape, BLOCK):
             total.counts += Tally.of(status[block].values).counts
     return total
+
+
+def statistics(values: xr.DataArray, *keys: str) -> list[float | None]:
+    """Some of "min", "mean", "max" and "missing", over values that are read a block at a time."""
+    found = range_of(Variable(tuple(map(str, values.dims)), values.variable))
+    return [found.get(key) for key in keys]
 
 
 def varied(dataset: xr.Dataset) -> list[str]:

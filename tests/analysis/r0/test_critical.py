@@ -6,7 +6,8 @@ import pytest
 
 import sweep
 from sweep import Status
-from sweep.api.sweeps import plan
+from sweep.studies.options import RunOptions
+from sweep.studies.sweep.compute import task_of
 from sweep.task import Stop
 
 VACCINATED = "S = (1 - p)*L - m*S - b*S*I; I = b*S*I - (g + m)*I; R = p*L + g*I - m*R"
@@ -67,7 +68,7 @@ def test_r0_as_an_axis():
 def test_rows_do_not_depend_on_each_other_and_some_are_out_of_reach(build):
     design = sweep.grid({"R0": {"from": 1, "to": 2, "count": 2, "by": "g"}, "b": [0.1]})
     task = cloudpickle.loads(
-        cloudpickle.dumps(plan(build(VACCINATED, "I", **VALUES), design, "R0"))
+        cloudpickle.dumps(task_of(build(VACCINATED, "I", **VALUES), design, "R0", RunOptions()))
     )
     rows = 10 ** np.random.default_rng(0).uniform([-2, -3], [3, 0], (1000, 2))
     worker = task.start(len(rows))

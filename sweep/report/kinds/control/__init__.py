@@ -1,0 +1,37 @@
+"""How a control result is shown."""
+
+from typing import TYPE_CHECKING
+
+from sweep.report.presentation import Presentation
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+    from sweep.report.tables import Table
+
+
+class ControlPresentation(Presentation):
+    """The strategies side by side, with their controls and the evidence that they converged."""
+
+    title = "Optimal control"
+    has_summary = True
+    names_engine = False  # it holds the method
+
+    def tables(self, dataset: "xr.Dataset") -> dict[str, "Table"]:
+        from sweep.report.kinds.control.tables import tables
+
+        return tables(dataset) if dataset.attrs["complete"] else {}
+
+    def notes(self, dataset: "xr.Dataset") -> list[str]:
+        from sweep.report.kinds.control.tables import notes
+
+        return notes(dataset)
+
+    def figures(self, dataset: "xr.Dataset") -> dict[str, "Figure"]:
+        from sweep.report.kinds.control.figures import figures
+
+        return figures(dataset)
+
+
+PRESENTATION = ControlPresentation()

@@ -1,0 +1,1 @@
+"""Bifurcation diagrams: the branches of equilibria over a range of one parameter."""

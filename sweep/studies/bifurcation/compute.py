@@ -1,0 +1,137 @@
+"""Computing a bifurcation diagram, or recognising one that is on disk."""
+
+from collections.abc import Mapping
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sweep.analysis.equilibria.branches import Branches
+from sweep.analysis.equilibria.continuation import Range
+from sweep.analysis.equilibria.dynamics import Dynamics
+from sweep.analysis.equilibria.equilibrium import frozen_note
+from sweep.analysis.r0.threshold import Threshold
+from sweep.design import reading
+from sweep.errors import SweepError, warn
+from sweep.model import Flat, Model
+from sweep.store import Result, provenance, save
+from sweep.store.files import Files
+from sweep.studies.bifurcation.points import dataset_of
+from sweep.studies.bifurcation.verification import against_equations
+from sweep.studies.options import RunOptions
+from sweep.system.graph import ModelGraph
+
+_COUNTS = range(2, 2001)
+_VARIABLES = ("point", "branch", "stability", "dominant_eigenvalue", "bifurcation")
+# The attributes of a diagram's identity that a file of format version 1 may lack.
+_OPTIONAL = ("model_hash", "derived", "count")
+# Newton's correction can make a step longer than was planned.
+_STEP_SLACK = 1.5
+
+
+def bifurcate(model: Model, vary: Mapping[str, Any], options: RunOptions) -> xr.Dataset:
+    """Follow every branch of non-negative equilibria, unless the file has them already."""
+    flat = Flat(model)
+    parameter, span = _range(vary)
+    files = None if options.path is None else Files.of_result(options.path)
+    dynamics = Dynamics(flat, parameter)
+    if parameter in _VARIABLES or parameter.startswith("state_"):
+        raise SweepError(f'The result has its own variable like "{parameter}". Rename it.')
+    threshold = _threshold(flat)
+    if note := frozen_note(dynamics):
+        warn(note)
+    identity = _identity(dynamics, span)
+    if files:
+        if not options.force and (done := _finished(files, identity, flat, span)) is not None:
+            return done
+        files.check_replaceable()
+    disease_free = threshold and (lambda p, y0: threshold.disease_free(dynamics.time, p, y0)[0])
+    lines = Branches(dynamics, span, disease_free or None).lines
+    if not lines:
+        raise SweepError(
+            f"{flat.model.name} has no branch of isolated, non-negative equilibria for {parameter} "
+            f'from {span.low:g} to {span.high:g}. Try another range, or look at "sweep analyze".'
+        )
+    dataset = dataset_of(dynamics, span, lines, threshold)
+    dataset.attrs = provenance.common() | identity | {"experiment": options.experiment or ""}
+    if files:
+        save(dataset, files.given, force=options.force)
+    return dataset
+
+
+def _identity(dynamics: Dynamics, span: Range) -> dict[str, str]:
+    """The attributes that say which diagram a result is."""
+    flat, parameter = dynamics.flat, dynamics.parameter
+    fixed = {**flat.model.parameters, **{f"{k}(0)": v for k, v in flat.model.initial.items()}}
+    scale = "log" if span.log else "linear"
+    record = {
+        "kind": "bifurcation",
+        "parameter": parameter,
+        "model": flat.record(),
+        "fixed": {k: np.asarray(v).tolist() for k, v in fixed.items() if k != parameter},
+        "model_hash": ModelGraph.of(flat).hash,
+        "derived": [name for name, start in flat.starts.items() if callable(start)],
+        "design": {"vary": {parameter: {"from": span.low, "to": span.high, "scale": scale}}},
+        "time": dynamics.time,
+        "count": span.points,
+    }
+    return provenance.as_attrs(record)
+
+
+def _finished(
+    files: Files, identity: Mapping[str, str], flat: Flat, span: Range
+) -> xr.Dataset | None:
+    """The result at `files`, if it is this diagram."""
+    if not files.finished.is_file():
+        return None
+    with closing(provenance.existing(files.finished, files)) as old:
+        known = {k: v for k, v in identity.items() if k in old.attrs or k not in _OPTIONAL}
+        if provenance.changes(old.attrs, known):
+            return None
+        # What a file does not record must show in its points.
+        if "count" not in old.attrs and _longest_step(old, span) > _STEP_SLACK / span.points:
+            return None
+        if "model_hash" not in old.attrs:
+            source = provenance.decoded("model", old.attrs["model"]).get("source")
+            if source != flat.record()["source"] or not against_equations(old, flat).agrees:
+                return None
+        return old.to_dataset()
+
+
+def _longest_step(result: Result, span: Range) -> float:
+    """The largest share of the range that lies between neighbouring points of a branch."""
+    values, branch = (result.variables[k].data[()] for k in (result.attrs["parameter"], "branch"))
+    scaled = np.log if span.log else np.asarray
+    steps = np.abs(np.diff(scaled(values)))[np.diff(branch) == 0]
+    return float(steps.max(initial=0) / (scaled(span.high) - scaled(span.low)))
+
+
+def _range(vary: Mapping[str, Any]) -> tuple[str, Range]:
+    entries = reading.entries(vary, "vary")
+    if len(entries) != 1:
+        raise SweepError(
+            f"A bifurcation diagram varies one parameter, not {len(entries)}. "
+            "Give one range, such as beta=0.1:0.5."
+        )
+    ((name, spec),) = entries.items()
+    place = f"vary.{name}"
+    if not isinstance(spec, Mapping):
+        values = reading.values(spec, place)
+        spec = {"from": values.min(), "to": values.max()}
+    reading.check_keys(spec, place, ("from", "to"), ("count", "scale"))
+    first, last, scale = reading.span(spec, place)
+    if abs(last - first) <= 1e-9 * abs(last):
+        raise SweepError(f"{place} runs from {first:g} to {last:g}. Give two different ends.")
+    count = reading.whole(spec.get("count", 100), f"{place}.count", _COUNTS[0])
+    if count not in _COUNTS:
+        raise SweepError(f"{place}.count is {count}. Give at most {_COUNTS[-1]}.")
+    return name, Range(min(first, last), max(first, last), max(count, 20), scale == "log")
+
+
+def _threshold(flat: Flat) -> Threshold | None:
+    try:
+        return Threshold(flat) if flat.infected.size else None
+    except SweepError as error:
+        warn(f"The branches have no R0. {error}")
+        return None

@@ -1,0 +1,55 @@
+"""What a bifurcation result holds of each point on a branch."""
+
+import numpy as np
+import xarray as xr
+
+from sweep.analysis.equilibria.continuation import Point, Range
+from sweep.analysis.equilibria.dynamics import Dynamics
+from sweep.analysis.equilibria.stability import resolution, verdict
+from sweep.analysis.r0.threshold import Threshold
+
+
+def dataset_of(
+    dynamics: Dynamics, span: Range, lines: list[list[Point]], threshold: Threshold | None
+) -> xr.Dataset:
+    """The branches end to end, along the dimension `point`."""
+    points = [point for line in lines for point in line]
+    values = np.array([span.value(point.share) for point in points])
+    states = np.array([point.state for point in points])
+    labels = dynamics.flat.states.labels
+    columns = {
+        "branch": np.repeat(np.arange(len(lines)), [len(line) for line in lines]),
+        **{f"state_{labels[i]}": states[:, i] for i in dynamics.structure.core},
+        "stability": [
+            stability_of(dynamics.at(value), point)
+            for value, point in zip(values, points, strict=True)
+        ],
+        "dominant_eigenvalue": [max(point.eigenvalues.real, default=0.0) for point in points],
+        "bifurcation": [point.special for point in points],
+    }
+    if threshold and dynamics.parameter != "R0":
+        columns["R0"] = r0_along(dynamics, threshold, values)
+    dataset = xr.Dataset(
+        {name: ("point", np.asarray(column)) for name, column in columns.items()},
+        {dynamics.parameter: ("point", values)},
+    )
+    for i in dynamics.structure.core:
+        dataset[f"state_{labels[i]}"].attrs["infected"] = int(dynamics.infected[i])
+    return dataset
+
+
+def r0_along(dynamics: Dynamics, threshold: Threshold, values: np.ndarray) -> np.ndarray:
+    """R0 at each value of the parameter."""
+    r0 = dynamics.compiled(
+        lambda value: threshold(dynamics.time, *dynamics.values(value)).overall, 1
+    )
+    return np.asarray(r0(values[:, None]))
+
+
+def stability_of(dynamics: Dynamics, point: Point) -> str:
+    """Stable, unstable or marginal. At a bifurcation, one eigenvalue is taken to be on the axis."""
+    tolerance = np.full(len(point.eigenvalues), resolution(dynamics, point.state))
+    if point.special:
+        distance = np.abs(point.eigenvalues.real)
+        tolerance[distance == distance.min()] = np.inf
+    return verdict(point.eigenvalues, tolerance)[0]

@@ -1,0 +1,44 @@
+"""The elasticities of one output, at a model's own values."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from sweep.design import grid
+from sweep.errors import SweepError
+from sweep.model import Flat, Inputs, Model
+from sweep.runner import execute
+from sweep.studies.options import RunOptions
+
+if TYPE_CHECKING:
+    import xarray
+
+# The solver's defaults here. One run can afford more digits than a sweep.
+TOLERANCES: dict[str, object] = {"rtol": 1e-8, "atol": 1e-11}
+_ROUNDING = 1e-14
+
+
+def elasticities(
+    model: Model, of: str, parameters: Sequence[str] | str | None, options: RunOptions
+) -> "xarray.Dataset":
+    """The value of the output `of`, with its derivative and elasticity by each of `parameters`."""
+    if not isinstance(of, str):
+        raise SweepError('of must be one formula, such as "R0" or "peak(I)".')
+    inputs = Inputs(Flat(model))
+    names: Sequence[str | None] = (
+        [parameters] if isinstance(parameters, str) else parameters or [None]
+    )
+    by = list(dict.fromkeys(address for name in names for address in inputs.elements(name)))
+    # The formula is checked alone first, so that a message quotes it as it was written.
+    options.plan(model, (), {"of": of}, by)
+    outputs = {"value": of, "elasticity": f"elasticity({of})", "derivative": f"derivative({of})"}
+    return _without_rounding(execute(options.plan(model, (), outputs, by), grid({})))
+
+
+def _without_rounding(result: "xarray.Dataset") -> "xarray.Dataset":
+    """Terms that cancel leave a rounding error where the answer is 0."""
+    none = abs(result["elasticity"]) < _ROUNDING
+    # A tiny parameter has a tiny elasticity, whatever its derivative.
+    flat = none & (abs(result["derivative"]) < _ROUNDING * abs(result["value"]))
+    for name, zero in (("elasticity", none), ("derivative", flat)):
+        result[name] = result[name].where(~zero, 0.0)
+    return result

@@ -1,0 +1,1 @@
+"""Global sensitivity: which parameters the spread of each output comes from."""

@@ -1,0 +1,1 @@
+"""Sweeps: the same outputs at every row of a design."""
