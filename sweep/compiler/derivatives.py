@@ -49,6 +49,13 @@ _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
 }
 
 
+def partials(node: Node) -> tuple[Any, ...]:
+    """The derivative of a smooth operation by each of its arguments: a node, or a number."""
+    if node.op not in _PARTIALS:
+        raise refuse(node)
+    return _PARTIALS[node.op](node, *node.args)
+
+
 def jacobian(outputs: Any, inputs: Any) -> np.ndarray:
     """The derivative of each output (row) by each input (column); the constant 0 where none."""
     sources, results = nodes_of(inputs), nodes_of(outputs)
@@ -74,10 +81,8 @@ def _slopes(node: Node, given: list[dict[int, Node]]) -> dict[int, Node]:
         return {
             i: node.graph.select(first, yes.get(i, 0.0), no.get(i, 0.0)) for i in sorted(yes | no)
         }
-    if node.op not in _PARTIALS:
-        raise refuse(node)
     total: dict[int, Node] = {}
-    for partial, slopes in zip(_PARTIALS[node.op](node, *node.args), given, strict=True):
+    for partial, slopes in zip(partials(node), given, strict=True):
         for i, slope in slopes.items():
             total[i] = total[i] + slope * partial if i in total else slope * partial
     return total

@@ -9,12 +9,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from sweep.errors import SweepError, one_of, suggest
-from sweep.numerics.methods import METHODS
 from sweep.numerics.step_control import Limits
 
 CHOICES = {
     "engine": ("auto", "simd", "diffrax"),
-    "method": ("auto", *METHODS),
+    "method": ("auto", "tsit5", "stiff"),
     "device": ("auto", "cpu", "gpu"),
     "precision": ("float64", "float32"),
 }

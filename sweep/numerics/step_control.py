@@ -4,8 +4,9 @@ Every adaptive integration uses it: both engines, the approach to an equilibrium
 of an optimal control. Errors are passed as squares, which spares a root in every step.
 """
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ from sweep.status import Status
 _TROUGH_TOLERANCE = 10.0
 # A step this short beside the time means a sudden inflow, which no relative tolerance could follow.
 _SUDDEN = 1e-9
+# The share of the tolerance that a term of a series may take.
+_TERM_SHARE = 0.1
 
 # A run is stiff once it fails this many tests in a row.
 STIFF_TESTS = 3
@@ -53,6 +56,8 @@ class Controller(NamedTuple):
 
         `error` is a square, and NaN counts as huge. `history` is the logarithm of the last one.
         """
+        if not self.now:
+            return xp.where(error <= 1.0, self.grow, self.shrink), history
         log = xp.rough_log2(xp.larger(xp.smaller(error, 1e30), 1e-30))
         growth = log * (-self.now / 2) + (history * (self.before / 2) + math.log2(self.safety))
         growth = xp.larger(xp.smaller(growth, math.log2(self.grow)), math.log2(self.shrink))
@@ -116,6 +121,15 @@ class StepControl:
         h = xp.larger(xp.where(known > 0.0, known, guess), shortest)
         return xp.smaller(h, self.limits.max_step)
 
+    def longest_step(self, terms: Mapping[int, Number], weights: Number) -> Number:
+        """The longest step h at which each `terms[k] * h^k` is well within the tolerance."""
+        xp, growths = self.xp, []
+        for power, term in terms.items():
+            # The least square stands for any that has underflowed.
+            log = xp.rough_log2(squares(term * weights) + 1e-300)
+            growths.append(log * (-0.5 / power) + math.log2(_TERM_SHARE) / power)
+        return xp.rough_exp2(functools.reduce(xp.smaller, growths))
+
     def attempt(self, span: tuple[Number, Number], h: Number) -> tuple[Number, Number]:
         """The step to try, and whether it is the last: one that almost ends `span` is stretched."""
         left = span[1] - span[0]
@@ -137,13 +151,14 @@ class StepControl:
         limited = xp.where(steps >= self.limits.max_steps, float(Status.STEP_LIMIT), otherwise)
         return xp.where(stuck, why, limited)
 
-    def is_stiff(self, rise: Number, run: Number) -> Number:
+    def is_stiff(self, rise: Number, run: Number, product: float | None = None) -> Number:
         """Hairer and Wanner's test (Solving ODEs II, IV.2), from two stages at one time.
 
         `rise` is the squared distance between their slopes, times the step squared, and `run` that
         between their states. The ratio estimates the square of the step times the fastest rate.
         """
-        return rise > run * (self.limits.stiff_product * self.limits.stiff_product)
+        limit = self.limits.stiff_product if product is None else product
+        return rise > run * (limit * limit)
 
 
 def squares(vector: Number) -> Number:

@@ -5,8 +5,9 @@ import threading
 import numpy as np
 
 from sweep.arrays import Rows
-from sweep.compiler import Node, Unsupported, order
+from sweep.compiler import Node, Unsupported, downstream, nodes_of, order
 from sweep.compiler.kernels import PADDING, Kernel, workspace
+from sweep.compiler.vector_math import expand
 from sweep.engines.base import Arguments, Solution
 from sweep.engines.simd.program import Program
 from sweep.engines.simd.stepper import HANDED_ON, Role, StepLoop
@@ -18,27 +19,38 @@ from sweep.system.base import DONE, System
 # With rates of fewer nodes, being ready to test for stiffness costs up to a tenth of a step, and a
 # second kernel compiles at once.
 _TINY = 80
+# Taylor's steps are over twice as long as Tsit5's, unless stability limits both.
+_TAYLOR_GAIN = 1.8
+# Its kernel is the larger, so beyond this many nodes of the rates it takes too long to compile.
+_MOST_FOR_TAYLOR = 1500
+# The operations of the step control, for each state.
+_CONTROL = 12
 
 
 class CompiledSolve:
     """A system's kernels. With the method "auto", a run moves from one loop to another."""
 
-    def __init__(self, system: System, row_size: int, shared_size: int, method: str) -> None:
+    def __init__(
+        self, system: System, row_size: int, shared_size: int, method: str, taylor: bool = True
+    ) -> None:
+        """`taylor` says whether "auto" may start with the Taylor method."""
         p = self._program = Program(system, row_size, shared_size)
         self._is_auto, role = method == "auto", Role.ALL
         if self._is_auto:
-            role = Role.SHORT if len(order(p.rates(p.t, p.y))) < _TINY else Role.NONSTIFF
-        self.first = StepLoop(p, METHODS["tsit5" if self._is_auto else method], role)
+            method = "taylor" if taylor and _suits_taylor(p) else "tsit5"
+            is_tiny = method == "tsit5" and len(order(p.rates(p.t, p.y))) < _TINY
+            role = Role.SHORT if is_tiny else Role.NONSTIFF
+        self.method, self.first = method, StepLoop(p, METHODS[method], role)
         self._begin = p.begin_kernel()
         self._next_segment = p.next_segment_kernel() if system.is_segmented else None
         self._finish, self._values = p.finish_kernel()
         self._results = slice(len(p.columns), len(p.columns) + self._values + len(p.series))
-        self._loops: dict[Role, StepLoop | None] = {role: self.first}
+        self._loops: dict[Role, StepLoop | None] = {role: self.first} if method != "taylor" else {}
         self._lock = threading.Lock()
 
     def __call__(self, rows: Rows, arguments: Arguments) -> Solution:
         p, max_steps = self._program, Limits(*arguments.limits).max_steps
-        heights = [len(loop.columns) for loop in list(self._loops.values()) if loop]
+        heights = [len(loop.columns) for loop in [self.first, *self._loops.values()] if loop]
         table = _Table(p, np.asarray(rows), max(*heights, self._results.stop), arguments)
         table.apply(self._begin)
         while True:
@@ -65,6 +77,8 @@ class CompiledSolve:
             return
         if (handed_on := table[p.status] == HANDED_ON).any():
             table[p.status][handed_on] = 0
+            if self.method == "taylor":
+                table[p.h][handed_on] = 0
             table.advance(self._nonstiff())
         if table[p.stiffness].max() >= 1:
             if not (stiff := self._stiff()):
@@ -88,6 +102,27 @@ class CompiledSolve:
                 except Unsupported:
                     self._loops[Role.STIFF] = None
         return self._loops[Role.STIFF]
+
+
+def _suits_taylor(p: Program) -> bool:
+    """Whether the rates have a series, and one whose step costs few enough of Tsit5's."""
+    rates = p.rates(p.t, p.y)
+    if len(order(rates)) > _MOST_FOR_TAYLOR:
+        return False
+
+    def cost(name: str) -> int:
+        method = METHODS[name]
+        carried = p.graph.inputs("carried", len(method.carried(p.rates, p.t, p.y)))
+        step = method.step(p.rates, p.t, p.y, lambda terms: p.h, carried, False)
+        nodes = order(expand(nodes_of(step.y, step.error)))
+        return len(downstream(nodes, nodes_of(p.t, p.y, p.h, carried))) + _CONTROL * len(p.y)
+
+    try:
+        import os
+        if os.environ.get("DBG"): print("cost", len(order(rates)), cost("taylor"), cost("tsit5"))
+        return cost("taylor") <= _TAYLOR_GAIN * cost("tsit5")
+    except Unsupported:
+        return False
 
 
 class _Table:

@@ -1,6 +1,7 @@
 """The solver loop of the SIMD engine: it takes runs to the end of their segment, by any method."""
 
 import enum
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from sweep.compiler import Node, Unsupported, downstream, nodes_of, order, subst
 from sweep.compiler.kernels import Sampling, loop_kernel
 from sweep.compiler.transforms import frontier
 from sweep.engines.simd.program import Program, with_columns
-from sweep.numerics.methods.base import Method, Step, horner
+from sweep.numerics.methods.base import Method, Step
 from sweep.numerics.step_control import STEPS_AHEAD, STEPS_BETWEEN_TESTS, STIFF_TESTS, squares
 
 # About half a minute of compiling.
@@ -48,7 +49,9 @@ class StepLoop:
         self._first = {
             wanted: mine & g.op("eq", p.status, 0.0) & (p.t < p.stop),
             self._history: g.const(0.0),
-            p.h: p.control.first_step((p.t, p.stop), p.h, p.y, p.rates(p.t, p.y), p.rates),
+            p.h: p.xp.smaller(p.stop - p.t, p.control.limits.max_step)
+            if method.chooses_step
+            else p.control.first_step((p.t, p.stop), p.h, p.y, p.rates(p.t, p.y), p.rates),
         }
         carried = method.carried(p.rates, p.t, p.y)
         self._carried = self._scratch(len(carried))
@@ -84,10 +87,16 @@ class StepLoop:
         """One attempt: each input's new value, whether the run leaves, and its series at `time`."""
         p, g, xp, control = self._program, self._graph, self._program.xp, self._program.control
         span = p.t, p.stop
-        h, is_last = control.attempt(span, p.h)
+        at_start = control.weights(p.t, p.h, p.y, p.y)
+
+        def length(terms: Mapping[int, np.ndarray]) -> Node:
+            h = xp.smaller(control.longest_step(terms, at_start), p.h) if terms else p.h
+            return control.attempt(span, h)[0]
+
         dense = bool(p.peaks.size or p.series.size)
-        step = method.step(p.rates, p.t, p.y, h, self._carried, dense)
-        weights = control.weights(p.t, p.h, p.y, step.y)
+        step = method.step(p.rates, p.t, p.y, length, self._carried, dense)
+        h, is_last = step.h, step.h >= p.stop - p.t
+        weights = at_start if method.chooses_step else control.weights(p.t, p.h, p.y, step.y)
         error = squares(step.error * weights) * (step.error_factor * step.error_factor)
         error = xp.where(step.is_sound, error * (1 / len(p.y)), 1e6)
         accepted = error <= 1.0
@@ -100,7 +109,7 @@ class StepLoop:
         before = nodes_of(self._history, p.y, self._carried)
         after = nodes_of(history, step.y, step.carried)
         new |= zip(before, xp.where(accepted, after, before), strict=True)
-        peaks = p.peaks_after(step.polynomial, t, accepted, method.is_explicit)
+        peaks = p.peaks_after(step, t, accepted, method.is_explicit)
         new |= zip(p.peaks.flat, peaks.flat, strict=True)
 
         ahead, going = p.end - p.t, g.const(0.0)
@@ -108,12 +117,15 @@ class StepLoop:
             is_long = (p.steps >= float(STEPS_BETWEEN_TESTS)) & (ahead * p.steps > h * _LONG)
             going = xp.where(is_long, HANDED_ON, 0.0)
         failure = control.failure(span, next_h, error, new[p.steps], going)
+        if method.chooses_step:
+            # A series may fail where the solution is still smooth enough for another method.
+            failure = xp.where(failure > 0.0, HANDED_ON, failure)
         new[p.status] = xp.where(arrived, 0.0, failure)
         done = arrived | ~g.op("eq", new[p.status], 0.0)
         if role is Role.NONSTIFF:
             new |= self._stiffness(accepted & (ahead > h * float(STEPS_AHEAD)), step, h, weights)
             done |= new[p.stiffness] >= 1.0
-        return new, done, p.series_at(time, horner(step.polynomial, (time - p.t) * (1.0 / h)))
+        return new, done, p.series_at(time, step.at((time - p.t) * (1.0 / h)))
 
     def _stiffness(self, worthwhile: Node, step: Step, h: Node, weights: np.ndarray) -> dict:
         """The run's new score, and the step at which it is next tested."""
@@ -122,7 +134,7 @@ class StepLoop:
 
         def test(operands: list[Node]) -> list[Node]:
             score, steps, h, rise, run = operands
-            stiff = p.control.is_stiff(rise * (h * h), run)
+            stiff = p.control.is_stiff(rise * (h * h), run, step.stiff_product)
             return [
                 xp.where(stiff, score + 1.001 / STIFF_TESTS, xp.smaller(score, 0.0)),
                 xp.where(stiff, steps, steps + float(STEPS_BETWEEN_TESTS)),

@@ -4,7 +4,7 @@ All else is shared: the loop, the step control, and the search for peaks. A step
 compiler's graph, so a vector here is an object array with a node for each state.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -15,16 +15,20 @@ from sweep.numerics.step_control import Controller
 
 # The right-hand side f(t, y) of y' = f(t, y).
 RightSide = Callable[[Node, np.ndarray], np.ndarray]
+# Gives the length of the step. A method that knows its error beforehand passes the terms of that
+# error by their powers of h, and the length then keeps each within the tolerance.
+Length = Callable[[Mapping[int, np.ndarray]], Node]
 
 
 class Step(NamedTuple):
     """An attempt at a step, which the step control then accepts or rejects."""
 
+    h: Node
     y: np.ndarray
     # The error estimate is `error * error_factor`.
     error: np.ndarray
     error_factor: Node | float
-    # The dense output: a fraction x into the step, the solution is the sum of polynomial[i] x^i.
+    # The coefficients of the dense output; see `at`.
     polynomial: list[np.ndarray]
     # What the next step takes over, should this one be accepted.
     carried: np.ndarray
@@ -32,6 +36,13 @@ class Step(NamedTuple):
     stage_gaps: tuple[np.ndarray, np.ndarray] | None = None
     # False rejects the step whatever its error, as for a matrix that is nearly singular.
     is_sound: Node | bool = True
+    # The value of that test's ratio at which a run is stiff, if it is not the limits' own.
+    stiff_product: float | None = None
+    polynomial_unit: Node | float = 1.0
+
+    def at(self, x: Node | float) -> np.ndarray:
+        """The solution a fraction `x` into the step."""
+        return horner(self.polynomial, x * self.polynomial_unit)
 
 
 class Method(Protocol):
@@ -43,13 +54,17 @@ class Method(Protocol):
     @property
     def is_explicit(self) -> bool: ...
 
+    @property
+    def chooses_step(self) -> bool:
+        """Whether it passes the terms of its error to `length`, and so needs no first step."""
+
     def carried(self, field: RightSide, t: Node, y: np.ndarray) -> np.ndarray:
         """What the first step of a segment takes over."""
 
     def step(
-        self, field: RightSide, t: Node, y: np.ndarray, h: Node, carried: np.ndarray, dense: bool
+        self, field: RightSide, t: Node, y: np.ndarray, length: Length, carried: np.ndarray, dense: bool
     ) -> Step:
-        """A step of length `h` from the inputs `t` and `y`. `dense`: its dense output is used."""
+        """A step from the inputs `t` and `y`. `dense`: its dense output is used."""
 
 
 def combine(weights: Sequence[float], vectors: Sequence[Number], start: Number = 0.0) -> Number:

@@ -17,7 +17,7 @@ import numpy as np
 
 from sweep.compiler import Node, jacobian, order
 from sweep.numerics.elimination import inverse
-from sweep.numerics.methods.base import RightSide, Step, combine, horner
+from sweep.numerics.methods.base import Length, RightSide, Step, combine, horner
 from sweep.numerics.sparse import SparseLU
 from sweep.numerics.step_control import Controller
 
@@ -76,14 +76,15 @@ class Rodas5P:
     """A `Method`."""
 
     controller = Controller(safety=0.9, now=0.2)
-    is_explicit = False
+    is_explicit, chooses_step = False, False
 
     def carried(self, field: RightSide, t: Node, y: np.ndarray) -> np.ndarray:
         return y[:0]
 
     def step(
-        self, field: RightSide, t: Node, y: np.ndarray, h: Node, carried: np.ndarray, dense: bool
+        self, field: RightSide, t: Node, y: np.ndarray, length: Length, carried: np.ndarray, dense: bool
     ) -> Step:
+        h = length({})
         rate = 1.0 / h
         matrix = StageMatrix(field(t, y), t, y, rate * (1 / GAMMA))
         stages: list[np.ndarray] = []
@@ -101,7 +102,7 @@ class Rodas5P:
             slope = horner([term * float(i) for i, term in enumerate(polynomial)][1:], PROBE) * rate
             residual = field(t + h * PROBE, horner(polynomial, PROBE)) - slope
             error = np.abs(error) + np.abs(matrix.solve(residual))
-        return Step(end, error, 1.0, polynomial, carried, is_sound=matrix.is_sound)
+        return Step(h, end, error, 1.0, polynomial, carried, is_sound=matrix.is_sound)
 
 
 def jax_step(

@@ -9,7 +9,7 @@ the coefficients against diffrax's, which would take half a second to import.
 import numpy as np
 
 from sweep.compiler import Node
-from sweep.numerics.methods.base import RightSide, Step, combine
+from sweep.numerics.methods.base import Length, RightSide, Step, combine
 from sweep.numerics.step_control import Controller
 
 TIMES = (0.161, 0.327, 0.9, 0.9800255409045097, 1.0, 1.0)
@@ -68,15 +68,15 @@ class Tsit5:
     """A `Method`."""
 
     controller = Controller(safety=0.8, now=0.17, before=0.04)
-    is_explicit = True
+    is_explicit, chooses_step = True, False
 
     def carried(self, field: RightSide, t: Node, y: np.ndarray) -> np.ndarray:
         return field(t, y)
 
     def step(
-        self, field: RightSide, t: Node, y: np.ndarray, h: Node, carried: np.ndarray, dense: bool
+        self, field: RightSide, t: Node, y: np.ndarray, length: Length, carried: np.ndarray, dense: bool
     ) -> Step:
-        stages, state = [carried], y
+        h, stages, state = length({}), [carried], y
         for time, weights in zip(TIMES, STAGES, strict=True):
             # Taking out the first weight saves a multiplication for each state.
             total = combine([weight / weights[0] for weight in weights], stages)
@@ -85,4 +85,4 @@ class Tsit5:
         error = combine([weight / ERROR[0] for weight in ERROR], stages)
         higher = [combine(weights, stages) * h for weights in INTERPOLANT]
         gaps = stages[-1] - stages[-2], state - before
-        return Step(state, error, h * ERROR[0], [y, carried * h, *higher], stages[-1], gaps)
+        return Step(h, state, error, h * ERROR[0], [y, carried * h, *higher], stages[-1], gaps)
