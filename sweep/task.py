@@ -3,7 +3,7 @@
 import ctypes
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -36,11 +36,19 @@ class Stop:
             raise Cancelled
 
 
+class Choice(NamedTuple):
+    """What "auto" came to. A result records it, so that all its runs are computed alike."""
+
+    engine: str
+    # The method that runs start with.
+    first_method: str
+
+
 class Worker(Protocol):
     """A task made ready for this machine. Threads may call it at the same time."""
 
     @property
-    def engine(self) -> str: ...
+    def choice(self) -> Choice: ...
 
     @property
     def device(self) -> str: ...
@@ -81,5 +89,5 @@ class Task(Protocol):
         the task's own.
         """
 
-    def start(self, runs: int, engine: str | None = None) -> Worker:
-        """Get ready for a design of `runs` rows; `engine` repeats an earlier worker's choice."""
+    def start(self, runs: int, earlier: Choice | None = None) -> Worker:
+        """Get ready for a design of `runs` rows; `earlier` is a choice to repeat."""

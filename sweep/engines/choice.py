@@ -18,7 +18,7 @@ from sweep.engines.xla.backends import BatchBackend
 from sweep.errors import warn
 from sweep.status import Status
 from sweep.system.graph import ModelGraph
-from sweep.task import Stop
+from sweep.task import Choice, Stop
 
 # From rows to the outputs by name, and each run's status.
 Computation = Callable[[Rows, Arguments], tuple[dict[str, Array], Array]]
@@ -60,7 +60,7 @@ class Evaluator:
     pipeline: Computation
     arguments: Arguments
     backend: Backend
-    engine: str
+    choice: Choice
     device: str
     chunk: int
     threads: int
@@ -70,10 +70,10 @@ class Evaluator:
         return self.pipeline(rows, self.arguments._replace(stop=stop or Stop()))
 
 
-def prepare(plan: Compilable, runs: int, engine: str | None = None) -> Evaluator:
+def prepare(plan: Compilable, runs: int, earlier: Choice | None = None) -> Evaluator:
     """Compile `plan` for about so many `runs`, unless an earlier plan has computed the same."""
     solver = plan.solver
-    engine, is_float64 = engine or solver.engine, solver.precision == "float64"
+    engine, is_float64 = earlier.engine if earlier else solver.engine, solver.precision == "float64"
     if not is_float64 and solver.rtol < _FLOAT32_TOLERANCE:
         warn(f"float32 cannot reach rtol = {solver.rtol:g}. Use {_FLOAT32_TOLERANCE:g} or float64.")
     on_cpu = (
@@ -81,23 +81,26 @@ def prepare(plan: Compilable, runs: int, engine: str | None = None) -> Evaluator
     )
     if engine != "diffrax" and on_cpu and is_float64:
         try:
-            return _on_simd(plan, worthwhile=engine == "simd" or runs >= _MANY_RUNS)
+            taylor = not earlier or earlier.first_method == "taylor"
+            return _on_simd(plan, taylor, worthwhile=engine == "simd" or runs >= _MANY_RUNS)
         except Unsupported as reason:
             warn(f"Running on the diffrax engine, because the model {reason}.")
     return _on_diffrax(plan, runs)
 
 
-def _on_simd(plan: Compilable, worthwhile: bool) -> Evaluator:
+def _on_simd(plan: Compilable, taylor: bool, worthwhile: bool) -> Evaluator:
     if plan.graph.obstacle:
         raise Unsupported(plan.graph.obstacle)
     if plan.graph.size > _LARGE and not worthwhile:
         raise Unsupported("is too large for so few runs to repay compiling it")
     method, work = plan.solver.method, plan.workload
     spare = BatchBackend(method, sizing.batch(work, _SPARE_BATCH))
-    pipeline, backend = _compiled(plan, SimdBackend(method, spare), "simd")
+    pipeline, backend = _compiled(plan, SimdBackend(method, spare, taylor), "simd", taylor)
+    uses_taylor = any(solve.method == "taylor" for solve in backend.solves)
+    choice = Choice("simd", "taylor" if uses_taylor else _first_method(plan.solver))
     chunk, threads = sizing.simd_chunk(work, backend.uses_spare), plan.solver.cores
     arguments, divisible = plan.arguments(Stop()), not backend.uses_spare
-    return Evaluator(pipeline, arguments, backend, "simd", "cpu", chunk, threads, divisible)
+    return Evaluator(pipeline, arguments, backend, choice, "cpu", chunk, threads, divisible)
 
 
 def _on_diffrax(plan: Compilable, runs: int) -> Evaluator:
@@ -118,8 +121,12 @@ def _on_diffrax(plan: Compilable, runs: int) -> Evaluator:
     else:
         # A second thread moves one chunk while the other's is computed.
         chunk, threads = batch, 2 * len(found)
-    device = found[0].device_kind
-    return Evaluator(pipeline, arguments, backend, "diffrax", device, chunk, threads, False)
+    choice, device = Choice("diffrax", _first_method(solver)), found[0].device_kind
+    return Evaluator(pipeline, arguments, backend, choice, device, chunk, threads, False)
+
+
+def _first_method(solver: Solver) -> str:
+    return "tsit5" if solver.method == "auto" else solver.method
 
 
 def _compiled(plan: Compilable, backend: Backend, *key: Hashable) -> tuple[Computation, Any]:

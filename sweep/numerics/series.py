@@ -44,7 +44,9 @@ class Series:
         self._uses = Counter(nodes_of(rates, [arg for node in nodes for arg in node.args]))
         self._forms: dict[Node, Form] = {node: {node: self._graph.const(1.0)} for node in (t, *y)}
         # For each node of a form: how to get its coefficient k > 0, and those known so far.
-        self._rules: dict[Node, Callable[[int], Node]] = {t: lambda k: self._graph.const(1.0 * (k == 1))}
+        self._rules: dict[Node, Callable[[int], Node]] = {
+            t: lambda k: self._graph.const(1.0 * (k == 1))
+        }
         self._known: dict[tuple[Node, int], Node] = {}
         self.forms = [self._form(rate) for rate in rates]
         for state, form in zip(y, self.forms, strict=True):
@@ -101,7 +103,11 @@ class Series:
             before = form.get(term, self._graph.const(0.0))
             form[term] = before + weight if node.op == "add" else before - weight
         # A sum that is used twice is worked out once.
-        return self._term(node, lambda k: self._sum(form, k)) if self._uses[node] > 1 and len(form) > 1 else form
+        return (
+            self._term(node, lambda k: self._sum(form, k))
+            if self._uses[node] > 1 and len(form) > 1
+            else form
+        )
 
     def _factor(self, node: Node) -> tuple[Node, Node]:
         """A constant and a node with coefficients of its own, whose product is `node`."""
@@ -140,7 +146,9 @@ class Series:
         c = a / b
 
         def rule(k: int) -> Node:
-            rest = _total([self.coefficient(b, j) * self.coefficient(c, k - j) for j in range(k, 0, -1)])
+            rest = _total(
+                [self.coefficient(b, j) * self.coefficient(c, k - j) for j in range(k, 0, -1)]
+            )
             return ((0.0 if a.op == "const" else self.coefficient(a, k)) - rest) * (1.0 / b)
 
         return _scaled(self._term(c, rule), first / second)
@@ -174,7 +182,9 @@ class Series:
         if not (first or second):
             return {}
         select = self._graph.select
-        return self._term(node, lambda k: select(condition, self._sum(first, k), self._sum(second, k)))
+        return self._term(
+            node, lambda k: select(condition, self._sum(first, k), self._sum(second, k))
+        )
 
     def _term(self, node: Node, rule: Callable[[int], Node]) -> Form:
         self._rules.setdefault(node, rule)

@@ -19,7 +19,7 @@ _TROUGH_TOLERANCE = 10.0
 # A step this short beside the time means a sudden inflow, which no relative tolerance could follow.
 _SUDDEN = 1e-9
 # The share of the tolerance that a term of a series may take.
-_TERM_SHARE = 0.1
+_TERM_SHARE = 0.3
 
 # A run is stiff once it fails this many tests in a row.
 STIFF_TESTS = 3

@@ -24,7 +24,7 @@ from sweep.outputs.formulas import Formulas, Output, named
 from sweep.outputs.pipeline import Pipeline, Source, fused, requests_of
 from sweep.system.graph import ModelGraph, describe
 from sweep.system.request import Request
-from sweep.task import Field, Stop
+from sweep.task import Choice, Field, Stop
 
 if TYPE_CHECKING:
     from sweep.outputs.r0 import R0Output
@@ -87,11 +87,11 @@ class Plan:
             | ({"times": self.times.tolist()} if self.times.size else {})
         )
 
-    def start(self, runs: int, engine: str | None = None) -> Evaluator:
+    def start(self, runs: int, earlier: Choice | None = None) -> Evaluator:
         if "R0" in self._sources:
             for caution in self._r0.warnings():
                 warn(caution)
-        return prepare(self, runs, engine)
+        return prepare(self, runs, earlier)
 
     def signature(self) -> tuple[Hashable, ...]:
         """All that compiled code depends on. Values, tolerances and times are its arguments."""

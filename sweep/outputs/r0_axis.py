@@ -13,7 +13,7 @@ from sweep.engines.sizing import enough
 from sweep.errors import SweepError, located
 from sweep.model import Address, Flat, Inputs, Model
 from sweep.status import Status
-from sweep.task import Field, Stop, Task, Worker
+from sweep.task import Choice, Field, Stop, Task, Worker
 
 
 class R0Axis:
@@ -59,8 +59,8 @@ class R0Axis:
         own = self.crossing.start(self.crossing.inputs.fixed)
         return self.inner.describe() | {"r0_by": self.by, "r0_from": float(own)}
 
-    def start(self, runs: int, engine: str | None = None) -> Worker:
-        inner = self.inner.start(runs, engine)
+    def start(self, runs: int, earlier: Choice | None = None) -> Worker:
+        inner = self.inner.start(runs, earlier)
         sizes = len(self.varied), len(self.crossing.inputs.fixed)
         solve, is_simd = map_on_cpu(self.crossing, sizes, min(enough(runs), 1024), self._is_small)
         return _AxisWorker(self, inner, solve, inner.divisible and is_simd)
@@ -71,7 +71,7 @@ class _AxisWorker:
 
     def __init__(self, axis: R0Axis, inner: Worker, solve: Mapped, divisible: bool) -> None:
         self._axis, self._inner, self._solve, self.divisible = axis, inner, solve, divisible
-        self.engine, self.device = inner.engine, inner.device
+        self.choice, self.device = inner.choice, inner.device
         self.chunk, self.threads = inner.chunk, inner.threads
 
     def __call__(self, rows: np.ndarray, stop: Stop) -> tuple[dict[str, np.ndarray], np.ndarray]:

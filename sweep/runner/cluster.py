@@ -21,7 +21,7 @@ from sweep.errors import SweepError, warn
 from sweep.runner.pieces import Piece, Recipe, Settled
 from sweep.runner.progress import Progress
 from sweep.runner.threads import POLL_SECONDS
-from sweep.task import Task
+from sweep.task import Choice, Task
 
 try:
     import cloudpickle
@@ -70,7 +70,7 @@ class Cluster:
         self._census()
         return max(sum(self.workers.values()), 1)
 
-    def start(self, engine: str | None, chunk: int | None, idle: Callable[[], None]) -> Settled:
+    def start(self, earlier: Choice | None, chunk: int | None, idle: Callable[[], None]) -> Settled:
         with self._explained():
             if workers := list(self.client.nthreads()):
                 self.client.run(self.entry, workers=workers)
@@ -78,7 +78,7 @@ class Cluster:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
                 self.parcel = self._submit(lambda *parcel: parcel, self.token, self.pickled)
-            job = self._submit(self.entry, "start", self.parcel, engine, chunk)
+            job = self._submit(self.entry, "start", self.parcel, earlier, chunk)
         self.settled, messages = self._result(job, idle)
         for message in messages:
             warn(message)
@@ -92,7 +92,7 @@ class Cluster:
     def submit(self, span: range) -> Any:
         given = self.design.rows(span.start, span.stop) if self.design.given else None
         with self._explained():
-            arguments = "compute", self.parcel, self.settled.engine, span, given
+            arguments = "compute", self.parcel, self.settled.choice, span, given
             return self._submit(self.entry, *arguments, priority=-span.start)
 
     def collect(self, job: Any, idle: Callable[[], None]) -> Piece:

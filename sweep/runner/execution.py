@@ -19,7 +19,7 @@ from sweep.runner.threads import Crew, Threads
 from sweep.store import Result, provenance
 from sweep.store.files import Files
 from sweep.store.result import Pending
-from sweep.task import Task
+from sweep.task import Choice, Task
 
 if TYPE_CHECKING:
     import xarray
@@ -112,8 +112,13 @@ class _Job:
             self.display.tick()
 
         with closing(self._crew(sink)) as crew:
-            settled = crew.start(earlier.get("engine"), earlier.get("chunk"), idle)
-            sink.open({"engine": settled.engine, "device": settled.device, "chunk": settled.chunk})
+            # A file that does not record its first method is older than the Taylor method.
+            first_method = earlier.get("first_method", "tsit5")
+            choice = Choice(earlier["engine"], first_method) if earlier else None
+            settled = crew.start(choice, earlier.get("chunk"), idle)
+            sink.open(
+                {**settled.choice._asdict(), "device": settled.device, "chunk": settled.chunk}
+            )
             began = time.perf_counter()
             self.display.begin(done, self.tally.failed)
             pace = Pace(settled, crew.most_rows(self.row_bytes), crew.threads)

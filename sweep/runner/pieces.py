@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from sweep.runner.tally import Tally
-from sweep.task import Stop, Worker
+from sweep.task import Choice, Stop, Worker
 
 # Short enough that a crash loses little, long enough to hide the cost of handing a piece over.
 SECONDS = 0.25
@@ -30,7 +30,7 @@ class Piece:
 class Settled:
     """What is decided once for a result, and stored, since the last bits may depend on it."""
 
-    engine: str
+    choice: Choice
     device: str
     chunk: int
     # Whether the worker gives the same bits for a row however the rows are divided.
@@ -38,7 +38,7 @@ class Settled:
 
     @classmethod
     def of(cls, worker: Worker, chunk: int | None) -> "Settled":
-        return cls(worker.engine, worker.device, chunk or worker.chunk, worker.divisible)
+        return cls(worker.choice, worker.device, chunk or worker.chunk, worker.divisible)
 
 
 class Rows(Protocol):

@@ -9,7 +9,7 @@ import numpy as np
 
 from sweep.errors import SweepError, SweepWarning
 from sweep.runner.pieces import Piece, Recipe, Rows, Settled
-from sweep.task import Stop, Worker
+from sweep.task import Choice, Stop, Worker
 
 # A worker may serve a few sweeps at once, and outlives them all.
 _KEPT = 4
@@ -39,19 +39,19 @@ _ready: dict[str, _Ready] = {}
 _lock = threading.Lock()
 
 
-def start(parcel: Parcel, engine: str | None, chunk: int | None) -> tuple[Settled, list[str]]:
-    ready = _prepared(parcel, engine)
+def start(parcel: Parcel, earlier: Choice | None, chunk: int | None) -> tuple[Settled, list[str]]:
+    ready = _prepared(parcel, earlier)
     return Settled.of(ready.worker, chunk), ready.warnings
 
 
-def compute(parcel: Parcel, engine: str, span: range, given: np.ndarray | None) -> Piece:
-    ready = _prepared(parcel, engine)
+def compute(parcel: Parcel, earlier: Choice, span: range, given: np.ndarray | None) -> Piece:
+    ready = _prepared(parcel, earlier)
     source = ready.design if given is None else _Given(span.start, np.array(given))
     assert source is not None
     return ready.recipe.compute(ready.worker, source, span, Stop())
 
 
-def _prepared(parcel: Parcel, engine: str | None) -> _Ready:
+def _prepared(parcel: Parcel, earlier: Choice | None) -> _Ready:
     """The sweep in `parcel`, compiled once for this process's own hardware."""
     token, pickled = parcel
     with _lock:
@@ -65,7 +65,7 @@ def _prepared(parcel: Parcel, engine: str | None) -> _Ready:
                 ) from None
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", SweepWarning)
-                worker = task.start(size, engine)
+                worker = task.start(size, earlier)
             ours = [str(w.message) for w in caught if issubclass(w.category, SweepWarning)]
             _ready[token] = _Ready(worker, design, recipe, ours)
         _ready[token] = ready = _ready.pop(token)

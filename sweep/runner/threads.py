@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from sweep.design import Design
 from sweep.runner.pieces import Piece, Recipe, Settled
-from sweep.task import Stop, Task
+from sweep.task import Choice, Stop, Task
 
 POLL_SECONDS = 0.1
 _PIECE_BYTES = 2**24
@@ -18,7 +18,7 @@ class Crew(Protocol):
     @property
     def threads(self) -> int: ...
 
-    def start(self, engine: str | None, chunk: int | None, idle: Callable[[], None]) -> Settled:
+    def start(self, earlier: Choice | None, chunk: int | None, idle: Callable[[], None]) -> Settled:
         """Compile, with an earlier run's choices if given. `idle` is called while waiting."""
 
     def most_rows(self, row_bytes: int) -> int: ...
@@ -44,9 +44,9 @@ class Threads:
     def threads(self) -> int:
         return self.worker.threads
 
-    def start(self, engine: str | None, chunk: int | None, idle: Callable[[], None]) -> Settled:
+    def start(self, earlier: Choice | None, chunk: int | None, idle: Callable[[], None]) -> Settled:
         self.worker = self.collect(
-            self.pool.submit(self.task.start, self.design.size, engine), idle
+            self.pool.submit(self.task.start, self.design.size, earlier), idle
         )
         if self.threads > 1 and self.design.size > 1:
             self.pool.shutdown(wait=False)

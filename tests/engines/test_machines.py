@@ -138,4 +138,4 @@ assert used == set(jax.devices()) and len(used) == 3
 
 def test_a_few_runs_of_a_large_model_go_to_diffrax():
     with pytest.warns(sweep.SweepWarning, match="too large for so few runs"):
-        assert Plan(seasonal_seir(64), [], "final(I)").start(10).engine == "diffrax"
+        assert Plan(seasonal_seir(64), [], "final(I)").start(10).choice.engine == "diffrax"

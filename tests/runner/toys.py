@@ -7,7 +7,7 @@ import numpy as np
 
 import sweep
 from sweep.status import Status
-from sweep.task import Field
+from sweep.task import Choice, Field
 
 UNIT = {"from": 0, "to": 1}
 
@@ -26,7 +26,7 @@ class Toy:
     compiling: float = 0.0
     # Raise KeyboardInterrupt once this many rows have been asked for.
     interrupt_after: int | None = None
-    engine: str = "numpy"
+    choice: Choice = Choice("numpy", "none")
     device: str = "cpu"
     changes: dict = field(default_factory=dict)
     fields: dict = field(
@@ -51,8 +51,8 @@ class Toy:
             "solver": {"rtol": 1e-6, "threads": self.threads},
         } | self.changes
 
-    def start(self, runs, engine=None):
-        self.started.append(engine)
+    def start(self, runs, earlier=None):
+        self.started.append(earlier and earlier.engine)
         time.sleep(self.compiling)
         return self
 

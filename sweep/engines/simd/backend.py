@@ -22,8 +22,9 @@ class SimdBackend:
 
     xp = np
 
-    def __init__(self, method: str, spare: Backend) -> None:
-        self._method, self._spare = method, spare
+    def __init__(self, method: str, spare: Backend, taylor: bool = True) -> None:
+        """`taylor` says whether the method "auto" may start with the Taylor method."""
+        self._method, self._spare, self._taylor = method, spare, taylor
         self.solves: list[CompiledSolve] = []
         self.uses_spare = False
 
@@ -40,7 +41,7 @@ class SimdBackend:
         return lambda rows, arguments: compiled(rows, arguments.shared, arguments.stop)
 
     def solve(self, system: System, sizes: Sizes) -> Solve:
-        self.solves.append(CompiledSolve(system, *sizes, self._method))
+        self.solves.append(CompiledSolve(system, *sizes, self._method, self._taylor))
         return self.solves[-1]
 
 

@@ -118,8 +118,6 @@ def _suits_taylor(p: Program) -> bool:
         return len(downstream(nodes, nodes_of(p.t, p.y, p.h, carried))) + _CONTROL * len(p.y)
 
     try:
-        import os
-        if os.environ.get("DBG"): print("cost", len(order(rates)), cost("taylor"), cost("tsit5"))
         return cost("taylor") <= _TAYLOR_GAIN * cost("tsit5")
     except Unsupported:
         return False

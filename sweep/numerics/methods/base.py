@@ -62,7 +62,13 @@ class Method(Protocol):
         """What the first step of a segment takes over."""
 
     def step(
-        self, field: RightSide, t: Node, y: np.ndarray, length: Length, carried: np.ndarray, dense: bool
+        self,
+        field: RightSide,
+        t: Node,
+        y: np.ndarray,
+        length: Length,
+        carried: np.ndarray,
+        dense: bool,
     ) -> Step:
         """A step from the inputs `t` and `y`. `dense`: its dense output is used."""
 

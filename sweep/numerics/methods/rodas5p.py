@@ -82,7 +82,13 @@ class Rodas5P:
         return y[:0]
 
     def step(
-        self, field: RightSide, t: Node, y: np.ndarray, length: Length, carried: np.ndarray, dense: bool
+        self,
+        field: RightSide,
+        t: Node,
+        y: np.ndarray,
+        length: Length,
+        carried: np.ndarray,
+        dense: bool,
     ) -> Step:
         h = length({})
         rate = 1.0 / h

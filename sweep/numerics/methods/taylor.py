@@ -64,5 +64,7 @@ def _defect(series: Series, end: dict[Node, Node], h: Node) -> np.ndarray:
         x: value - horner([series.coefficient(x, k) for k in range(ORDER)], h)
         for x, value in zip(nonlinear, substitute(nonlinear, end), strict=True)
     }
-    sums = [sum(weight * gaps[x] for x, weight in form.items() if x in gaps) for form in series.forms]
+    sums = [
+        sum(weight * gaps[x] for x, weight in form.items() if x in gaps) for form in series.forms
+    ]
     return h.graph.array(sums)

@@ -74,7 +74,13 @@ class Tsit5:
         return field(t, y)
 
     def step(
-        self, field: RightSide, t: Node, y: np.ndarray, length: Length, carried: np.ndarray, dense: bool
+        self,
+        field: RightSide,
+        t: Node,
+        y: np.ndarray,
+        length: Length,
+        carried: np.ndarray,
+        dense: bool,
     ) -> Step:
         h, stages, state = length({}), [carried], y
         for time, weights in zip(TIMES, STAGES, strict=True):

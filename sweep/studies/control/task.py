@@ -19,7 +19,7 @@ from sweep.status import Status
 from sweep.studies.control.fields import fields_of, values_of
 from sweep.studies.control.outputs import ControlledOutputs
 from sweep.system.graph import describe
-from sweep.task import Field, Stop
+from sweep.task import Choice, Field, Stop
 
 # The numbers that a GPU holds at once, counting states, controls and the methods' memories.
 _GPU_NUMBERS = 2**26
@@ -96,7 +96,7 @@ class ControlTask:
             "solver": self.solver.describe(),
         }
 
-    def start(self, runs: int, engine: str | None = None) -> "_ControlWorker":
+    def start(self, runs: int, earlier: Choice | None = None) -> "_ControlWorker":
         return _ControlWorker(self, runs)
 
 
@@ -107,7 +107,7 @@ class _ControlWorker:
         problem, device = task.problem, devices.choose(task.solver)[0]
         self.task = task
         self.batches = BatchSolver(problem, task.shared, device, task.command and runs == 1)
-        self.engine, self.device = problem.settings.method, device.platform
+        self.choice, self.device = Choice(problem.settings.method, "rk4"), device.platform
         self.divisible = on_cpu = device.platform == "cpu"
         self.threads = task.solver.cores if on_cpu else 1
         width = 4 * problem.flat.states.size + 30 * len(problem.controls.addresses)
