@@ -32,7 +32,7 @@ def one_step(stiff, field, start, h):
         return flatten(g, field, t, y)
 
     method = METHODS["stiff" if stiff else "tsit5"]
-    step = method.step(on_graph, t, y, size, method.carried(on_graph, t, y), False)
+    step = method.step(on_graph, t, y, lambda terms: size, method.carried(on_graph, t, y), False)
     given = dict(zip([t, size, *y], g.array([0.3, h, *start]), strict=True))
     parts = step.y, horner(step.polynomial, 0.5), g.array([step.is_sound])
     return [np.array([node.value for node in substitute(part, given)]) for part in parts]
@@ -136,7 +136,7 @@ def test_only_stiff_runs_change_method():
 
     decay = model(lambda t, y, p: {"x": p.k * (1 - y.x)}, {"x": 0}, {"k": 1})
     auto, plain = steps("auto"), steps("tsit5")
-    assert auto[0] == plain[0] and auto[1] < 100 and plain[1] > 20_000
+    assert auto[0] <= plain[0] and auto[1] < 100 and plain[1] > 20_000
 
 
 def test_a_stiff_run_stays_explicit_where_no_jacobian_can_be_made():

@@ -1,5 +1,6 @@
 """A system on the graph, with a column of the kernels' table for each number that a run keeps."""
 
+import functools
 from collections.abc import Mapping
 
 import jax
@@ -10,7 +11,7 @@ from sweep.arrays import Array, Aux, Scalar, State
 from sweep.compiler import Graph, Node, downstream, flatten, nodes_of, order, substitute
 from sweep.compiler.kernels import Kernel, map_kernel
 from sweep.numerics.arithmetic import GraphArithmetic
-from sweep.numerics.methods.base import Step, horner
+from sweep.numerics.methods.base import horner
 from sweep.numerics.peaks import no_peaks
 from sweep.numerics.step_control import Limits, StepControl
 from sweep.system.base import DONE, START, STOP, System, track_peaks
@@ -62,23 +63,20 @@ class Program:
     def series_at(self, t: Node, y: np.ndarray) -> np.ndarray:
         return substitute(self.series, {self.t: t} | dict(zip(self.y, y, strict=True)))
 
-    def peaks_after(self, step: Step, t1: Node, accepted: Node, is_explicit: bool) -> np.ndarray:
-        """The peaks after a `step` from `t` to `t1`, if it is accepted."""
+    def peaks_after(
+        self, polynomial: list[np.ndarray], t1: Node, accepted: Node, is_explicit: bool
+    ) -> np.ndarray:
+        """The peaks after a step from `t` to `t1`, with this dense output, if it is accepted."""
 
         def track(found: Array, terms: Array, span: Array, aux: Aux, tolerances: Array) -> Array:
-            (t0, t1, unit), (rtol, atol) = span, tolerances
-
-            def path(x: jax.Array) -> jax.Array:
-                return horner(list(terms), x * unit)
-
+            path, (t0, t1), (rtol, atol) = functools.partial(horner, list(terms)), span, tolerances
             return track_peaks(self.system, found, path, (t0, t1), aux, (rtol, atol), is_explicit)
 
         if not self.peaks.size:
             return self.peaks
         g, outer = self.graph, self.graph.guard
         g.guard = outer & accepted
-        span = self.t, t1, step.polynomial_unit
-        given = np.array(step.polynomial), span, self.aux, self.control.limits[:2]
+        given = np.array(polynomial), [self.t, t1], self.aux, self.control.limits[:2]
         new = flatten(g, track, self.peaks, *given)
         g.guard = outer
         return self.xp.where(accepted, new, self.peaks)

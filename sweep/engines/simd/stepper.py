@@ -9,7 +9,7 @@ from sweep.compiler import Node, Unsupported, downstream, nodes_of, order, subst
 from sweep.compiler.kernels import Sampling, loop_kernel
 from sweep.compiler.transforms import frontier
 from sweep.engines.simd.program import Program, with_columns
-from sweep.numerics.methods.base import Method, Step
+from sweep.numerics.methods.base import Method, Step, horner
 from sweep.numerics.step_control import STEPS_AHEAD, STEPS_BETWEEN_TESTS, STIFF_TESTS, squares
 
 # About half a minute of compiling.
@@ -97,8 +97,12 @@ class StepLoop:
         step = method.step(p.rates, p.t, p.y, length, self._carried, dense)
         h, is_last = step.h, step.h >= p.stop - p.t
         weights = at_start if method.chooses_step else control.weights(p.t, p.h, p.y, step.y)
+        is_sound = step.is_sound
+        if method.chooses_step and step.stage_gaps:
+            # Terms that overflow say nothing about the step.
+            is_sound = squares(step.stage_gaps[0] * weights) < np.inf
         error = squares(step.error * weights) * (step.error_factor * step.error_factor)
-        error = xp.where(step.is_sound, error * (1 / len(p.y)), 1e6)
+        error = xp.where(is_sound, error * (1 / len(p.y)), 1e6)
         accepted = error <= 1.0
         arrived = accepted & is_last
         t = xp.where(accepted, xp.where(is_last, p.stop, p.t + h), p.t)
@@ -109,7 +113,7 @@ class StepLoop:
         before = nodes_of(self._history, p.y, self._carried)
         after = nodes_of(history, step.y, step.carried)
         new |= zip(before, xp.where(accepted, after, before), strict=True)
-        peaks = p.peaks_after(step, t, accepted, method.is_explicit)
+        peaks = p.peaks_after(step.polynomial, t, accepted, method.is_explicit)
         new |= zip(p.peaks.flat, peaks.flat, strict=True)
 
         ahead, going = p.end - p.t, g.const(0.0)
@@ -125,7 +129,7 @@ class StepLoop:
         if role is Role.NONSTIFF:
             new |= self._stiffness(accepted & (ahead > h * float(STEPS_AHEAD)), step, h, weights)
             done |= new[p.stiffness] >= 1.0
-        return new, done, p.series_at(time, step.at((time - p.t) * (1.0 / h)))
+        return new, done, p.series_at(time, horner(step.polynomial, (time - p.t) * (1.0 / h)))
 
     def _stiffness(self, worthwhile: Node, step: Step, h: Node, weights: np.ndarray) -> dict:
         """The run's new score, and the step at which it is next tested."""

@@ -28,7 +28,7 @@ class Step(NamedTuple):
     # The error estimate is `error * error_factor`.
     error: np.ndarray
     error_factor: Node | float
-    # The coefficients of the dense output; see `at`.
+    # The dense output: a fraction x into the step, the solution is the sum of polynomial[i] x^i.
     polynomial: list[np.ndarray]
     # What the next step takes over, should this one be accepted.
     carried: np.ndarray
@@ -38,11 +38,6 @@ class Step(NamedTuple):
     is_sound: Node | bool = True
     # The value of that test's ratio at which a run is stiff, if it is not the limits' own.
     stiff_product: float | None = None
-    polynomial_unit: Node | float = 1.0
-
-    def at(self, x: Node | float) -> np.ndarray:
-        """The solution a fraction `x` into the step."""
-        return horner(self.polynomial, x * self.polynomial_unit)
 
 
 class Method(Protocol):

@@ -11,6 +11,7 @@ its own series. The linear terms need no check, since what is small in them stay
 import numpy as np
 
 from sweep.compiler import Node, substitute
+from sweep.compiler.graph import integer_power
 from sweep.numerics.methods.base import Length, RightSide, Step, horner
 from sweep.numerics.series import Series
 from sweep.numerics.step_control import Controller
@@ -49,11 +50,10 @@ class Taylor:
             end,
             _defect(series, {t: t + h} | dict(zip(y, end, strict=True)), h),
             h * (1 / (ORDER + 1)),
-            terms,
+            [term * integer_power(h, k) for k, term in enumerate(terms)],
             carried,
             stage_gaps=(terms[-1], terms[-2]),
             stiff_product=_STIFF_RATIO,
-            polynomial_unit=h,
         )
 
 
