@@ -10,12 +10,13 @@ from sweep.bench.workloads import BenchmarkProblem, SampledRange
 from sweep.errors import SweepError
 from sweep.formats import load
 from sweep.model import Flat, Inputs
+from sweep.outputs.plan import Times
 
 SPREAD = 0.1
 
 
 def workload(
-    name: str, changes: Mapping[str, Any], vary: Mapping[str, Any], time: Any
+    name: str, changes: Mapping[str, Any], vary: Mapping[str, Any], time: Times | None
 ) -> BenchmarkProblem:
     """Without `vary`, every parameter is drawn from within `SPREAD` of its value."""
     build = functools.partial(load, name, **changes)
@@ -28,7 +29,7 @@ def workload(
     return BenchmarkProblem(Path(name).stem, build, ranges, flat.span(time))
 
 
-def _range(name: str, axis: Any) -> SampledRange:
+def _range(name: str, axis: object) -> SampledRange:
     if not isinstance(axis, Mapping) or "count" in axis:
         raise SweepError(f"--vary {name}: bench draws at random. Write FROM:TO or FROM:TO:log.")
     span = SampledRange(axis["from"], axis["to"], log=axis.get("scale") == "log")

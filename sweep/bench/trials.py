@@ -131,7 +131,9 @@ def _call(
     return call
 
 
-def apart(workload: BenchmarkProblem, options: dict[str, Any], *limits: Any) -> tuple[Trial, Any]:
+def apart(
+    workload: BenchmarkProblem, options: dict[str, Any], most: int, seconds: float
+) -> tuple[Trial, np.ndarray | None]:
     """Measure in a new process, so that nothing is compiled yet and the memory is its own."""
     context = multiprocessing.get_context("spawn")
     with (
@@ -143,7 +145,7 @@ def apart(workload: BenchmarkProblem, options: dict[str, Any], *limits: Any) -> 
         try:
             with _deaf_to_ctrl_c():
                 # A copy leaves behind the built model, whose functions cannot be pickled.
-                future = pool.submit(_measure, cache, replace(workload), options, *limits)
+                future = pool.submit(_measure, cache, replace(workload), options, most, seconds)
             while True:  # on Windows, Ctrl-C cannot break a wait that has no end
                 with suppress(TimeoutError):
                     return future.result(0.2)

@@ -45,7 +45,7 @@ class Refusal(click.ClickException):
 
 
 class _Commands(click.Group):
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, *args: Any, **kwargs: Any) -> object:
         """Run as the program itself."""
         # Importing JAX makes many lasting objects, and the collector would go through them
         # again and again, and once more at exit.
@@ -79,7 +79,7 @@ class _Commands(click.Group):
         ctx.meta[ARGUMENTS] = list(args)
         return super().parse_args(ctx, args)
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
         try:
             with _plain_warnings():
                 return super().invoke(ctx)
@@ -101,7 +101,9 @@ def _plain_warnings() -> Iterator[None]:
     with warnings.catch_warnings():
         usual = warnings.showwarning
 
-        def show(message: Any, category: type[Warning], *args: Any, **kwargs: Any) -> None:
+        def show(
+            message: Warning | str, category: type[Warning], *args: Any, **kwargs: Any
+        ) -> None:
             if not issubclass(category, SweepWarning):
                 usual(message, category, *args, **kwargs)
             elif str(message) not in seen:

@@ -14,7 +14,7 @@ from sweep.errors import SweepError
 if TYPE_CHECKING:
     from sweep.analysis.equilibria.analyser import Analyser, Analysis
     from sweep.model import Model
-    from sweep.report.tables import Table
+    from sweep.report.tables import ReportTable
 
 # A matrix wider than this is listed entry by entry, and one with more entries is left out.
 _WIDTH, _MOST_ENTRIES = 100, 150
@@ -164,7 +164,7 @@ def _section(title: str, lines: Iterable[str]) -> None:
         click.echo(printable(line))
 
 
-def _table(table: "Table", digits: int = 6) -> None:
+def _table(table: "ReportTable", digits: int = 6) -> None:
     def cell(value: Any) -> Any:
         if isinstance(value, complex):
             return f"{value.real:.6g} {'+-'[value.imag < 0]} {abs(value.imag):.6g}i"

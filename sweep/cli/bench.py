@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -10,6 +10,9 @@ from sweep.cli.options import Count, model_flags, solver_options, time_option
 from sweep.cli.tables import print_table, printable
 from sweep.cli.values import parse_vary
 from sweep.errors import SweepError, suggest
+
+if TYPE_CHECKING:
+    from sweep.bench.workloads import BenchmarkProblem
 
 DEFAULT_WORKLOADS = ("small", "uneven")
 
@@ -53,7 +56,7 @@ def bench(
     names: tuple[str, ...],
     changes: dict[str, Any],
     vary: tuple[str, ...],
-    time: Any,
+    time: float | list[float] | None,
     runs: int,
     seconds: float,
     solver: dict[str, Any],
@@ -104,7 +107,9 @@ def bench(
         raise click.exceptions.Exit(1)
 
 
-def _workload(name: str, changes: dict[str, Any], vary: dict[str, Any], time: Any) -> Any:
+def _workload(
+    name: str, changes: dict[str, Any], vary: dict[str, Any], time: float | list[float] | None
+) -> "BenchmarkProblem":
     from sweep.bench.own_model import workload
     from sweep.bench.workloads import WORKLOADS
     from sweep.models import NAMES

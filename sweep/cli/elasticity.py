@@ -90,10 +90,10 @@ def _print(form: str | None, of: str, value: float, rows: list[list[Any]]) -> No
         click.echo(json.dumps({"value": value} | record, indent=1))
     elif form:
         from sweep.report.names import Symbol
-        from sweep.report.tables import Table
+        from sweep.report.tables import ReportTable
 
         cells = [[Symbol(name), *numbers] for name, *numbers in rows]
-        table = Table(header, cells, f"Elasticities of {of} = {value:.6g}")
+        table = ReportTable(header, cells, f"Elasticities of {of} = {value:.6g}")
         click.echo(table.csv() if form == "csv" else table.latex(), nl=False)
     else:
         print_table(header, rows, title=f"{of} = {value:.10g}")

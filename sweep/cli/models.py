@@ -1,5 +1,6 @@
 """`sweep models`: list the built-in models, or describe one model."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -55,7 +56,7 @@ def _shown(value: Any) -> Any:
 def _describe(model: "Model") -> None:
     from sweep.model import Flat
 
-    def rows(values: Any) -> list[tuple[Any, ...]]:
+    def rows(values: Mapping[str, object]) -> list[tuple[object, ...]]:
         return [
             (name, _shown(value), model.units.get(name), model.descriptions.get(name))
             for name, value in values.items()

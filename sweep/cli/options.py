@@ -13,7 +13,7 @@ from sweep.studies.options import SOLVER_KEYS
 # Where the context keeps the words of the command line.
 ARGUMENTS = "sweep.arguments"
 
-Command = Callable[..., Any]
+Command = Callable[..., object]
 Option = Callable[[Command], Command]
 
 
@@ -22,7 +22,9 @@ class Count(click.IntRange):
 
     name = "integer"
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+    def convert(
+        self, value: object, param: click.Parameter | None, ctx: click.Context | None
+    ) -> int:
         try:
             return super().convert(whole_number(str(value)), param, ctx)
         except ValueError as error:
@@ -40,8 +42,8 @@ def model_flags(command: Command) -> Command:
 
     @functools.wraps(command)
     def gathered(
-        preset: str | None, settings: Sequence[str], infected: Sequence[str], **rest: Any
-    ) -> Any:
+        preset: str | None, settings: Sequence[str], infected: Sequence[str], **rest: object
+    ) -> object:
         given = {"preset": preset, "set": parse_set(settings), "infected": parse_infected(infected)}
         return command(changes={key: value for key, value in given.items() if value}, **rest)
 
@@ -68,7 +70,7 @@ def model_options(command: Command) -> Command:
     """The argument MODEL with `model_flags`, as `model`: the loaded Model."""
 
     @functools.wraps(command)
-    def loaded(model: str, changes: dict[str, Any], **rest: Any) -> Any:
+    def loaded(model: str, changes: dict[str, Any], **rest: object) -> object:
         from sweep.formats import load
 
         return command(model=load(model, **changes), **rest)
@@ -105,7 +107,7 @@ def solver_options(command: Command) -> Command:
     """A flag for each key of [solver], as `solver`: a mapping of those that were given."""
 
     @functools.wraps(command)
-    def gathered(**rest: Any) -> Any:
+    def gathered(**rest: object) -> object:
         given = {key: rest.pop(key) for key in SOLVER_KEYS}
         return command(solver={k: v for k, v in given.items() if v is not None}, **rest)
 

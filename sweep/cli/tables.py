@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 if TYPE_CHECKING:
-    from sweep.report.tables import Table
+    from sweep.report.tables import ReportTable
 
 
 def print_table(
@@ -30,7 +30,7 @@ def print_table(
         click.echo("  ".join(cells).rstrip())
 
 
-def print_blocks(blocks: Iterable["Table | str"], *, first: bool = False) -> None:
+def print_blocks(blocks: Iterable["ReportTable | str"], *, first: bool = False) -> None:
     """Print tables and sentences, each after an empty line unless it is the `first` output."""
     for i, block in enumerate(blocks):
         if i or not first:

@@ -112,7 +112,7 @@ def _numbers(texts: Sequence[str], place: str) -> list[float]:
     return [number(text.strip(), place) for text in texts]
 
 
-def _array(text: str, place: str) -> Any:
+def _array(text: str, place: str) -> object:
     try:
         return json.loads(text)
     except (ValueError, RecursionError):
@@ -134,7 +134,7 @@ def _list(text: str, place: str) -> list[float]:
     return _numbers(items, place)
 
 
-def _axis(text: str, place: str) -> Any:
+def _axis(text: str, place: str) -> list[float] | dict[str, Any]:
     if ":" not in text:
         return _list(text, place)
     parts = [part.strip() for part in text.split(":")]

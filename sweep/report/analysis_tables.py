@@ -5,7 +5,7 @@ from decimal import Decimal
 from typing import TYPE_CHECKING
 
 from sweep.report.names import Symbol
-from sweep.report.tables import Table
+from sweep.report.tables import ReportTable
 
 if TYPE_CHECKING:
     from sweep.analysis.equilibria.analyser import Analysis
@@ -24,7 +24,7 @@ def titles(analysis: "Analysis") -> list[str]:
     ]
 
 
-def equilibria(analysis: "Analysis") -> Table:
+def equilibria(analysis: "Analysis") -> ReportTable:
     """A column for each equilibrium, and a row for each state."""
     found = analysis.equilibria
     rows = [
@@ -32,10 +32,10 @@ def equilibria(analysis: "Analysis") -> Table:
         for label in (found[0].state if found else ())
     ]
     rows.append(["stability", *(e.stability for e in found)])
-    return Table(["state", *titles(analysis)], rows, "Equilibria", digits=6)
+    return ReportTable(["state", *titles(analysis)], rows, "Equilibria", digits=6)
 
 
-def stability(equilibrium: "Equilibrium") -> tuple[list[str], list[Table]]:
+def stability(equilibrium: "Equilibrium") -> tuple[list[str], list[ReportTable]]:
     """The verdict, and the eigenvalues, polynomial and determinants behind it."""
     e = equilibrium
     if e.stability == "marginal":
@@ -54,8 +54,8 @@ def stability(equilibrium: "Equilibrium") -> tuple[list[str], list[Table]]:
     values = [complex(value) if value.imag else float(value.real) for value in e.eigenvalues]
     terms = zip(e.polynomial[1:], e.hurwitz, strict=True)
     tables = [
-        Table(["eigenvalue"], [[value] for value in values], "Eigenvalues", digits=6),
-        Table(
+        ReportTable(["eigenvalue"], [[value] for value in values], "Eigenvalues", digits=6),
+        ReportTable(
             [Symbol("k"), Symbol("a_k"), "determinant"],
             [[k, _cell(a), _cell(minor)] for k, (a, minor) in enumerate(terms, 1)],
             "Characteristic polynomial after its leading 1, and Routh-Hurwitz determinants",
@@ -65,10 +65,10 @@ def stability(equilibrium: "Equilibrium") -> tuple[list[str], list[Table]]:
     return sentences, [table for table in tables if table.rows]
 
 
-def jacobian(equilibrium: "Equilibrium") -> Table:
+def jacobian(equilibrium: "Equilibrium") -> ReportTable:
     labels = [Symbol(label) for label in equilibrium.state]
     rows = zip(labels, (equilibrium.jacobian + 0.0).tolist(), strict=True)
-    return Table(["", *labels], [[label, *row] for label, row in rows], "Jacobian")
+    return ReportTable(["", *labels], [[label, *row] for label, row in rows], "Jacobian")
 
 
 def bifurcation(analysis: "Analysis") -> list[str]:

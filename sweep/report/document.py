@@ -4,19 +4,22 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 from matplotlib.figure import Figure
 
 from sweep import shell
 from sweep.errors import SweepError, SweepWarning
-from sweep.report.tables import Table
+from sweep.report.tables import ReportTable
+
+if TYPE_CHECKING:
+    import sympy
 
 
 class Text:
     """A paragraph, from pieces that may each be what a table's cell may be."""
 
-    def __init__(self, *pieces: Any) -> None:
+    def __init__(self, *pieces: object) -> None:
         self.pieces = pieces
 
 
@@ -32,7 +35,7 @@ class Subheading(Text):
 class Equations:
     """Left and right sides, as SymPy expressions."""
 
-    sides: Sequence[tuple[Any, Any]]
+    sides: Sequence[tuple["sympy.Basic", "sympy.Basic"]]
 
     def latex(self) -> str:
         """For the package amsmath."""
@@ -49,7 +52,7 @@ class Listing:
     text: str
 
 
-Part = Equations | Table | Figure
+Part = Equations | ReportTable | Figure
 Block = Text | Listing | Part
 
 
@@ -94,6 +97,6 @@ def attempt(section: Section, loss: str = "Left out") -> Iterator[None]:
     section.add(*map(Notice, dict.fromkeys([*ours, *refusal])))
 
 
-def listed(items: Iterable[Any], separator: str = ", ") -> list[Any]:
+def listed(items: Iterable[object], separator: str = ", ") -> list[object]:
     """Pieces for a `Text`, with `separator` between them."""
     return [piece for item in items for piece in (separator, item)][1:]

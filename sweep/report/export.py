@@ -2,14 +2,13 @@
 
 import functools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from sweep.errors import SweepError, one_of
-from sweep.report.tables import Table
+from sweep.report.tables import ReportTable
 from sweep.store import Result, Variable, atomic
 from sweep.store.files import Files, explained
 from sweep.store.provenance import REPLACE
@@ -59,7 +58,7 @@ class Export:
 
     def text(self) -> Iterator[str]:
         header = [label for name in self.names for label in self._labels(name)]
-        yield Table(header, []).csv()
+        yield ReportTable(header, []).csv()
         shape = tuple(self.sizes[dim] for dim in self.dims)
         for box in blocks(shape, max(_CELLS // max(len(header), 1), 1)):
             columns = [column for name in self.names for column in self._columns(name, box)]
@@ -101,7 +100,7 @@ class Export:
         )
 
 
-def write(text: Iterable[str], path: Any, *, force: bool) -> None:
+def write(text: Iterable[str], path: str | Path, *, force: bool) -> None:
     """Put `text` in a file, all or nothing. Without `force`, a file with other text is kept."""
     target = Files(path).given
     if target.is_file() and not force:
@@ -122,7 +121,7 @@ def _cells(values: np.ndarray) -> np.ndarray:
     """Numbers keep every digit."""
     if values.dtype.kind == "b":
         values = values.astype(np.int8)
-    convert: Any = repr if values.dtype.kind in "iuf" else _quoted
+    convert: Callable[[object], str] = repr if values.dtype.kind in "iuf" else _quoted
     cells = np.array(list(map(convert, values.tolist())), dtype=object)
     if values.dtype.kind == "f":
         cells[np.isnan(values)] = "NaN"  # the spelling that R, MATLAB and pandas all read
@@ -130,5 +129,5 @@ def _cells(values: np.ndarray) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=1024)
-def _quoted(text: Any) -> str:
-    return Table([str(text)], []).csv().removesuffix("\n")
+def _quoted(text: object) -> str:
+    return ReportTable([str(text)], []).csv().removesuffix("\n")

@@ -7,7 +7,6 @@ as one element, which a browser cannot break over lines.
 import re
 from collections.abc import Iterable
 from html import escape
-from typing import Any
 
 import sympy
 from sympy.matrices.expressions.matexpr import MatrixElement
@@ -24,7 +23,7 @@ _CONSTANTS = {
 _FENCES = {sympy.Abs: "||", sympy.floor: "⌊⌋", sympy.ceiling: "⌈⌉"}
 
 
-def terms(expression: Any) -> list[str]:
+def terms(expression: sympy.Basic) -> list[str]:
     """The terms of a sum, each with its sign: a line may break between any two."""
     if not isinstance(expression, sympy.Add):
         return [markup(expression)]
@@ -36,7 +35,7 @@ def terms(expression: Any) -> list[str]:
     return [found[0].removeprefix(_PLUS), *found[1:]]
 
 
-def markup(expression: Any) -> str:
+def markup(expression: sympy.Basic) -> str:
     """One MathML element."""
     e = expression
     if isinstance(e, sympy.MatrixBase):
@@ -84,7 +83,7 @@ def _name(name: str) -> str:
     return Symbol(name).mathml()
 
 
-def _matrix_name(e: Any) -> str:
+def _matrix_name(e: sympy.Basic) -> str:
     if isinstance(e, MatrixElement):
         return f"<msub>{markup(e.parent)}<mn>{e.i},{e.j}</mn></msub>"
     if isinstance(e, sympy.MatPow):
@@ -94,12 +93,12 @@ def _matrix_name(e: Any) -> str:
     return f'<mtext class="bold">{escape(e.name)}</mtext>'
 
 
-def _negative(e: Any) -> bool:
+def _negative(e: sympy.Basic) -> bool:
     first = e.args[0] if isinstance(e, sympy.Mul) else e
     return isinstance(first, sympy.Number) and bool(first.is_extended_negative)
 
 
-def _unsigned(e: Any) -> Any:
+def _unsigned(e: sympy.Basic) -> sympy.Basic:
     """Without `-e`, which would multiply the sign into a bracket."""
     if not _negative(e):
         return e
@@ -107,7 +106,7 @@ def _unsigned(e: Any) -> Any:
     return sympy.Mul(*([] if first == -1 and rest else [-first]), *rest, evaluate=False)
 
 
-def _product(e: Any) -> str:
+def _product(e: sympy.Basic) -> str:
     above, below = [], []
     for part in e.as_ordered_factors():
         base, power = part.args if isinstance(part, sympy.Pow) else (part, sympy.S.One)
@@ -122,7 +121,7 @@ def _product(e: Any) -> str:
     return f"<mfrac>{top}{bottom}</mfrac>" if below else top
 
 
-def _powers(factors: list[tuple[Any, Any]], *, alone: bool) -> str:
+def _powers(factors: list[tuple[sympy.Basic, sympy.Basic]], *, alone: bool) -> str:
     if alone and len(factors) == 1 and factors[0][1] == 1:
         return markup(factors[0][0])
     parts: list[str] = []
@@ -141,11 +140,11 @@ def _powers(factors: list[tuple[Any, Any]], *, alone: bool) -> str:
     return _row(parts[1:] or ["<mn>1</mn>"])
 
 
-def _factor(e: Any, *loose: type, signed: bool = False) -> str:
+def _factor(e: sympy.Basic, *loose: type, signed: bool = False) -> str:
     return _fenced(markup(e)) if isinstance(e, loose) or (signed and _negative(e)) else markup(e)
 
 
-def _number(e: Any) -> str:
+def _number(e: sympy.Basic) -> str:
     mantissa, _, power = (str(e) if e.is_Integer else f"{float(e):.12g}").partition("e")
     if not power:
         return f"<mn>{mantissa}</mn>"
@@ -168,7 +167,7 @@ def _table(rows: Iterable[Iterable[str]], kind: str) -> str:
     return f'<mtable class="{kind}" displaystyle="true">{body}</mtable>'
 
 
-def _condition(condition: Any) -> str:
+def _condition(condition: sympy.Basic) -> str:
     if condition == sympy.true:
         return "<mtext>otherwise</mtext>"
     return _row(["<mtext>if&#160;</mtext>", markup(condition)])

@@ -24,7 +24,7 @@ from sweep.report.figures.elasticity import ranked, tornado
 from sweep.report.kinds.bifurcation import tables as bifurcation_tables
 from sweep.report.model_sections import add_equations, add_r0, add_values
 from sweep.report.names import Symbol
-from sweep.report.tables import Table
+from sweep.report.tables import ReportTable
 from sweep.studies.bifurcation.compute import bifurcate
 from sweep.studies.elasticities import TOLERANCES, elasticities
 from sweep.studies.options import RunOptions
@@ -132,7 +132,7 @@ class _Author:
                 [Symbol(key), self._value(key), elasticity] for key, elasticity in ranked(dataset)
             ]
             caption = f"Elasticities of {name}, ranked. Those that are 0 are left out."
-            table = Table(["parameter", "value", "elasticity"], rows, caption)
+            table = ReportTable(["parameter", "value", "elasticity"], rows, caption)
             section.add_named({f"elasticities-{name}": table, f"tornado-{name}": tornado(dataset)})
             section.reproduced_by("elasticity", *self.words, "--of", name)
 

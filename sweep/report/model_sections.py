@@ -12,7 +12,7 @@ from sweep.expression import text
 from sweep.model import Flat, Layout
 from sweep.report.document import Equations, Notice, Section, Text, listed
 from sweep.report.names import Symbol
-from sweep.report.tables import Table
+from sweep.report.tables import ReportTable
 
 _MOST_EQUATIONS, _WIDEST_MATRIX = 200, 4
 
@@ -40,7 +40,7 @@ def add_equations(section: Section, flat: Flat, *, with_values: bool = True) -> 
             for at, event in zip(times, flat.events, strict=True)
             for address, new in event.changes.items()
         ]
-        section.add(events=Table(["time", "name", "becomes"], rows, "Events.", 6))
+        section.add(events=ReportTable(["time", "name", "becomes"], rows, "Events.", 6))
 
 
 def add_values(section: Section, flat: Flat) -> None:
@@ -52,10 +52,12 @@ def add_values(section: Section, flat: Flat) -> None:
         ]
 
     columns = ["state", "initial value", "units", "meaning"]
-    section.add(states=Table(columns, rows(flat.states.labels, flat.y0), "States.", 6).trimmed())
+    section.add(
+        states=ReportTable(columns, rows(flat.states.labels, flat.y0), "States.", 6).trimmed()
+    )
     if flat.p.size:
         columns, found = ["parameter", "value", *columns[2:]], rows(flat.parameters.labels, flat.p)
-        section.add(parameters=Table(columns, found, "Parameters.", 6).trimmed())
+        section.add(parameters=ReportTable(columns, found, "Parameters.", 6).trimmed())
     if following := [Symbol(key) for key, start in flat.starts.items() if callable(start)]:
         section.add(Text("These are formulas, and follow the others: ", *listed(following), "."))
 
@@ -127,7 +129,7 @@ def _states_last(flat: Flat, equations: Equations) -> Equations:
     places = {label: f"{i:06}" for i, label in enumerate(labels)}
 
     class Last(sympy.Symbol):
-        def sort_key(self, order: Any = None) -> Any:
+        def sort_key(self, order: str | None = None) -> tuple[object, ...]:
             return (9, 0, ""), (1, (places[self.name],)), sympy.S.One.sort_key(), sympy.S.One
 
     swaps = {sympy.Symbol(label): Last(label) for label in labels}

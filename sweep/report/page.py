@@ -8,7 +8,6 @@ from collections import Counter
 from html import escape
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -26,7 +25,7 @@ from sweep.report.document import (
 )
 from sweep.report.figures import file_names, style
 from sweep.report.names import Symbol
-from sweep.report.tables import Table
+from sweep.report.tables import ReportTable
 
 # A second line of defence: even text that got past the escaping could run and fetch nothing.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -89,9 +88,9 @@ class Page:
         if isinstance(block, Figure):
             counts["figure"] += 1
             return self._figure(block, counts["figure"])
-        if isinstance(block, Table):
+        if isinstance(block, ReportTable):
             counts["table"] += 1
-            caption = f"Table {counts['table']}. {block.caption}"
+            caption = f"ReportTable {counts['table']}. {block.caption}"
             shown = _subscripts(dataclasses.replace(block, caption=caption).html())
             shown = f'<div class="wide">{shown}</div>'
         else:
@@ -141,7 +140,7 @@ def _commands(commands: list[str]) -> str:
 
 
 def _equations(equations: Equations) -> str:
-    def math(markup: Any) -> str:
+    def math(markup: str) -> str:
         return f'<math displaystyle="true">{markup}</math>'
 
     rows = []

@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-    from sweep.report.tables import Table
+    from sweep.report.tables import ReportTable
 
 
 class Presentation(ABC):
@@ -26,11 +26,11 @@ class Presentation(ABC):
     has_summary = False
     names_engine = True
 
-    def summary(self, dataset: "xr.Dataset") -> list["Table | str"]:
+    def summary(self, dataset: "xr.Dataset") -> list["ReportTable | str"]:
         """The tables and sentences that the terminal shows of a finished result."""
         return list(self.tables(dataset).values())
 
-    def tables(self, dataset: "xr.Dataset") -> dict[str, "Table"]:
+    def tables(self, dataset: "xr.Dataset") -> dict[str, "ReportTable"]:
         """The tables of the report, by name. The result may be unfinished."""
         return {}
 

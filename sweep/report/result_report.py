@@ -20,7 +20,7 @@ from sweep.report.figures.reading import (
 from sweep.report.kinds import presentation_of
 from sweep.report.names import Symbol
 from sweep.report.presentation import Presentation
-from sweep.report.tables import Table
+from sweep.report.tables import ReportTable
 from sweep.status import Status, explain
 
 _MOST_LISTED = 20_000
@@ -62,7 +62,7 @@ def _model(dataset: xr.Dataset) -> Section:
     ]
     if rows:
         columns = ["name", "value", "units", "meaning"]
-        section.add(fixed=Table(columns, rows, "The fixed values.", 6).trimmed())
+        section.add(fixed=ReportTable(columns, rows, "The fixed values.", 6).trimmed())
     following = [Symbol(name) for name in names if name not in fixed and not moves(name)]
     if following and "fixed" in dataset.attrs:
         section.add(Text("Worked out by a formula in each run: ", *listed(following), "."))
@@ -113,7 +113,7 @@ def _experiment(dataset: xr.Dataset) -> Section:
         how = _how({"design": design.get("kind")} | {k: design.get(k) for k in ("seed", "by")})
         runs = f", in {run_count(dataset):,} runs ({how})" if "status" in dataset else ""
         caption = f"The varied values{runs}."
-        section.add(varied=Table(columns, rows, caption).trimmed())
+        section.add(varied=ReportTable(columns, rows, caption).trimmed())
     settings = [
         [f"{group}: {key}", _how(value)]
         for group in (dataset.attrs["kind"], "time", "solver")
@@ -124,7 +124,7 @@ def _experiment(dataset: xr.Dataset) -> Section:
         span = np.ravel(json.loads(dataset.attrs["time"])).tolist()
         settings.insert(0, ["time", " to ".join(map(_how, span))])
     if settings:
-        section.add(settings=Table(["setting", "value"], settings, "The settings."))
+        section.add(settings=ReportTable(["setting", "value"], settings, "The settings."))
     return section
 
 
@@ -155,7 +155,7 @@ def _results(dataset: xr.Dataset, presentation: Presentation, path: str) -> Sect
     if rows := [[count, flag.value, explain(flag)] for flag, count in failures.causes()]:
         section.add(Notice(f"{failures.failed:,} of {run_count(dataset):,} runs failed."))
         columns = ["runs", "status", "cause, and what to try"]
-        section.add(failures=Table(columns, rows, "The failed runs."))
+        section.add(failures=ReportTable(columns, rows, "The failed runs."))
     section.add(*map(Notice, frozen(dataset)))
     if dataset.attrs["complete"]:
         section.add(*map(Notice, presentation.notes(dataset)))
@@ -184,6 +184,6 @@ def _provenance(dataset: xr.Dataset, path: str) -> Section:
     keys = ("created", "engine", "device", "seed", "model_hash")
     rows = [[key, str(attrs[key])] for key in keys if key in attrs]
     rows.append(["versions", _how(recorded(dataset, "versions"))])
-    section.add(provenance=Table(["record", "value"], rows, "What computed it."))
+    section.add(provenance=ReportTable(["record", "value"], rows, "What computed it."))
     section.reproduced_by("show", path)
     return section

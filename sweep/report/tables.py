@@ -17,26 +17,26 @@ _MISSING = "–"
 
 
 @dataclass(frozen=True)
-class Table:
+class ReportTable:
     """A cell is text, a `Symbol`, a real or complex number, a bool, or None for no value.
 
     CSV keeps every digit; LaTeX and HTML round to `digits` significant ones.
     """
 
     columns: Sequence[str | Symbol]
-    rows: Sequence[Sequence[Any]]
+    rows: Sequence[Sequence[object]]
     caption: str = ""
     digits: int = 4
 
-    def trimmed(self) -> "Table":
+    def trimmed(self) -> "ReportTable":
         """Without the columns that have nothing in them."""
         kept = [
             i
             for i in range(len(self.columns))
             if any(row[i] is not None and row[i] != "" for row in self.rows)
         ]
-        columns, *rows = ([row[i] for i in kept] for row in (self.columns, *self.rows))
-        return replace(self, columns=columns, rows=rows)
+        rows = [[row[i] for i in kept] for row in self.rows]
+        return replace(self, columns=[self.columns[i] for i in kept], rows=rows)
 
     def csv(self) -> str:
         text = io.StringIO()
@@ -47,7 +47,7 @@ class Table:
     def latex(self) -> str:
         """A `tabular` that needs no package, in a `table` if there is a caption."""
 
-        def line(row: Sequence[Any]) -> str:
+        def line(row: Sequence[object]) -> str:
             return " & ".join(_latex(cell, self.digits) for cell in row) + r" \\"
 
         align = "".join("r" if numeric else "l" for numeric in self._numeric())
@@ -61,7 +61,7 @@ class Table:
     def html(self) -> str:
         classes = [' class="number"' if numeric else "" for numeric in self._numeric()]
 
-        def line(row: Sequence[Any], tag: str) -> str:
+        def line(row: Sequence[object], tag: str) -> str:
             cells = zip(classes, row, strict=True)
             inner = "".join(f"<{tag}{c}>{html(cell, self.digits)}</{tag}>" for c, cell in cells)
             return f"<tr>{inner}</tr>"
@@ -75,7 +75,7 @@ class Table:
         return [any(_is_number(row[i]) for row in self.rows) for i in range(len(self.columns))]
 
 
-def html(cell: Any, digits: int = 4) -> str:
+def html(cell: object, digits: int = 4) -> str:
     """One cell as HTML."""
     if isinstance(cell, Symbol):
         return cell.html()
@@ -84,7 +84,7 @@ def html(cell: Any, digits: int = 4) -> str:
     return _number(cell, digits, "&nbsp;×&nbsp;10<sup>{}</sup>", "∞").replace("-", "−")
 
 
-def _latex(cell: Any, digits: int) -> str:
+def _latex(cell: object, digits: int) -> str:
     if isinstance(cell, Symbol):
         return cell.latex()
     if not _is_number(cell):
@@ -92,7 +92,7 @@ def _latex(cell: Any, digits: int) -> str:
     return "$" + _number(cell, digits, r" \times 10^{{{}}}", r"\infty") + "$"
 
 
-def _csv(cell: Any) -> str:
+def _csv(cell: object) -> str:
     if cell is None or isinstance(cell, Complex):
         return "" if cell is None else str(cell)
     text = str(cell)
@@ -100,11 +100,11 @@ def _csv(cell: Any) -> str:
     return "'" + text if text.lstrip(" ").startswith(tuple("=+-@\t\r")) else text
 
 
-def _is_number(cell: Any) -> bool:
+def _is_number(cell: object) -> bool:
     return isinstance(cell, Complex) and not isinstance(cell, bool) and cell == cell
 
 
-def _words(cell: Any) -> str:
+def _words(cell: object) -> str:
     if isinstance(cell, bool | np.bool_):
         return "yes" if cell else "no"
     return _MISSING if cell is None or cell != cell else str(cell)

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from sweep.report.names import Symbol
-from sweep.report.tables import Table
+from sweep.report.tables import ReportTable
 
 
 def cell(value, kind):
-    text = getattr(Table(["x"], [[value]]), kind)()
+    text = getattr(ReportTable(["x"], [[value]]), kind)()
     if kind == "latex":
         return text.splitlines()[4].removesuffix(r" \\")
     return text.split("<td")[1].partition(">")[2].partition("</td>")[0]
@@ -17,7 +17,7 @@ def cell(value, kind):
 
 def test_csv_keeps_every_digit_and_disarms_formulas():
     rows = [["=1+1", np.float64(-1 / 3)], ["-x", None], ["@a", 2], [' +a,"b"\n', 1e-300]]
-    assert list(csv.reader(io.StringIO(Table(["=h", Symbol("mu")], rows).csv()))) == [
+    assert list(csv.reader(io.StringIO(ReportTable(["=h", Symbol("mu")], rows).csv()))) == [
         ["'=h", "mu"],
         ["'=1+1", repr(-1 / 3)],
         ["'-x", ""],

@@ -1,13 +1,15 @@
 """What is drawn beside the data: the threshold, failed runs, and runs not computed yet."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.contour import ContourSet
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
+from numpy.typing import ArrayLike
 
 from sweep.report.figures.labels import number, symbol
 from sweep.report.figures.reading import formula, is_r0, is_signed
@@ -23,7 +25,13 @@ def threshold_label(dataset: xr.Dataset, name: str) -> str:
     return symbol(formula(dataset, name).removesuffix("()")) + " = 1"
 
 
-def contour(axes: Axes, draw: Any, arrays: tuple[Any, ...], text: str, i: int = 0) -> None:
+def contour(
+    axes: Axes,
+    draw: Callable[..., ContourSet],
+    arrays: tuple[Any, ...],
+    text: str,
+    i: int = 0,
+) -> None:
     """The level 1 of the last of `arrays`, by `axes.contour` or `axes.tricontour`."""
     if not ((arrays[-1] < 1).any() and (arrays[-1] > 1).any()):
         return
@@ -50,7 +58,7 @@ def contour(axes: Axes, draw: Any, arrays: tuple[Any, ...], text: str, i: int = 
     )
 
 
-def guides(axes: Axes, dataset: xr.Dataset, x: str, y: str, values: Any) -> None:
+def guides(axes: Axes, dataset: xr.Dataset, x: str, y: str, values: ArrayLike) -> None:
     """Scale a panel of the output `y` against `x`, and rule the levels that mean something."""
     if not is_signed(dataset, y):
         axes.set_yscale(output_scale(values))

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from sweep.report.figures.labels import label, title
 from sweep.report.figures.reading import formula, run_count, sample, varied
 from sweep.report.figures.style import BLUE, RED, legend, new_figure
-from sweep.report.figures.trajectories import Curve, curves
+from sweep.report.figures.trajectories import SeriesElement, curves
 
 _MOST_PATHS, _MOST_PANELS = 64, 4
 
@@ -41,5 +41,5 @@ def portrait(dataset: xr.Dataset, names: Sequence[str]) -> Figure:
     return figure
 
 
-def _label(dataset: xr.Dataset, curve: Curve) -> str:
+def _label(dataset: xr.Dataset, curve: SeriesElement) -> str:
     return ", ".join(filter(None, [label(dataset, curve.name), curve.element]))

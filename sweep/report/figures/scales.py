@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.colors import LogNorm, Normalize
+from numpy.typing import ArrayLike
 
 from sweep.report.figures.labels import recorded
 from sweep.report.figures.style import DIVERGING, SEQUENTIAL
 
 
-def input_scale(dataset: xr.Dataset, name: str, values: Any) -> str:
+def input_scale(dataset: xr.Dataset, name: str, values: ArrayLike) -> str:
     """Logarithmic for a varied value that was spaced or drawn by ratios."""
     values = np.unique(values)
     if values.size < 2 or values[0] <= 0:
@@ -24,7 +25,7 @@ def input_scale(dataset: xr.Dataset, name: str, values: Any) -> str:
     return "log" if middle - low < (high - low) / 6 else "linear"
 
 
-def output_scale(values: Any) -> str:
+def output_scale(values: ArrayLike) -> str:
     """Logarithmic where a linear scale would flatten most values onto 0."""
     values = _finite(values)
     if not values.size or values.min() <= 0:
@@ -35,7 +36,7 @@ def output_scale(values: Any) -> str:
     return "log" if high > 1e3 * low and middle < high / 30 and not noisy else "linear"
 
 
-def colouring(values: Any, signed: bool) -> tuple[dict[str, Any], str]:
+def colouring(values: ArrayLike, signed: bool) -> tuple[dict[str, Any], str]:
     """The `cmap` and `norm` keywords for `values`, and the colour bar's `extend`."""
     values = _finite(values)
     if not values.size:
@@ -60,6 +61,6 @@ def steady(low: float, high: float) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def _finite(values: Any) -> np.ndarray:
+def _finite(values: ArrayLike) -> np.ndarray:
     values = np.asarray(values, dtype=float).reshape(-1)
     return values[np.isfinite(values)]

@@ -27,7 +27,7 @@ _FEW_TIMES = 10
 _RAMP = ListedColormap(matplotlib.colormaps[SEQUENTIAL](np.linspace(0, 0.88, 256)))
 
 
-class Curve(NamedTuple):
+class SeriesElement(NamedTuple):
     """One number of a series output."""
 
     name: str
@@ -41,12 +41,12 @@ class Curve(NamedTuple):
         return values.reshape(-1, values.shape[-1])
 
 
-def curves(dataset: xr.Dataset, names: Sequence[str]) -> tuple[list[Curve], str]:
+def curves(dataset: xr.Dataset, names: Sequence[str]) -> tuple[list[SeriesElement], str]:
     """What to draw of the series `names`, and what the caption must say of the rest."""
     found, note = [], ""
     for name in names:
         chosen = elements(dataset, name, len(COLOURS) if "parameter" in dataset[name].dims else 20)
-        found += [Curve(name, *element) for element in chosen]
+        found += [SeriesElement(name, *element) for element in chosen]
         note += reading.left_out(dataset, name, len(chosen))
     return found, note
 
@@ -68,7 +68,7 @@ def bands(dataset: xr.Dataset, *names: str) -> Figure:
     runs = reading.sample(dataset, min(_BAND_RUNS, _BAND_VALUES // times.size))
     counts = []
 
-    def draw(axes: Axes, curve: Curve) -> None:
+    def draw(axes: Axes, curve: SeriesElement) -> None:
         values = curve.read(dataset, runs)
         # A run that failed midway would otherwise count only at early times.
         known = np.isfinite(values)
@@ -117,7 +117,7 @@ def _one_run(dataset: xr.Dataset, names: Sequence[str]) -> Figure:
 def _few_runs(dataset: xr.Dataset, names: Sequence[str]) -> Figure:
     times, texts = _time_values(dataset), _run_labels(dataset)
 
-    def draw(axes: Axes, curve: Curve) -> None:
+    def draw(axes: Axes, curve: SeriesElement) -> None:
         for i, values in enumerate(curve.read(dataset, {})):
             axes.plot(times, values, label=texts[i], **line_style(i))
 
@@ -129,7 +129,7 @@ def _few_runs(dataset: xr.Dataset, names: Sequence[str]) -> Figure:
 def _bundle(dataset: xr.Dataset, names: Sequence[str]) -> Figure:
     times = _time_values(dataset)
 
-    def draw(axes: Axes, curve: Curve) -> None:
+    def draw(axes: Axes, curve: SeriesElement) -> None:
         axes.plot(times, curve.read(dataset, {}).T, color=BLUE, linewidth=0.7, alpha=0.6)
 
     return _panels(dataset, names, draw, f"Each line is one of the {run_count(dataset)} runs.")
@@ -141,7 +141,7 @@ def _family(dataset: xr.Dataset, names: Sequence[str], axis: str) -> Figure:
     log = input_scale(dataset, axis, levels) == "log"
     colours = ScalarMappable((LogNorm if log else Normalize)(levels.min(), levels.max()), _RAMP)
 
-    def draw(axes: Axes, curve: Curve) -> None:
+    def draw(axes: Axes, curve: SeriesElement) -> None:
         for level, values in zip(levels, curve.read(dataset, runs), strict=True):
             axes.plot(times, values, color=colours.to_rgba(level), linewidth=1)
 
@@ -152,7 +152,7 @@ def _family(dataset: xr.Dataset, names: Sequence[str], axis: str) -> Figure:
 
 
 def _panels(
-    dataset: xr.Dataset, names: Sequence[str], draw: Callable[[Axes, Curve], None], how: str
+    dataset: xr.Dataset, names: Sequence[str], draw: Callable[[Axes, SeriesElement], None], how: str
 ) -> Figure:
     chosen, note = curves(dataset, names)
     caption = f"{_listed(dataset, names)} over time. {how}{note}"

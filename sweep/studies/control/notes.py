@@ -69,7 +69,9 @@ def _subject(dataset: "xr.Dataset", found: np.ndarray) -> str:
     return f"{rows} optimal control for {listed}"
 
 
-def _reason(outcome: Outcome, dataset: "xr.Dataset", found: np.ndarray, problem: Any) -> str:
+def _reason(
+    outcome: Outcome, dataset: "xr.Dataset", found: np.ndarray, problem: dict[str, Any]
+) -> str:
     def worst(name: str) -> float:
         return float(np.nan_to_num(dataset[name].values[found], nan=np.inf, posinf=np.inf).max())
 

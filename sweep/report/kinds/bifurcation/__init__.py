@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-    from sweep.report.tables import Table
+    from sweep.report.tables import ReportTable
 
 
 class BifurcationPresentation(Presentation):
@@ -16,7 +16,7 @@ class BifurcationPresentation(Presentation):
 
     title = "Bifurcation diagram"
 
-    def tables(self, dataset: "xr.Dataset") -> dict[str, "Table"]:
+    def tables(self, dataset: "xr.Dataset") -> dict[str, "ReportTable"]:
         from sweep.report.kinds.bifurcation.tables import tables
 
         return tables(dataset)

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from sweep.report.names import Symbol
-from sweep.report.tables import Table
+from sweep.report.tables import ReportTable
 
 _MOST_STATES = 12
 
@@ -18,13 +18,13 @@ def shown_states(dataset: xr.Dataset) -> list[str]:
     return [name.removeprefix("state_") for name in (infected or names)[:_MOST_STATES]]
 
 
-def tables(dataset: xr.Dataset) -> dict[str, Table]:
+def tables(dataset: xr.Dataset) -> dict[str, ReportTable]:
     """`branches`, and `bifurcations` if there are any."""
     found = {"branches": _branches(dataset), "bifurcations": _bifurcations(dataset)}
     return {name: table for name, table in found.items() if table.rows}
 
 
-def _branches(dataset: xr.Dataset) -> Table:
+def _branches(dataset: xr.Dataset) -> ReportTable:
     parameter, states, rows = dataset.attrs["parameter"], shown_states(dataset), []
     for number, branch in dataset.groupby("branch"):
         present = [state for state in states if branch[f"state_{state}"].any()]
@@ -33,10 +33,10 @@ def _branches(dataset: xr.Dataset) -> Table:
         ends = branch[parameter].values[[0, -1]].tolist()
         rows.append([int(number), *ends, ", then ".join(stretches), ", ".join(present) or "none"])
     columns = ["branch", "from", "to", "stability", "present"]
-    return Table(columns, rows, f"Branches of equilibria as {parameter} changes")
+    return ReportTable(columns, rows, f"Branches of equilibria as {parameter} changes")
 
 
-def _bifurcations(dataset: xr.Dataset) -> Table:
+def _bifurcations(dataset: xr.Dataset) -> ReportTable:
     parameter, states = dataset.attrs["parameter"], shown_states(dataset)
     numbers = list(dict.fromkeys([parameter, *["R0"] * ("R0" in dataset)]))
     columns = [dataset[name].values for name in [*numbers, *(f"state_{s}" for s in states)]]
@@ -44,4 +44,4 @@ def _bifurcations(dataset: xr.Dataset) -> Table:
     # A branch point is on two branches.
     rows = {(str(kinds[i]), *(float(c[i]) for c in columns)) for i in np.flatnonzero(kinds != "")}
     header: list[str | Symbol] = ["point", *map(Symbol, [*numbers, *states])]
-    return Table(header, sorted(rows, key=lambda row: row[1:]), "Bifurcations")
+    return ReportTable(header, sorted(rows, key=lambda row: row[1:]), "Bifurcations")

@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-    from sweep.report.tables import Table
+    from sweep.report.tables import ReportTable
 
 
 class ControlPresentation(Presentation):
@@ -18,7 +18,7 @@ class ControlPresentation(Presentation):
     has_summary = True
     names_engine = False  # it holds the method
 
-    def tables(self, dataset: "xr.Dataset") -> dict[str, "Table"]:
+    def tables(self, dataset: "xr.Dataset") -> dict[str, "ReportTable"]:
         from sweep.report.kinds.control.tables import tables
 
         return tables(dataset) if dataset.attrs["complete"] else {}

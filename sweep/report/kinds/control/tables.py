@@ -1,17 +1,18 @@
 """The tables of a control result, for the terminal and the report."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from sweep.control.convergence import Outcome
-from sweep.report.tables import Table
+from sweep.report.tables import ReportTable
 from sweep.status import Status
 from sweep.studies.control.notes import doubts, failures, recorded
 
 
-def tables(dataset: xr.Dataset) -> dict[str, Table]:
+def tables(dataset: xr.Dataset) -> dict[str, ReportTable]:
     if dataset["status"].size > 1:
         return {"strategies": _over_runs(dataset)}
     run = only_run(dataset)
@@ -38,7 +39,7 @@ def single_outputs(dataset: xr.Dataset) -> list[str]:
     return [name for name in names if dataset[name].dims == dataset["objective"].dims]
 
 
-def _rows(run: xr.Dataset, *columns: Any) -> list[list[Any]]:
+def _rows(run: xr.Dataset, *columns: Sequence[object]) -> list[list[Any]]:
     """A row for each strategy, from variables' names or lists, with None for NaN."""
     lists = [run[c].values.tolist() if isinstance(c, str) else c for c in ("strategy", *columns)]
     return [[None if cell != cell else cell for cell in row] for row in zip(*lists, strict=True)]
@@ -57,7 +58,7 @@ def _goal(dataset: xr.Dataset) -> str:
     return f"{sense} {dataset['objective'].attrs['formula']}"
 
 
-def _strategies(run: xr.Dataset) -> Table:
+def _strategies(run: xr.Dataset) -> ReportTable:
     columns: dict[str, Any] = {name: name for name in ("objective", *single_outputs(run))}
     columns |= {
         "outcome": _outcomes(run["outcome"]),
@@ -67,10 +68,10 @@ def _strategies(run: xr.Dataset) -> Table:
     }
     if "violation" in run:
         columns["violation"] = _rough(run["violation"].max("constraint"))
-    return Table(["strategy", *columns], _rows(run, *columns.values()), _goal(run), digits=6)
+    return ReportTable(["strategy", *columns], _rows(run, *columns.values()), _goal(run), digits=6)
 
 
-def _methods(run: xr.Dataset) -> Table:
+def _methods(run: xr.Dataset) -> ReportTable:
     columns = {
         "fbs": "objective_on_grid",
         "shooting": "objective_shooting",
@@ -79,10 +80,10 @@ def _methods(run: xr.Dataset) -> Table:
         "controls differ by": _rough(run["disagreement_controls"]),
     }
     caption = "The objective by both methods, and their relative differences"
-    return Table(["strategy", *columns], _rows(run, *columns.values()), caption, digits=6)
+    return ReportTable(["strategy", *columns], _rows(run, *columns.values()), caption, digits=6)
 
 
-def _economics(run: xr.Dataset) -> Table:
+def _economics(run: xr.Dataset) -> ReportTable:
     verdicts = np.select(
         [
             run["averted"].isnull() | run["cost"].isnull(),
@@ -94,7 +95,7 @@ def _economics(run: xr.Dataset) -> Table:
     )
     rows = _rows(run, "cost", "effect", "averted", "acer", "icer", verdicts.tolist())
     cost, effect = (run[name].attrs["formula"] for name in ("cost", "effect"))
-    return Table(
+    return ReportTable(
         ["strategy", "cost", "effect", "averted", "ACER", "ICER", "verdict"],
         [rows[i] for i in np.argsort(run["averted"].values, kind="stable")],
         f"Cost-effectiveness, with the cost {cost} and the effect {effect}",
@@ -102,7 +103,7 @@ def _economics(run: xr.Dataset) -> Table:
     )
 
 
-def _over_runs(dataset: xr.Dataset) -> Table:
+def _over_runs(dataset: xr.Dataset) -> ReportTable:
     labels = dataset["strategy"].values
     computed = (dataset["status"].values.reshape(-1) & int(Status.NOT_COMPUTED)) == 0
     objective, converged = (
@@ -114,4 +115,6 @@ def _over_runs(dataset: xr.Dataset) -> Table:
         spread = np.quantile(values[good], [0, 0.5, 1]).tolist() if good.any() else [None] * 3
         rows.append([str(label), int(good.sum()), *spread])
     caption = f"{_goal(dataset)}: the objective over {len(objective):,} runs"
-    return Table(["strategy", "converged", "least", "median", "greatest"], rows, caption, digits=6)
+    return ReportTable(
+        ["strategy", "converged", "least", "median", "greatest"], rows, caption, digits=6
+    )

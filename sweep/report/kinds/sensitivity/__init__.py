@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-    from sweep.report.tables import Table
+    from sweep.report.tables import ReportTable
 
 
 class SensitivityPresentation(SweepPresentation):
@@ -17,12 +17,12 @@ class SensitivityPresentation(SweepPresentation):
     title = "Global sensitivity"
     has_summary = True
 
-    def summary(self, dataset: "xr.Dataset") -> list["Table | str"]:
+    def summary(self, dataset: "xr.Dataset") -> list["ReportTable | str"]:
         from sweep.report.kinds.sensitivity.tables import rounded, tables
 
         return [*map(rounded, tables(dataset).values()), *self.notes(dataset)]
 
-    def tables(self, dataset: "xr.Dataset") -> dict[str, "Table"]:
+    def tables(self, dataset: "xr.Dataset") -> dict[str, "ReportTable"]:
         from sweep.report.kinds.sensitivity.tables import tables
 
         return (tables(dataset) if dataset.attrs["complete"] else {}) | super().tables(dataset)

@@ -9,7 +9,7 @@ import xarray as xr
 
 from sweep.analysis.sensitivity.variables import INDICES, notes, studied
 from sweep.report.names import Symbol
-from sweep.report.tables import Table
+from sweep.report.tables import ReportTable
 
 __all__ = ["TITLES", "description", "notes", "ranking", "rounded", "tables"]
 
@@ -29,7 +29,7 @@ def ranking(dataset: xr.Dataset, index: xr.DataArray) -> np.ndarray:
     return np.argsort(-_sizes(dataset, index).max(axis=1), kind="stable")
 
 
-def tables(dataset: xr.Dataset) -> dict[str, Table]:
+def tables(dataset: xr.Dataset) -> dict[str, ReportTable]:
     """A ranked table for each output that has indices."""
     return {
         f"{output}_indices": _table(dataset, output, indices)
@@ -38,13 +38,13 @@ def tables(dataset: xr.Dataset) -> dict[str, Table]:
     }
 
 
-def rounded(table: Table) -> Table:
+def rounded(table: ReportTable) -> ReportTable:
     """A table with four significant digits, for the terminal."""
     rows = [[float(f"{x:.4g}") if isinstance(x, float) else x for x in row] for row in table.rows]
     return dataclasses.replace(table, rows=rows)
 
 
-def _table(dataset: xr.Dataset, output: str, indices: tuple[str, ...]) -> Table:
+def _table(dataset: xr.Dataset, output: str, indices: tuple[str, ...]) -> ReportTable:
     columns = {
         index + end: end[1:] or TITLES[index] for index in indices for end in ("", "_low", "_high")
     }
@@ -69,7 +69,7 @@ def _table(dataset: xr.Dataset, output: str, indices: tuple[str, ...]) -> Table:
     where += " after the start" * ("time" in dims)
     where += ". The p-values do not allow for that choice" * bool(dims and "pvalue" in columns)
     header = ["parameter", *map(str, dims), *columns.values()]
-    return Table(header, rows, f"{description(dataset, output)}{where}.")
+    return ReportTable(header, rows, f"{description(dataset, output)}{where}.")
 
 
 def _sizes(dataset: xr.Dataset, index: xr.DataArray) -> np.ndarray:

@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-    from sweep.report.tables import Table
+    from sweep.report.tables import ReportTable
 
 
 class SweepPresentation(Presentation):
@@ -16,7 +16,7 @@ class SweepPresentation(Presentation):
 
     title = "Parameter sweep"
 
-    def tables(self, dataset: "xr.Dataset") -> dict[str, "Table"]:
+    def tables(self, dataset: "xr.Dataset") -> dict[str, "ReportTable"]:
         from sweep.report.kinds.sweep.tables import tables
 
         return tables(dataset)

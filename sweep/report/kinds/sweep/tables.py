@@ -13,12 +13,12 @@ from sweep.report.figures.reading import (
     varied,
 )
 from sweep.report.names import Symbol
-from sweep.report.tables import Table
+from sweep.report.tables import ReportTable
 
 _MOST_ROWS = 40
 
 
-def tables(dataset: xr.Dataset) -> dict[str, Table]:
+def tables(dataset: xr.Dataset) -> dict[str, ReportTable]:
     """Each output's range, and for a few runs each run's own numbers."""
     names, count = outputs(dataset), run_count(dataset)
     status = dataset["status"]
@@ -29,7 +29,7 @@ def tables(dataset: xr.Dataset) -> dict[str, Table]:
         part = read(dataset, keys, {})
         values = [part[key].broadcast_like(status).values.reshape(-1).tolist() for key in keys]
         rows = list(zip(*values, strict=True))
-        found["runs"] = Table(list(map(Symbol, keys)), rows, "Each run. Status 0 is good.", 6)
+        found["runs"] = ReportTable(list(map(Symbol, keys)), rows, "Each run. Status 0 is good.", 6)
     summary = []
     for name in names:
         low, mean, high, missing = statistics(dataset[name], "min", "mean", "max", "missing")
@@ -38,10 +38,10 @@ def tables(dataset: xr.Dataset) -> dict[str, Table]:
         summary.append([Symbol(name), formula, units(dataset, name), *numbers, missing or None])
     columns = ["output", "formula", "units", "value", "least", "mean", "greatest", "missing"]
     caption = "The outputs. A range is over all runs, times and elements that have a value."
-    found["outputs"] = Table(columns, summary, caption, 6).trimmed()
+    found["outputs"] = ReportTable(columns, summary, caption, 6).trimmed()
     for name in names if count == 1 else ():
         if dataset[name].dims == ("parameter",):
             ranking = [[Symbol(key), value] for key, value in ranked(dataset, name)]
             caption = f"{title(dataset, name)}, ranked. Those that are 0 are left out."
-            found[f"{name}-ranked"] = Table(["parameter", name], ranking, caption)
+            found[f"{name}-ranked"] = ReportTable(["parameter", name], ranking, caption)
     return found
