@@ -110,6 +110,7 @@ def _add_matrices(section: Section, found: formula.R0Formulas) -> None:
         sides = [
             (name[i + 1, j + 1], entry)
             for name, matrix in sides[:2]
+            if matrix is not None
             for (i, j), entry in sorted(matrix.todok().items())
         ]
     if len(sides) > _MOST_EQUATIONS:
