@@ -27,6 +27,7 @@ def show(result: str, as_json: bool) -> None:
     """Summarise a result file, finished or not, and compare it with its checksums."""
     from sweep.store import read
     from sweep.store.damage import refuse
+    from sweep.store.provenance import as_json as encoded
 
     with closing(read(result, guarded=False)) as opened:
         damage = opened.damage() if opened.damage else []
@@ -35,7 +36,7 @@ def show(result: str, as_json: bool) -> None:
             click.echo(json.dumps({"checksums": "damaged", "damage": places}, indent=1))
         refuse(result, damage)
         if as_json:
-            click.echo(json.dumps(_record(opened), indent=1, default=str))
+            click.echo(encoded(_record(opened), indent=1, default=str))
         else:
             _print_provenance(opened)
             summary(opened)

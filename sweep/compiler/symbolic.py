@@ -70,12 +70,24 @@ def to_sympy(outputs: Any, symbols: Mapping[Node, Any]) -> list[Any]:
             continue
         if node.op == "const":
             known[node] = sympy.S(node.value) if node.truth else _number(node.value)
+        elif operands := _of_remainder(node):
+            known[node] = sympy.Mod(*(known[arg] for arg in operands), evaluate=False)
         elif node.op in _OPERATIONS:
             operation = sympy.ITE if node.op == "select" and node.truth else _OPERATIONS[node.op]
             known[node] = operation(*(known[arg] for arg in node.args))
         else:
             raise refuse(node)
     return [known[node] for node in nodes_of(outputs)]
+
+
+def _of_remainder(node: Node) -> tuple[Node, ...]:
+    """`a` and `b`, if `node` is a formula's `a % b`: `r + (b if r*b < 0 else 0)`, r = rem(a, b)."""
+    for r, shift in (node.args, node.args[::-1]) if node.op == "add" else ():
+        if r.op == "rem" and shift.op == "select":
+            b = r.args[1]
+            if shift is node.graph.select(r * b < 0.0, b, 0.0):
+                return r.args
+    return ()
 
 
 def _number(value: float) -> Any:

@@ -10,7 +10,7 @@ from sweep.expression.tree import Apply, Call, Expr, Initial, Name, text, walk
 _CONDITION = "Write a if condition else b."
 _OTHER_WORDS = dict.fromkeys(("if", "ifelse", "where", "piecewise"), _CONDITION) | {
     "pow": "Write a^b.",
-    "mod": "Write a - b*floor(a/b).",
+    "mod": "Write a % b.",
 }
 
 

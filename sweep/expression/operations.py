@@ -25,6 +25,12 @@ def _extreme(reduce: str, pair: str) -> Operation:
     return extreme
 
 
+def remainder(xp: ModuleType, a: Scalar, b: Scalar) -> Scalar:
+    """`a % b`, with the sign of `b` as in Python. Unlike `a - b*floor(a/b)`, it is exact."""
+    signed_like_a = xp.fmod(a, b)
+    return signed_like_a + xp.where(signed_like_a * b < 0, b, 0.0)
+
+
 def _all_named(names: str) -> dict[str, Operation]:
     return {name: _named(name) for name in names.split()}
 
@@ -53,6 +59,7 @@ OPERATORS = {
     "-": _named("subtract"),
     "*": _named("multiply"),
     "/": _named("divide"),
+    "%": remainder,
     "^": _named("power"),
     "@": _named("matmul"),
     "neg": _named("negative"),

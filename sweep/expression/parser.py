@@ -30,7 +30,7 @@ _BRACKETS = {"(": ")", "[": "]", "{": "}"}
 _CURES = {
     "=": 'Write only the right-hand side, or "==" to compare.',
     ",": "Write decimals with a point, and no mark between thousands.",
-    "%": "Write a percentage as a fraction, and a remainder as a - b*floor(a/b).",
+    "%": "Write a percentage as a fraction, such as 0.2, and a remainder as a % b.",
     "\\": "Write it without LaTeX, as in beta*S*I/N.",
     ";": "Put commas between arguments, and one formula under each key.",
     "√": "Write sqrt(x).",
@@ -115,6 +115,8 @@ class _Parser:
         while (binding := _INFIX.get(self.token.text, 0)) >= least:
             rest = []
             while _INFIX.get(op := self.token.text) == binding:
+                if op == "%" and self.is_percentage():
+                    raise self.unexpected()
                 self.at += 1
                 rest.append((op, self.binary(binding + (op != "^"))))
             if rest[0][0] in COMPARISONS:
@@ -124,6 +126,17 @@ class _Parser:
             left = chain(left, rest)
         self.nesting -= 1
         return left
+
+    def is_percentage(self) -> bool:
+        """Whether the "%" here may close a percentage, as in `20% - p`, and is no remainder."""
+        before, sign, after = self.tokens[self.at - 1 : self.at + 2]
+        on_number = before.kind == "number" and before.end == sign.start
+        if on_number and sign.end < after.start:
+            return True
+        if after.text in ("+", "-"):
+            operand = self.tokens[self.at + 2]
+            return after.end < operand.start or (on_number and operand.kind != "number")
+        return on_number if after.text in _BRACKETS else after.kind not in ("number", "name")
 
     def unary(self) -> Expr:
         if self.take("-"):

@@ -11,7 +11,7 @@ MAX_NODES = 100_000
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 # The precedence of each operator: the higher, the more tightly it binds.
 BINDING = {"if": 0, "or": 1, "and": 2, "not": 3, "+": 5, "-": 5, "*": 6, "/": 6, "@": 6}
-BINDING |= {"neg": 7, "^": 8} | dict.fromkeys(COMPARISONS, 4)
+BINDING |= {"%": 6, "neg": 7, "^": 8} | dict.fromkeys(COMPARISONS, 4)
 _ATOM = 9
 _BLOCK = 24
 
@@ -129,7 +129,7 @@ def text(node: Expr) -> str:
         case Apply(op, (left, right)) if op in BINDING:
             binding = BINDING[op]
             first = _operand(left, binding + (op == "^" or op in COMPARISONS))
-            return (f" {op} " if binding < 6 or op == "@" else op).join(
+            return (f" {op} " if binding < 6 or op in "@%" else op).join(
                 [first, _operand(right, binding + 1)]
             )
     return text(Call(node.op, node.args))

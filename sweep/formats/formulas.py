@@ -7,9 +7,11 @@ import graphlib
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
+import numpy as np
+
 from sweep.arrays import Scalar
 from sweep.errors import SweepError, located
-from sweep.expression import Call, Expr, Initial, Name, evaluate, text, walk
+from sweep.expression import Call, Expr, Initial, Name, Number, evaluate, text, walk
 from sweep.expression.evaluation import Scope
 from sweep.expression.tree import check_tree_size
 
@@ -154,4 +156,9 @@ def starting(
 ) -> StartingValue | Scalar:
     """A starting value. Plain numbers stay numbers, so that compiled code serves any of them."""
     value = StartingValue(tree, place, definitions, states)
-    return value if names_in(tree) else value({})
+    if names_in(tree):
+        return value
+    numbers = value({})
+    if np.isinf(numbers).any() and not {*walk(tree)} & {Number(np.inf), Number(-np.inf)}:
+        raise SweepError(f"{place} is {numbers}. Give finite numbers, or write inf without quotes.")
+    return numbers

@@ -18,6 +18,7 @@ from sweep.formats.sbml import MAX_SBML, read_sbml
 from sweep.formats.toml_model import read_toml_model
 from sweep.model import Address, Flat, Model
 from sweep.model.definition import Infected
+from sweep.model.values import is_infinity
 
 Source = Model | str | os.PathLike[str]
 
@@ -110,7 +111,11 @@ def _settings(values: Mapping[str, Any], model: Model) -> Mapping[str, Any]:
     """`values` with text such as `0,02` or `1/14` as numbers. Other text is a formula."""
     if not isinstance(values, Mapping):
         return values
-    texts = {str(key): value for key, value in values.items() if isinstance(value, str)}
+    texts = {
+        str(key): value
+        for key, value in values.items()
+        if isinstance(value, str) and not is_infinity(value, model.parameters)
+    }
     check_points({key: value.strip() for key, value in texts.items()})
     plain = [key for key, value in texts.items() if not names_in(parse(value, key))]
     for key in plain:

@@ -70,7 +70,7 @@ def value_of(value: object, place: str, axes: int = 0) -> Value:
     if isinstance(value, str):
         return parse(value, place)
     if type(value) in (int, float):
-        return numbers(value, place)
+        return numbers(value, place, infinite=place.startswith(("parameters.", "presets.")))
     if not isinstance(value, list) or not value or axes == _MAX_AXES:
         shown = "a table" if isinstance(value, dict) else str(value)[:60].lower()
         raise SweepError(f"{place} is {shown}. Give a number, a formula in quotes, or an array.")
@@ -102,7 +102,7 @@ def check_names(
             value = document.get(key, {}).get(name)
             if _is_misplaced(value, names, name):
                 raise SweepError(f"{key}.{name} belongs at the top, above the first [table].")
-    if not places["equations"]:
+    if not places["equations"] and (states or not places["definitions"]):
         raise SweepError('it has no equations. Add [equations], with lines like S = "-b*S*I".')
     owners: dict[str, str] = {}
     for key in ("parameters", "initial", "definitions"):

@@ -29,6 +29,7 @@ from sweep.formats.toml_keys import (
 from sweep.model import Address, Model
 from sweep.model.definition import Infected
 from sweep.model.events import check_moment
+from sweep.model.values import is_infinity
 
 _TEXTS = ("name", "description", "citation", "time_unit")
 _TOP = (*_TEXTS, "time", "infected")
@@ -181,6 +182,8 @@ class _ModelFile:
         return formulas.EventAssignment(value, place, self.definitions, self.aliases)
 
     def _read(self, key: str, name: str, given: object, place: str) -> Expr:
+        if key == "parameters" and is_infinity(given, self.names):
+            given = float(str(given).replace("∞", "inf"))
         value = self.values[key][name] = value_of(given, place)
         if isinstance(value, np.ndarray):
             if key in ("parameters", "initial"):

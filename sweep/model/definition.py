@@ -84,6 +84,8 @@ class Model(Specification):
             for i, event in enumerate(events)
         )
         Flat(self).check()
+        if not initial:
+            self._listed = tuple(flat.definition_shapes or self.parameters)
         for key, values in self.presets.items():
             with located(f"presets.{key}"):
                 self.with_values(values)
@@ -99,7 +101,7 @@ class Model(Specification):
         for key, value in values.items():
             address = Address.parse(key)
             address.shape_in(shapes)
-            new = start(value, shapes, str(address))
+            new = start(value, shapes, str(address), infinite=not address.initial)
             old = model._starts[address.key]
             model._starts[address.key] = _replaced(old, address, new, shapes[address.key])
         model._values = _worked_out(model._starts)
@@ -172,15 +174,22 @@ def _starts(parameters: Mapping[str, Any], initial: Mapping[str, Any]) -> dict[s
     for name in parameters.keys() & initial.keys():
         raise SweepError(f'"{name}" is both a state and a parameter. Rename one of them.')
     keys = [*parameters, *(f"{name}(0)" for name in initial)]
-    return {k: start(v, keys, f"parameters.{k}") for k, v in parameters.items()} | {
+    return {k: start(v, keys, f"parameters.{k}", infinite=True) for k, v in parameters.items()} | {
         f"{k}(0)": start(v, keys, f"initial.{k}") for k, v in initial.items()
     }
 
 
 def _worked_out(starts: Mapping[str, Start]) -> dict[str, np.ndarray]:
+    """The numbers of all starting values. Only an infinite parameter can make another so."""
+    infinite = any(np.isinf(given).any() for given in starts.values() if not callable(given))
     with jax.ensure_compile_time_eval():
         values = resolve(starts, lambda key, value: value)
-        return {key: numbers(np.asarray(values[key]).tolist(), key) for key in starts}
+        return {
+            key: numbers(
+                np.asarray(values[key]).tolist(), key, infinite=infinite and "(" not in key
+            )
+            for key in starts
+        }
 
 
 def _replaced(old: Start, address: Address, new: Start, shape: tuple[int, ...]) -> Start:

@@ -43,7 +43,8 @@ class Specification:
     _origin: dict[str, str]
     # Whether it holds none of the user's own code, so that its functions can never change.
     _closed: bool = False
-    # What `simulate` lists, where that is not just the states: the species of an SBML file.
+    # What `simulate` lists, where that is not just the states: the species of an SBML file,
+    # or the definitions of a model without states.
     _listed: tuple[str, ...] = ()
 
     @property

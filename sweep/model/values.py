@@ -1,5 +1,6 @@
 """Checking the numbers and formulas that users give, and working out starting values."""
 
+import re
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -15,15 +16,15 @@ from sweep.model.layout import Values
 Start = np.ndarray | Callable[[Values], Scalar]
 
 
-def numbers(value: object, place: str) -> np.ndarray:
-    """`value` as a read-only array of finite floats."""
+def numbers(value: object, place: str, *, infinite: bool = False) -> np.ndarray:
+    """`value` as a read-only array of floats. They must be finite, unless `infinite` is set."""
     try:
         if value is None or np.asarray(value).dtype.kind in "USbc":
             raise ValueError
         array = np.array(value, dtype=np.float64)
     except (TypeError, ValueError, OverflowError):
         raise SweepError(f"{place} is {value!r}. Give a number or an array of numbers.") from None
-    if array.size == 0 or not np.isfinite(array).all():
+    if array.size == 0 or (np.isnan(array) if infinite else ~np.isfinite(array)).any():
         raise SweepError(f"{place} is {value!r}. Give finite numbers.")
     array.flags.writeable = False
     return array
@@ -54,8 +55,13 @@ def named(values: object, place: str) -> dict[str, Any]:
     return result
 
 
-def start(value: object, names: Collection[str], place: str) -> Start:
-    """A starting value from numbers, a formula in `names`, or a function of them."""
+def start(value: object, names: Collection[str], place: str, *, infinite: bool = False) -> Start:
+    """A starting value from numbers, a formula in `names`, or a function of them.
+
+    With `infinite` it may be given as `inf`, though no formula, such as `1/0`, may come to that.
+    """
+    if infinite and is_infinity(value, names):
+        value = -np.inf if str(value).strip().startswith("-") else np.inf
     if isinstance(value, str):
         tree = parse(value, place)
         check(tree, names, place, timed=False)
@@ -64,7 +70,13 @@ def start(value: object, names: Collection[str], place: str) -> Start:
         ):
             return numbers(evaluate(tree, {}), f'{place} = "{value}"')
         return lambda values: evaluate(tree, values)
-    return value if callable(value) else numbers(value, place)
+    return value if callable(value) else numbers(value, place, infinite=infinite)
+
+
+def is_infinity(value: object, names: Collection[str]) -> bool:
+    """Whether `value` is a word for infinity, such as `inf`, that is not one of `names`."""
+    found = isinstance(value, str) and re.fullmatch(r"[-+]?(inf|infinity|∞)", value.strip(), re.I)
+    return bool(found and found[1] not in names)
 
 
 def resolve(starts: Mapping[str, Start], adjust: Callable[[str, Scalar], Scalar]) -> Values:

@@ -66,6 +66,8 @@ def markup(expression: sympy.Basic) -> str:
     if isinstance(e, sympy.And | sympy.Or):
         word = f"<mtext>&#160;{type(e).__name__.lower()}&#160;</mtext>"
         return _row([word.join(_factor(part, sympy.And, sympy.Or) for part in e.args)])
+    if isinstance(e, sympy.Mod):
+        return _fenced("<mo>mod</mo>".join(_factor(x, sympy.Add, sympy.Mul) for x in e.args))
     inside = _row(["<mo>,</mo>".join(map(markup, e.args))])
     if type(e) in _FENCES:
         return _fenced(inside, _FENCES[type(e)])

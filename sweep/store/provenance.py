@@ -5,6 +5,7 @@ import functools
 import hashlib
 import json
 import platform
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -57,7 +58,15 @@ def dated() -> dict[str, Any]:
 
 def as_attrs(description: Mapping[str, Any]) -> dict[str, Any]:
     """netCDF attributes are flat, so all but text is written as JSON."""
-    return {k: v if isinstance(v, str) else json.dumps(v) for k, v in description.items()}
+    return {k: v if isinstance(v, str) else as_json(v) for k, v in description.items()}
+
+
+def as_json(value: object, **options: Any) -> str:
+    """`value` as JSON, which has no word for infinity. That is written 1e999, which reads as it."""
+    text = json.dumps(value, **options)
+    if "Infinity" not in text:
+        return text
+    return re.sub(r'("(?:[^"\\]|\\.)*")|Infinity', lambda found: found[1] or "1e999", text)
 
 
 def digest(arrays: Iterable[np.ndarray]) -> str:

@@ -29,12 +29,12 @@ def transmission_parameter(threshold: Threshold, dynamics: Dynamics) -> str | No
     state = dynamics.scattered(dynamics.typical(), 1, (-1, 0))[0]
 
     def both(nudge: jax.Array) -> jax.Array:
-        p, y0 = inputs((), inputs.fixed, names, nudge)
+        p, y0 = inputs(np.zeros(0), inputs.fixed, names, nudge)
         new = threshold.new_infections(time, state, p) @ state
         return jnp.stack([threshold(time, p, y0).overall, new])
 
     slopes, in_new = dynamics.compiled(jax.jacrev(both), len(names))(np.zeros((1, len(names))))[0]
-    scores = np.nan_to_num(slopes * np.where(values == 0, 1e-100, values)) * (in_new != 0)
+    scores = np.nan_to_num(slopes * np.where(values == 0, 1e-100, np.nan_to_num(values))) * (in_new != 0)
     if not (scores > 0).any():
         return None
     # Of equal elasticities, a rate that multiplies the infections beats a size that divides them.

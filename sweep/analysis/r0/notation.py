@@ -5,7 +5,7 @@ import re
 import numpy as np
 import sympy
 from sympy.printing.latex import LatexPrinter
-from sympy.printing.precedence import precedence
+from sympy.printing.precedence import PRECEDENCE, precedence
 from sympy.printing.str import StrPrinter
 
 from sweep.compiler import Node, order
@@ -112,6 +112,10 @@ class _Text(StrPrinter):
 
     def _print_Not(self, expr: sympy.Expr) -> str:
         return f"(not {self.parenthesize(expr.args[0], precedence(expr))})"
+
+    def _print_Mod(self, expr: sympy.Mod) -> str:
+        a, b = (self.parenthesize(arg, PRECEDENCE["Mul"]) for arg in expr.args)
+        return f"({a} % {b})"
 
     def _print_Function(self, expr: sympy.Expr) -> str:
         return f"{type(expr).__name__.lower()}({', '.join(map(self._print, expr.args))})"

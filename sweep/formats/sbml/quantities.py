@@ -195,12 +195,12 @@ class Quantities:
         return name in self.rates or name in self.definitions or name in self.event_targets
 
     def settle_missing(self, others: list[Expr]) -> None:
-        """Deal with values that are left out or are not finite; `others` are formulas elsewhere."""
+        """Deal with values that are left out or are NaN; `others` are formulas elsewhere."""
         trees = [*self.rates.values(), *self.definitions.values(), *others]
         trees += [start for start in self.starts.values() if start]
         used = {name for tree in trees for name in names_in(tree)}
         for name, start in list(self.starts.items()):
-            if isinstance(start, Number) and not math.isfinite(start.value):
+            if start and _is_nan(start):
                 if not self.changes(name):
                     self._define(name, start)
             elif start is None and name not in used and not self.changes(name):

@@ -56,7 +56,7 @@ def translate(model: libsbml.Model, name: str) -> Model:
         description=model.getName(),
         descriptions=quantities.descriptions,
     )
-    translated._listed = _listed(model, quantities)
+    translated._listed = _listed(model, quantities) or translated._listed
     return translated
 
 
