@@ -7,6 +7,7 @@ import numpy as np
 
 from sweep.compiler.graph import Node, order
 from sweep.compiler.transforms import nodes_of, refuse
+from sweep.lookup import Lookup
 
 _FLAT = ("floor", "ceil", "rint", "trunc", "hold", "bit_or")
 
@@ -72,7 +73,7 @@ def jacobian(outputs: Any, inputs: Any) -> np.ndarray:
 
 
 def _slopes(node: Node, given: list[dict[int, Node]]) -> dict[int, Node]:
-    if node.truth or node.op in _FLAT or not any(given):
+    if node.truth or node.op in _FLAT or isinstance(node.op, Lookup) or not any(given):
         return {}
     if node.op in ("select", "min", "max"):
         a, b = node.args[-2:]

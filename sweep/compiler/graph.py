@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from sweep.compiler.operations import COMMUTATIVE, FOLD, TRUTHS
+from sweep.lookup import Lookup
 
 MAX_NODES = 1_500_000
 
@@ -120,6 +121,8 @@ class Graph:
         if len(constants) == len(args) and op in FOLD:
             with np.errstate(all="ignore"):
                 return self.const(FOLD[op](*constants))
+        if constants and isinstance(op, Lookup):
+            return self.const(op.of_number(*constants))
         simpler = self._simplified(op, args)
         if simpler is not None:
             return simpler

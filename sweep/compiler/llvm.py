@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 
 from sweep.compiler.graph import Loop, Node, order
 from sweep.compiler.transforms import refuse
+from sweep.lookup import Entry
 
 _INSTRUCTIONS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "rem": "frem"}
 _INSTRUCTIONS |= {"lt": "fcmp olt", "le": "fcmp ole", "eq": "fcmp oeq", "and": "and", "or": "or"}
@@ -175,6 +176,8 @@ class Emitter:
             return self._intrinsic(_INTRINSICS[op], *args)
         if op == "select":
             return self._select(node, *args)
+        if isinstance(op, Entry):
+            return self._gather(op, *args)
         if op == "bit_or":
             whole = f"<{self.width} x i32>"
             a, b = (let(f"fptosi {self.vector} {arg} to {whole}") for arg in args)
@@ -188,6 +191,26 @@ class Emitter:
     def _select(self, like: Node, test: str, yes: str, no: str) -> str:
         kind = self._type(like)
         return self.f.let(f"select {self.mask} {test}, {kind} {yes}, {kind} {no}")
+
+    def _gather(self, entry: Entry, index: str) -> str:
+        """Each lane's entry of a constant table. Any index, even NaN, reads within the table."""
+        f, size, whole = self.f, len(entry.table), f"<{self.width} x i32>"
+        content = "\\" + entry.table.tobytes().hex("\\")
+        f.declarations.add(f'@{entry} = private constant [{8 * size} x i8] c"{content}", align 8')
+        for test, end in (("ogt", 0.0), ("olt", size - 1.0)):
+            bound = self._constant(end)
+            inside = f.let(f"fcmp {test} {self.vector} {index}, {bound}")
+            index = f.let(
+                f"select {self.mask} {inside}, {self.vector} {index}, {self.vector} {bound}"
+            )
+        index = f.let(f"fptosi {self.vector} {index} to {whole}")
+        values = "poison"
+        for lane in range(self.width):
+            own = f.let(f"extractelement {whole} {index}, i32 {lane}")
+            pointer = f.let(f"getelementptr double, ptr @{entry}, i32 {own}")
+            number = f.let(f"load double, ptr {pointer}")
+            values = f.let(f"insertelement {self.vector} {values}, double {number}, i32 {lane}")
+        return values
 
     def _fused(self, node: Node) -> str:
         second = self._fusable(node.args[1])

@@ -118,6 +118,8 @@ def rule_for(eqn: Any) -> Rule | None:
 def _scalar(name: str, params: dict[str, Any], integer: bool) -> Callable[..., Node] | None:
     if name == "integer_pow":
         return lambda a: integer_power(a, params["y"])
+    if name == "lookup":
+        return _named(params["lookup"])
     if name == "round":
         return _named("rint") if int(params["rounding_method"]) else _round_away
     if name == "div" and integer:

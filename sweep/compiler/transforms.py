@@ -10,6 +10,7 @@ import numpy as np
 
 from sweep.compiler.graph import Graph, Loop, Node, Unsupported, order
 from sweep.compiler.operations import ARRAY_NAMES, COMMUTATIVE
+from sweep.lookup import Lookup
 
 # A node, or any list or object array of them.
 Nodes = Node | np.ndarray | Sequence[Node]
@@ -162,6 +163,8 @@ def _evaluate(nodes: Iterable[Node], known: dict[Node, Any]) -> None:
             known[node] = _evaluate_loop(node.value, dict(zip(node.args, args, strict=True)), args)
         elif node.op == "result":
             known[node] = args[0][node.value]
+        elif isinstance(node.op, Lookup):
+            known[node] = node.op(*args)
         elif node.op in ARRAY_NAMES:
             known[node] = getattr(jnp, ARRAY_NAMES[node.op])(*args)
         else:

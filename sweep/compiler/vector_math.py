@@ -11,6 +11,7 @@ import numpy as np
 
 from sweep.compiler.graph import Node
 from sweep.compiler.transforms import substitute
+from sweep.lookup import Entry, Interval
 
 # The high part has 32 bits, so its product with an exponent is exact.
 _LN2 = (0.6931471803691238, 1.9082149292705877e-10)
@@ -154,10 +155,32 @@ _EXPANSIONS: dict[str, Callable[..., Node]] = {
 }
 
 
+def _interval(knots: np.ndarray, x: Node) -> Node:
+    """How many `knots` are at most `x`.
+
+    An even grid of cells gives a lower bound, and bisection the rest: a step or two if they are
+    evenly spaced, however many they are. Each cell is widened, to allow for rounding.
+    """
+    cells = 2 * len(knots)
+    width = (knots[-1] - knots[0]) / cells or 1.0
+    edges = knots[0] + width * np.arange(cells + 1)
+    margin = width / 4 + 4 * np.spacing(np.abs(knots).max())
+    least = np.searchsorted(knots, edges - margin)
+    most = np.searchsorted(knots, edges + width + margin, side="right")
+    count = _op(Entry(least), (x - knots[0]) * (1 / width))
+    last_counted = Entry(np.concatenate([[-np.inf], knots, [np.nan]]))
+    for power in reversed(range(int((most - least).max()).bit_length())):
+        further = count + 2.0**power
+        count = x.graph.select(_op(last_counted, further) <= x, further, count)
+    return count
+
+
 def expand(outputs: Any) -> np.ndarray:
     """`outputs` in the operations that have vector instructions."""
 
     def rewrite(node: Node, args: list[Node]) -> Node | None:
+        if isinstance(node.op, Interval):
+            return _interval(node.op.table, *args)
         return _EXPANSIONS[node.op](*args) if node.op in _EXPANSIONS else None
 
     return substitute(outputs, {}, rewrite)

@@ -35,7 +35,7 @@ def _all_named(names: str) -> dict[str, Operation]:
     return {name: _named(name) for name in names.split()}
 
 
-CALLS = _all_named("exp log log10 sqrt sin cos tan tanh abs floor ceil sum") | {
+CALLS = _all_named("exp log log10 sqrt sin cos tan tanh abs floor ceil sum transpose") | {
     "ln": _named("log"),
     "min": _extreme("min", "minimum"),
     "max": _extreme("max", "maximum"),

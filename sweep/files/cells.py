@@ -13,12 +13,18 @@ from sweep.files.text import number
 
 Cell = str | float
 
+# What pandas and R call an index column that had no name.
+UNNAMED = re.compile(r"|#|Unnamed: [0-9]+|\.\.\.[0-9]+")
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", ".", "?", "<na>"}
 _FAILED = re.compile(r"#[A-Z/0]+[!?]|(?i:[-+]?inf(?:inity)?)")
 _SIMPLE = re.compile(rf"[-+]?(?:{WITH_POINT}|{WITH_COMMA})")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([., '’])[0-9]{3}(?:\1[0-9]{3})*(?!\1)([.,][0-9]+)?")
 # Only these forms of a formula, because a date or a range would read as one too.
 _FRACTION = re.compile(r"-?[0-9.,]+ ?(?:/ ?(?:[0-9.,]+|\([0-9.,* ]+\))|\* ?10(?:\^-?[0-9]+|⁻?\w+))")
+
+
+def as_text(cell: Cell) -> str:
+    return cell if isinstance(cell, str) else repr(cell).removesuffix(".0")
 
 
 def is_missing(cell: Cell) -> bool:

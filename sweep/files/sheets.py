@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 from sweep.errors import SweepError
-from sweep.files.cells import Cell
+from sweep.files.cells import Cell, as_text
 from sweep.files.text import MEGABYTE
 
 if TYPE_CHECKING:
@@ -34,6 +34,11 @@ class Sheet(NamedTuple):
     rows: Callable[[], Iterator[SheetRow]]
     separator: str = ""
     title: str = ""
+
+
+def is_comment(cells: list[Cell]) -> bool:
+    first = as_text(cells[0])
+    return first == "#" or first.startswith(("# ", "#\t", "```"))
 
 
 def is_workbook(data: bytes) -> bool:

@@ -11,6 +11,7 @@ import sweep.models
 from sweep.errors import SweepError, located, suggest
 from sweep.expression import parse
 from sweep.expression.numerals import WITH_COMMA, check_points
+from sweep.files.data import relative_to
 from sweep.files.text import MAX_TEXT, decode, number, read_bytes
 from sweep.formats.formulas import names_in
 from sweep.formats.python_model import read_python
@@ -75,7 +76,7 @@ def from_record(record: Mapping[str, Any]) -> Model | None:
     if kind == "built-in":
         model = _with_origin(sweep.models.built_in(record["name"]), kind)
     elif kind in ("toml", "sbml"):
-        model = _from_text(record["source"], kind, Path(record["file"]))
+        model = _from_text(record["source"], kind, Path(record["file"]), record.get("data"))
     else:
         return None
     return load(model, preset=record.get("preset"), infected=record.get("infected"))
@@ -89,15 +90,18 @@ def _from_file(path: Path) -> Model:
     declared = re.match(rb"""<\?xml[^>]*encoding=["']((?:ISO-8859|windows)-[0-9]+)""", data, re.I)
     source = decode(data, path, declared[1].decode() if declared else None)
     if suffix == ".py":
-        with located(path):
+        with located(path), relative_to(path.parent):
             return _with_origin(read_python(path), "python", file=path.name, source=source)
     is_xml = suffix in (".xml", ".sbml") or source.lstrip().startswith("<")
     return _from_text(source, "sbml" if is_xml else "toml", path)
 
 
-def _from_text(source: str, kind: str, path: Path) -> Model:
-    with located(path):
-        model = (read_sbml if kind == "sbml" else read_toml_model)(source, path.stem)
+def _from_text(source: str, kind: str, path: Path, data: Mapping[str, Any] | None = None) -> Model:
+    with located(path), relative_to(path.parent):
+        is_sbml = kind == "sbml"
+        model = (
+            read_sbml(source, path.stem) if is_sbml else read_toml_model(source, path.stem, data)
+        )
     return _with_origin(model, kind, file=path.name, source=source)
 
 

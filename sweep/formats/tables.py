@@ -11,11 +11,12 @@ import numpy as np
 
 from sweep.errors import SweepError, located, suggest, warn
 from sweep.expression import canonical
-from sweep.files.cells import Cell, NumberReader, is_missing, is_numeric, is_text
+from sweep.files.cells import UNNAMED, Cell, NumberReader, as_text, is_missing, is_numeric, is_text
 from sweep.files.sheets import (
     MAX_TABLE,
     Sheet,
     SheetRow,
+    is_comment,
     is_workbook,
     text_sheets,
     workbook_sheets,
@@ -26,8 +27,6 @@ from sweep.model import Address
 
 _ROWS_ABOVE_HEADER = 200
 _ROWS_AT_ONCE = 20_000
-# What pandas and R call an index column that had no name.
-_UNNAMED = re.compile(r"|#|Unnamed: [0-9]+|\.\.\.[0-9]+")
 # R turns brackets and commas into points: `I.0.`, `C.0.1.`, `I.2..0.`.
 _FROM_R = re.compile(r"(\w+)((?:\.[0-9]+)+\.)(\.0\.)?")
 
@@ -89,10 +88,10 @@ def _headers(sheets: list[Sheet], names: Collection[str]) -> list[_Header]:
         for i, (row, cells) in enumerate(rows):
             if i and found and any(map(is_numeric, cells)):
                 continue
-            titles = [_text(cell) for cell in cells]
+            titles = [as_text(cell) for cell in cells]
             titles[0] = re.sub(r"^#\s*(?=\S)", "", titles[0])
             named = [at for at, title in enumerate(titles) if _name(title, names)]
-            below = next((cells for _, cells in rows[i + 1 :] if not _is_comment(cells)), [])
+            below = next((cells for _, cells in rows[i + 1 :] if not is_comment(cells)), [])
             below = below[len(below) == len(titles) + 1 :]
             if sheet.separator == " " and _is_one_title(titles, below):
                 named = []
@@ -141,17 +140,8 @@ def _name(title: str, names: Collection[str]) -> str | None:
     return str(address) if str(address) in names or address.key in names else None
 
 
-def _text(cell: Cell) -> str:
-    return cell if isinstance(cell, str) else repr(cell).removesuffix(".0")
-
-
-def _is_comment(cells: list[Cell]) -> bool:
-    first = _text(cells[0])
-    return first == "#" or first.startswith(("# ", "#\t", "```"))
-
-
 def _body(header: _Header) -> Iterator[SheetRow]:
-    return (r for r in header.sheet.rows() if r[0] > header.row and not _is_comment(r[1]))
+    return (r for r in header.sheet.rows() if r[0] > header.row and not is_comment(r[1]))
 
 
 def _columns(
@@ -175,7 +165,7 @@ def _columns(
         for name, i in varied.items():
             parts[name].append(numbers.read([cells[i] for _, cells in part], places, titles[i]))
         for name, i in labelled.items():
-            labels[name] += [_text(cells[i]) for _, cells in part]
+            labels[name] += [as_text(cells[i]) for _, cells in part]
     numbers.finish()
     return {name: np.concatenate(values) for name, values in parts.items()}, labels
 
@@ -187,7 +177,7 @@ def _with_row_names(titles: list[str], rows: list[SheetRow]) -> list[str]:
         for i, (_, cells) in enumerate(rows, 1)
     )
     # In `1,5,3` the first comma may be a decimal one; in `1,0.5,3` it cannot.
-    certain = any(not _text(cells[1]).isdigit() for _, cells in rows if numbered)
+    certain = any(not as_text(cells[1]).isdigit() for _, cells in rows if numbered)
     return ["", *titles] if numbered and certain else titles
 
 
@@ -203,7 +193,7 @@ def _fitted(rows: Iterator[SheetRow], titles: list[str]) -> Iterator[SheetRow]:
 
 
 def _counts(cells: list[Cell]) -> bool:
-    return all(_text(cell) == str(i) for i, cell in enumerate(cells, 1))
+    return all(as_text(cell) == str(i) for i, cell in enumerate(cells, 1))
 
 
 def _roles(
@@ -223,9 +213,9 @@ def _roles(
                     Address.parse(name).shape_in(names)
         else:
             cells = [cells[i] for _, cells in rows if not is_missing(cells[i])]
-            unnamed = _UNNAMED.fullmatch(title)
+            unnamed = UNNAMED.fullmatch(title)
             leading = not (varied or labelled)
-            if unnamed and (not cells or (leading and all(_text(c).isdigit() for c in cells))):
+            if unnamed and (not cells or (leading and all(as_text(c).isdigit() for c in cells))):
                 continue
             # `read.csv` calls the index X, and `write.csv` saves it under that name.
             if leading and title == "X" and f"{title}(0)" not in names and _counts(cells):
@@ -248,7 +238,7 @@ def _roles(
                     + suggest(title, names)
                 )
             check_label(title, cells, unset, place)
-        key = name or ("label" if _UNNAMED.fullmatch(title) else title)
+        key = name or ("label" if UNNAMED.fullmatch(title) else title)
         if key in varied or key in labelled:
             raise SweepError(f'{place} repeats the name "{key}". Keep one of the two.')
         (varied if name else labelled)[key] = i

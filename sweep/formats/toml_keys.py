@@ -1,5 +1,6 @@
 """The keys and values of a model file's tables, checked one at a time."""
 
+import datetime
 import math
 import re
 from collections.abc import Callable, Collection, Mapping
@@ -72,6 +73,11 @@ def value_of(value: object, place: str, axes: int = 0) -> Value:
     if type(value) in (int, float):
         return numbers(value, place, infinite=place.startswith(("parameters.", "presets.")))
     if not isinstance(value, list) or not value or axes == _MAX_AXES:
+        if isinstance(value, datetime.date):
+            raise SweepError(
+                f"{place} is a date. Give a number; the date of t = 0 goes at the top, above the "
+                f"first [table], as start = {value}."
+            )
         shown = "a table" if isinstance(value, dict) else str(value)[:60].lower()
         raise SweepError(f"{place} is {shown}. Give a number, a formula in quotes, or an array.")
     if all(type(item) is float and math.isfinite(item) for item in value):
@@ -105,7 +111,7 @@ def check_names(
     if not places["equations"] and (states or not places["definitions"]):
         raise SweepError('it has no equations. Add [equations], with lines like S = "-b*S*I".')
     owners: dict[str, str] = {}
-    for key in ("parameters", "initial", "definitions"):
+    for key in ("parameters", "initial", "definitions", "inputs"):
         for name, place in places[key].items():
             if owners.setdefault(name, place) != place:
                 raise SweepError(f'{owners[name]} and {place} are both "{name}". Rename one.')

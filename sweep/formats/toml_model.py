@@ -1,6 +1,5 @@
 """A model from a TOML file of equations."""
 
-import datetime
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -9,7 +8,8 @@ import numpy as np
 
 from sweep.arrays import Scalar
 from sweep.errors import SweepError, one_of, suggest, warn
-from sweep.expression import Expr, Name, check
+from sweep.expression import Expr, Name, canonical, check
+from sweep.files.dates import as_date
 from sweep.files.lenient_toml import parse_toml
 from sweep.files.text import number
 from sweep.formats import formulas
@@ -32,7 +32,7 @@ from sweep.model.events import check_moment
 from sweep.model.values import is_infinity
 
 _TEXTS = ("name", "description", "citation", "time_unit")
-_TOP = (*_TEXTS, "time", "infected")
+_TOP = (*_TEXTS, "time", "infected", "start")
 _TABLES: dict[str, Callable[[str], str]] = {
     "parameters": str,
     "initial": state_of_start,
@@ -41,16 +41,23 @@ _TABLES: dict[str, Callable[[str], str]] = {
     "new_infections": state_of_equation,
     "disease_free": str,
 }
-KEYS = (*_TOP, *_TABLES, "events", "presets", "dims", "units", "descriptions")
+KEYS = (*_TOP, *_TABLES, "inputs", "events", "presets", "dims", "labels", "units", "descriptions")
 _DECLARE = "A new name goes under [parameters], or under [definitions] if it changes during a run."
 
 
-def read_toml_model(text: str, name: str) -> Model:
+def read_toml_model(text: str, name: str, data: Mapping[str, Any] | None = None) -> Model:
+    """`data` is what a result has kept of the model's data files, which are then not read."""
     document = parse_toml(text)
     if "model" in document and "equations" not in document:
         raise SweepError("it is an experiment, not a model. Give the model that it names.")
     for key in document:
         one_of("A key of a model file", key, KEYS)
+    if data:
+        document |= {"inputs": data["inputs"], "labels": data["labels"]}
+        for key in {"parameters", "initial"} & document.keys():
+            for written in document[key]:
+                stored = data["arrays"].get(canonical(_TABLES[key](written.strip()).strip()))
+                document[key][written] = stored or document[key][written]
     file = _ModelFile(document)
     notes = {key: texts(table(document.get(key, {}), key), f"{key}.") for key in KEYS[-2:]}
     about = {"name": name} | texts({key: document[key] for key in _TEXTS if key in document})
@@ -73,6 +80,9 @@ def read_toml_model(text: str, name: str) -> Model:
             for preset, values in table(document.get("presets", {}), "presets").items()
         },
         dims=_dims(document.get("dims", {})),
+        labels=table(document.get("labels", {}), "labels"),
+        inputs={key: given for key, (given, _) in file.inputs.items()},
+        start=document.get("start"),
         time=_time(document.get("time")),
         **options,
     )
@@ -84,8 +94,18 @@ class _ModelFile:
     def __init__(self, document: Mapping[str, Any]) -> None:
         found = {key: entries(document.get(key, {}), key, of) for key, of in _TABLES.items()}
         self.places = {key: {n: place for n, (_, place) in found[key].items()} for key in found}
+        self.inputs = entries(document.get("inputs", {}), "inputs", without_time)
+        self.places["inputs"] = {name: place for name, (_, place) in self.inputs.items()}
+        # The model reads these itself.
+        self.files = {
+            name: value
+            for key in ("parameters", "initial")
+            for name, (value, _) in found[key].items()
+            if isinstance(value, dict) and "file" in value
+        }
         self.states = dict.fromkeys(found["initial"])
         self.names = dict.fromkeys([*found["parameters"], *self.states, *found["definitions"]])
+        self.names |= dict.fromkeys(self.inputs)
         self.names |= dict.fromkeys(f"{state}(0)" for state in self.states)
         within(len(self.states), formulas.MAX_STATES, "states")
         within(len(self.names), 4 * formulas.MAX_STATES, "names")
@@ -158,8 +178,8 @@ class _ModelFile:
             )
         if isinstance(event["at"], list):
             raise SweepError(f"{place}.at must be one time. Write an event for each time.")
-        if isinstance(event["at"], datetime.date):
-            raise SweepError(f"{place}.at is a date. Give the time on the model's clock, as in 30.")
+        if as_date(event["at"]):
+            return event | {"set": changes}
         at = value_of(event["at"], f"{place}.at")
         check_moment(at, f"{place}.at")
         return event | {"at": self._start(at, f"{place}.at"), "set": changes}
@@ -184,7 +204,8 @@ class _ModelFile:
     def _read(self, key: str, name: str, given: object, place: str) -> Expr:
         if key == "parameters" and is_infinity(given, self.names):
             given = float(str(given).replace("∞", "inf"))
-        value = self.values[key][name] = value_of(given, place)
+        is_file = given is self.files.get(name)
+        value = self.values[key][name] = np.zeros(0) if is_file else value_of(given, place)
         if isinstance(value, np.ndarray):
             if key in ("parameters", "initial"):
                 return Name(name)
@@ -201,7 +222,10 @@ class _ModelFile:
         if key == "initial":
             within(size, formulas.MAX_STATES, "states")
         within(size, formulas.MAX_PARAMETERS, "parameter values")
-        return {n: self._start(value, places[n], key == "initial") for n, value in values.items()}
+        return {
+            name: self.files.get(name) or self._start(value, places[name], key == "initial")
+            for name, value in values.items()
+        }
 
     def _start(
         self, value: Value, place: str, of_state: bool = False
@@ -225,7 +249,8 @@ class _ModelFile:
                 warn(f"{key}.time is not used. The horizon belongs above the first [table].")
 
     def _check_timeless(self, tree: Expr, place: str) -> None:
-        if self.definitions.reached([tree]) & {"t", "time()"} - self.names.keys():
+        timed = {"t", "time()"} - self.names.keys() | self.inputs.keys()
+        if self.definitions.reached([tree]) & timed:
             raise SweepError(
                 f"{place} is fixed at the start, so it cannot depend on time. "
                 "What changes during a run belongs in [definitions]."
@@ -247,10 +272,11 @@ class _ModelFile:
         return name
 
 
-def _time(time: object) -> float | list[float] | None:
+def _time(time: object) -> Any:
+    """Numbers, with any date left for the model to convert."""
     if isinstance(time, list):
-        return [number(end, "time") for end in time]
-    return None if time is None else number(time, "time")
+        return [as_date(end) or number(end, "time") for end in time]
+    return None if time is None else as_date(time) or number(time, "time")
 
 
 def _infected(infected: Infected | None) -> Infected | None:

@@ -1,22 +1,28 @@
 """The model that users write."""
 
 import copy
+import datetime
 import re
 from collections.abc import Mapping, Sequence
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
 
 from sweep.arrays import Scalar
 from sweep.errors import SweepError, located, suggest
+from sweep.files.dates import Calendar
+from sweep.model.arrays import check_labels, read_arrays, read_labels
 from sweep.model.events import read_event
 from sweep.model.flat import Flat
 from sweep.model.layout import Address
 from sweep.model.specification import DiseaseFree, Equations, Specification
-from sweep.model.values import Start, named, numbers, resolve, start, time_span
+from sweep.model.time_series import InputDefinitions, WithInputs, no_definitions, read_input
+from sweep.model.values import Start, named, numbers, resolve, time_span
+from sweep.model.values import start as starting_value
 
+T = TypeVar("T")
 Infected = Sequence[str] | Mapping[str, Sequence[str]]
 
 
@@ -26,6 +32,7 @@ class Model(Specification):
     Args:
         equations: `f(t, y, p)`, giving the rate of change of every state by name.
         initial: each state's initial value: numbers, a formula in the parameters, or `g(p)`.
+            A vector or a matrix may be `{"file": "contacts.csv"}`.
         parameters: each parameter's value, in the same forms.
         infected: the infected states, or a mapping from each pathogen to its states.
         new_infections: `F(t, y, p)`, the inflow of new infections by state; inferred if absent.
@@ -37,6 +44,10 @@ class Model(Specification):
         presets: named sets of values, each as `with_values` takes them.
         time: the default horizon: an end time, or `(start, end)`.
         units, descriptions: text for each state and parameter, used in tables and figures.
+        inputs: functions of time that data give, such as
+            `{"rain": {"file": "rain.csv", "between": "linear"}}`. Functions read it as `p.rain`.
+        labels: names along the axes of `dims`, such as `{"age": ["0-19", "20-64", "65+"]}`.
+        start: the date of t = 0, where inputs, events or `time` give dates.
 
     A model never changes; the `with_` methods return a new one.
     """
@@ -61,6 +72,9 @@ class Model(Specification):
         citation: str = "",
         units: Mapping[str, str] | None = None,
         descriptions: Mapping[str, str] | None = None,
+        inputs: Mapping[str, Mapping[str, Any]] | None = None,
+        labels: Mapping[str, Sequence[str]] | None = None,
+        start: datetime.date | str | None = None,
     ) -> None:
         if not callable(equations):
             raise SweepError("A model's first argument must be its function f(t, y, p).")
@@ -68,19 +82,38 @@ class Model(Specification):
         self.description, self.citation, self.time_unit = description, citation, time_unit
         self.units = named(units or {}, "units")
         self.descriptions = named(descriptions or {}, "descriptions")
-        self.time = None if time is None else time_span(time)
+        self._calendar = Calendar.of(start, time_unit)
+        self.time = None if time is None else time_span(self._calendar.times(time, "time"))
         self.presets = {str(key): dict(values) for key, values in (presets or {}).items()}
-        self._equations, self._new_infections = equations, new_infections
+        self._inputs = {
+            key: read_input(key, given, self._calendar)
+            for key, given in named(inputs or {}, "inputs").items()
+        }
+        self._equations = self._with_inputs(equations)
+        self._new_infections = self._with_inputs(new_infections)
         self._definitions = definitions
+        if self._inputs:
+            self._definitions = InputDefinitions(definitions or no_definitions, self._inputs)
         self._origin = {}
-        self._starts = _starts(named(parameters or {}, "parameters"), named(initial, "initial"))
+        axes = named(dims or {}, "dims")
+        axes = {key: (d,) if isinstance(d, str) else tuple(d) for key, d in axes.items()}
+        tables = {"parameters": named(parameters or {}, "parameters")}
+        tables["initial"] = named(initial, "initial")
+        for table, given in tables.items():
+            for key in self._inputs.keys() & given.keys():
+                raise SweepError(f'inputs.{key} and {table}.{key} are both "{key}". Keep one.')
+        self._arrays, self._labels = read_arrays(tables, axes, read_labels(labels or {}))
+        self._starts = _starts(
+            *({k: self._arrays.get(k, v) for k, v in given.items()} for given in tables.values())
+        )
         self._values = _worked_out(self._starts)
         self._disease_free = disease_free
-        self._dims = self._axes(named(dims or {}, "dims"))
+        self._dims = axes
+        check_labels(self._labels, self._axis_lengths())
         self._infected, self._pathogens = self._infected_states(infected)
         flat = Flat(self)
         self._events = tuple(
-            read_event(event, flat.shapes, flat.names, f"events[{i}]")
+            read_event(self._dated(event, f"events[{i}]"), flat.shapes, flat.names, f"events[{i}]")
             for i, event in enumerate(events)
         )
         Flat(self).check()
@@ -101,7 +134,7 @@ class Model(Specification):
         for key, value in values.items():
             address = Address.parse(key)
             address.shape_in(shapes)
-            new = start(value, shapes, str(address), infinite=not address.initial)
+            new = starting_value(value, shapes, str(address), infinite=not address.initial)
             old = model._starts[address.key]
             model._starts[address.key] = _replaced(old, address, new, shapes[address.key])
         model._values = _worked_out(model._starts)
@@ -151,11 +184,31 @@ class Model(Specification):
         pathogens = {key: states(names) for key, names in named(infected, "infected").items()}
         return tuple(dict.fromkeys(s for names in pathogens.values() for s in names)), pathogens
 
-    def _axes(self, dims: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:
+    def _with_inputs(self, function: T) -> T:
+        """A function of `(t, y, p)`, able to read the inputs from `p`. Anything else is kept."""
+        if self._inputs and callable(function):
+            return cast(T, WithInputs(function, self._inputs))
+        return function
+
+    def _dated(self, event: object, place: str) -> object:
+        """An event with its dates as times, and its functions able to read the inputs."""
+        if not isinstance(event, Mapping):
+            return event
+        event = dict(event)
+        for key, value in event.items():
+            if key in ("at", "until"):
+                event[key] = self._calendar.times(value, f"{place}.{key}")
+            elif key == "when":
+                event[key] = self._with_inputs(value)
+            elif key == "set" and isinstance(value, Mapping):
+                event[key] = {name: self._with_inputs(new) for name, new in value.items()}
+        return event
+
+    def _axis_lengths(self) -> dict[str, int]:
+        """The length of each axis in `dims`, on which all arrays must agree."""
         values = {**self.parameters, **self.initial}
-        axes = {name: (d,) if isinstance(d, str) else tuple(d) for name, d in dims.items()}
         lengths: dict[str, int] = {}
-        for name, labels in axes.items():
+        for name, labels in self._dims.items():
             if name not in values:
                 raise SweepError(f'dims names "{name}", which is unknown. {suggest(name, values)}')
             shape = np.shape(values[name])
@@ -167,16 +220,16 @@ class Model(Specification):
                         f'dims.{name} gives "{label}" the length {length}, but elsewhere it has '
                         f"{lengths[label]}. Use another name for this axis."
                     )
-        return axes
+        return lengths
 
 
 def _starts(parameters: Mapping[str, Any], initial: Mapping[str, Any]) -> dict[str, Start]:
     for name in parameters.keys() & initial.keys():
         raise SweepError(f'"{name}" is both a state and a parameter. Rename one of them.')
     keys = [*parameters, *(f"{name}(0)" for name in initial)]
-    return {k: start(v, keys, f"parameters.{k}", infinite=True) for k, v in parameters.items()} | {
-        f"{k}(0)": start(v, keys, f"initial.{k}") for k, v in initial.items()
-    }
+    return {
+        k: starting_value(v, keys, f"parameters.{k}", infinite=True) for k, v in parameters.items()
+    } | {f"{k}(0)": starting_value(v, keys, f"initial.{k}") for k, v in initial.items()}
 
 
 def _worked_out(starts: Mapping[str, Start]) -> dict[str, np.ndarray]:

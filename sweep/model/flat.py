@@ -2,8 +2,9 @@
 
 import functools
 import inspect
+import re
 import traceback
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ from sweep.errors import SweepError, suggest
 from sweep.expression import Expr, evaluate
 from sweep.model.layout import Address, Layout, Values
 from sweep.model.specification import Equations, Specification
+from sweep.model.time_series import check_covered
 from sweep.model.values import named, start, time_span
 
 DEFAULT_TIME = 100.0
@@ -37,7 +39,7 @@ class Flat:
         self.shapes = {key: value.shape for key, value in model._values.items()}
         values = np.concatenate([np.zeros(0), *(v.reshape(-1) for v in model._values.values())])
         self.p, self.y0 = np.split(values, [self.parameters.size])
-        self.dims = model._dims
+        self.dims, self.time_series = model._dims, model._inputs
         self.events = model._events
         self.infected = self._positions(model._infected)
         self.pathogens = {key: self._positions(names) for key, names in model._pathogens.items()}
@@ -166,6 +168,16 @@ class Flat:
         """Start and end of a run: `time` if given, or else the model's own."""
         return time_span(time) if time is not None else self.model.time or (0.0, DEFAULT_TIME)
 
+    def check_covered(self, start: float, end: float) -> None:
+        """Refuse to use the model over times at which one of its inputs has no values."""
+        check_covered(self.time_series, start, end)
+
+    def coordinates(self, dims: Iterable[str]) -> dict[str, np.ndarray]:
+        """The labels of those of a result's `dims` that have any. A second `age` is `age_2`."""
+        labels = self.model._labels
+        axes = {dim: dim if dim in labels else re.sub("_[0-9]$", "", dim) for dim in dims}
+        return {dim: np.array(labels[axis]) for dim, axis in axes.items() if axis in labels}
+
     def record(self) -> dict[str, Any]:
         """The model's definition, as JSON values for result files. It is never run."""
         model = self.model
@@ -173,6 +185,11 @@ class Flat:
             source = model._origin.get("source") or inspect.getsource(model._equations)
         except (OSError, TypeError):
             source = ""
+        data = {
+            "inputs": {name: series.record() for name, series in self.time_series.items()},
+            "arrays": {name: array.tolist() for name, array in model._arrays.items()},
+            "labels": {axis: list(labels) for axis, labels in model._labels.items()},
+        }
         return {
             "name": model.name,
             **model._origin,
@@ -182,6 +199,7 @@ class Flat:
             "time_unit": model.time_unit,
             "units": model.units,
             "descriptions": model.descriptions,
+            **({"data": data} if any(data.values()) else {}),
         }
 
     def check(self) -> None:

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from sweep.arrays import Scalar
+from sweep.files.dates import Calendar
 from sweep.model.events import Event
 from sweep.model.layout import Values
+from sweep.model.time_series import TimeSeries
 from sweep.model.values import Start
 
 # A function f(t, y, p) that gives values by name, such as the rate of change of each state.
@@ -37,6 +39,11 @@ class Specification:
     _starts: dict[str, Start]
     _values: dict[str, np.ndarray]
     _dims: dict[str, tuple[str, ...]]
+    _labels: dict[str, tuple[str, ...]]
+    _calendar: Calendar
+    _inputs: dict[str, TimeSeries]
+    # The values that were read from files, by name.
+    _arrays: dict[str, np.ndarray]
     _infected: tuple[str, ...]
     _pathogens: dict[str, tuple[str, ...]]
     # Where the model came from, as the loader records it for result files.

@@ -55,6 +55,14 @@ def named(values: object, place: str) -> dict[str, Any]:
     return result
 
 
+def text_options(given: Mapping[str, object], keys: Collection[str], place: str) -> dict[str, str]:
+    """Those of `keys` that are `given`. Each must be text."""
+    for key in keys:
+        if not isinstance(given.get(key, ""), str):
+            raise SweepError(f"{place}.{key} is {given[key]!r}. Write it as text, in quotes.")
+    return {key: str(given[key]) for key in keys if key in given}
+
+
 def start(value: object, names: Collection[str], place: str, *, infinite: bool = False) -> Start:
     """A starting value from numbers, a formula in `names`, or a function of them.
 

@@ -44,7 +44,9 @@ def reversible(request: Request, backend: Backend, solver: Solver) -> Source:
 
     trajectory, peak_times = _differentiable(request, backend)
     if trajectory.schedule.switches:
-        raise SweepError('mode "reverse" cannot follow conditions on t. Use mode "forward".')
+        raise SweepError(
+            'mode "reverse" cannot follow conditions on t, or inputs. Use mode "forward".'
+        )
     segments = trajectory.segments + trajectory.is_segmented
 
     def run(rows: Rows, arguments: Arguments) -> tuple[Items, Array]:
@@ -110,7 +112,8 @@ def _with_sensitivities(request: Request, backend: Backend) -> Source:
 
     def directions(row: Row, shared: Shared) -> tuple[jax.Array, jax.Array]:
         units = shared[shared_size:].reshape(group, count) if appended else groups[0]
-        sizes = units @ abs(request.addressed(row, shared))
+        sizes = abs(request.addressed(row, shared))
+        sizes = units @ jnp.where(sizes < jnp.inf, sizes, 0.0)
         sizes = jax.lax.stop_gradient(jnp.where(sizes == 0, 1.0, sizes))
         return units * sizes[:, None], sizes
 

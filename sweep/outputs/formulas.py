@@ -183,6 +183,8 @@ class Output:
             name = getattr(node, "name", "") if not children(node) else ""
             if node in self.slopes:
                 yield from [self._axes(node, shape)] if self._shapes[node] == shape else []
+            elif isinstance(node, Call) and node.name == "transpose":
+                yield from (axes[::-1] for axes in self._candidates(node.args[0], shape[::-1]))
             elif name in self.flat.dims and self.flat.names[name] == shape:
                 yield self.flat.dims[name]
             else:

@@ -68,6 +68,7 @@ class Plan:
         self.span, self.times = sample_times(self.flat, time, points, times)
         if not any(output.is_series for output in self.outputs):
             self.times = np.zeros(0)
+        self._check_covered()
         self.coords = self._coords()
         self.fields = {output.name: self._field(output) for output in self.outputs}
 
@@ -166,11 +167,17 @@ class Plan:
 
         return R0Output(self.flat, self.span[0])
 
+    def _check_covered(self) -> None:
+        start, end = self.span
+        # An equilibrium is approached without end, and R0 is for the start.
+        end = math.inf if "equilibrium" in self._sources else end
+        self.flat.check_covered(start, end if self._sources - {"R0"} else start)
+
     def _coords(self) -> dict[str, np.ndarray]:
         coords = {"time": self.times} if self.times.size else {}
         if any("parameter" in output.dims for output in self.outputs):
             coords["parameter"] = np.array([str(a) for a in self._by])
-        return coords
+        return coords | self.flat.coordinates(d for output in self.outputs for d in output.dims)
 
     def _field(self, output: Output) -> Field:
         attrs, item = {"formula": output.formula}, output.items.get(output.tree)

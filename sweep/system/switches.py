@@ -11,6 +11,7 @@ from jax.lax import stop_gradient
 from sweep.arrays import Array, Scalar
 from sweep.compiler import Node, downstream, jacobian, nodes_of, order, to_jax
 from sweep.compiler.transforms import Nodes
+from sweep.lookup import Interval
 from sweep.numerics.arithmetic import variation, with_slope
 from sweep.numerics.roots import first_crossing
 
@@ -30,6 +31,9 @@ def _level(node: Node) -> tuple[Node, bool] | None:
         return node.args[0] - node.args[1], False
     if node.op in ("abs", "floor", "ceil", "trunc"):
         return node.args[0], node.op != "abs"
+    if isinstance(node.op, Interval):
+        # Its argument is the time, so what comes next is the end of the interval.
+        return node.args[0] - node.graph.op(node.op.ends, node), False
     if node.op in ("rint", "rem"):
         return node.args[0] + 0.5 if node.op == "rint" else node.args[0] / node.args[1], True
     return None

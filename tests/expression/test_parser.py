@@ -52,6 +52,11 @@ def value(formula, scope=VALUES):
         ("beta*[S + I] + 2^{I}", 7),
         ("-S^2 + 2**-1*I", -15),
         ("2^3^2", 512),
+        ("t % 7 + 2*t%3", 5),
+        ("-t % 7", 4),
+        ("t % -7", -4),
+        ("7%-3 + (t - 24) % 7", -2),
+        ("transpose(C)[2,1]", 5),
         ("1-0.25", 0.75),
         ("1 - 3", -2),
         ("10-2*I", 6),
@@ -155,6 +160,21 @@ def test_the_models_names_win():
 def test_mistakes_show_the_cure(formula, message):
     with pytest.raises(SweepError, match=re.escape(message)):
         value(formula)
+
+
+@pytest.mark.parametrize("formula", ["20%", "50% - S", "50 % - S", "5%-S", "20% S", "20%(1 - S)"])
+def test_a_percentage_is_never_read_as_a_remainder(formula):
+    with pytest.raises(SweepError, match="percentage as a fraction"):
+        value(formula)
+
+
+@settings(max_examples=50, deadline=None)
+@given(st.integers(-(10**6), 10**6), st.sampled_from([7.0, -7.0, 365.25, 0.1]))
+def test_the_remainder_is_that_of_python(a, b):
+    tree = parse("a % b")
+    assert parse(text(tree)) == tree
+    assert evaluate(tree, {"a": a / 4, "b": b}) == a / 4 % b
+    assert evaluate(tree, {"a": jnp.asarray(a / 4), "b": b}) == a / 4 % b
 
 
 def test_an_index_out_of_range_is_refused_under_jax_too():

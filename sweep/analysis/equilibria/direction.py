@@ -34,7 +34,9 @@ def transmission_parameter(threshold: Threshold, dynamics: Dynamics) -> str | No
         return jnp.stack([threshold(time, p, y0).overall, new])
 
     slopes, in_new = dynamics.compiled(jax.jacrev(both), len(names))(np.zeros((1, len(names))))[0]
-    scores = np.nan_to_num(slopes * np.where(values == 0, 1e-100, np.nan_to_num(values))) * (in_new != 0)
+    scores = np.nan_to_num(slopes * np.where(values == 0, 1e-100, np.nan_to_num(values))) * (
+        in_new != 0
+    )
     if not (scores > 0).any():
         return None
     # Of equal elasticities, a rate that multiplies the infections beats a size that divides them.

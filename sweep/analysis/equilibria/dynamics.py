@@ -39,6 +39,7 @@ class Dynamics:
         require_states(flat)
         self.flat, self.structure, self.parameter = flat, ModelGraph.of(flat), parameter
         self.size, self.time = flat.states.size, flat.span()[0]
+        flat.check_covered(self.time, self.time)
         self.in_core = np.isin(np.arange(self.size), self.structure.core)
         self.infected = np.isin(np.arange(self.size), flat.infected)
         self.inputs = Inputs(flat, [parameter] if parameter else [])

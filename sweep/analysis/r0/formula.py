@@ -122,6 +122,8 @@ class _Algebra:
         symbols = [notation.time, *notation.parameters, *initial, *self.starred]
         numbers = map(sympy.Float, [t, *self.flat.p, *self.flat.y0, *state])
         self.values = dict(zip(symbols, numbers, strict=True))
+        for name, series in flat.time_series.items():
+            self.values[sympy.Symbol(name)] = sympy.Float(float(series(t)))
 
     def disease_free(self) -> dict[Expr, Expr]:
         """A formula for each occupied state that has one."""

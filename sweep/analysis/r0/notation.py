@@ -28,9 +28,13 @@ class Notation:
         symbols = [self.time, *self.states, *self.parameters]
         self.inputs = dict(zip([nodes.t, *nodes.y, *nodes.p], symbols, strict=True))
         self.defined: dict[str, Node] = {}
-        values = nodes.definitions
         for name, shape in flat.definition_shapes.items():
-            self.defined.update(zip(Layout({name: shape}).labels, values[name].flat, strict=True))
+            labels, values = Layout({name: shape}).labels, nodes.definitions[name]
+            if name in flat.time_series:
+                # Data have no formula, so they keep their name.
+                self.inputs[values.item()] = sympy.Symbol(name)
+            else:
+                self.defined.update(zip(labels, values.flat, strict=True))
         # Of two names for one thing, the first is used.
         backwards = reversed(self.defined.items())
         self._names = {n: sympy.Symbol(k) for k, n in backwards if n.args and not n.truth}

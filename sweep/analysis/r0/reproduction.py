@@ -48,6 +48,7 @@ class ReproductionNumber:
     ) -> tuple[R0Values, np.ndarray]:
         """R0 and the disease-free state as NumPy numbers, by default at the model's values."""
         flat, method, end = self.flat, self.method, 1 + self.flat.p.size
+        flat.check_covered(t, t)
         row = np.concatenate([[t], flat.p if p is None else p, flat.y0 if y0 is None else y0])
 
         def of_row(row: Row) -> tuple[R0Values, jax.Array]:

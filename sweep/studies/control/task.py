@@ -47,6 +47,7 @@ class ControlTask:
         if points is None and times is None:
             points = settings.steps + 1
         self.span, self.times = sample_times(flat, time, points, times)
+        flat.check_covered(*self.span)
         self.spacing = {"points": len(self.times)} if times is None else self.times.tolist()
         self.shared = SharedValues(
             np.concatenate([flat.p, flat.y0]),
@@ -73,6 +74,7 @@ class ControlTask:
         if outputs:
             self.outputs = ControlledOutputs(problem, outputs, self.span, self.times, solver)
             self._add_fields(self.outputs)
+        self.coords |= flat.coordinates(d for field in self.fields.values() for d in field.dims)
 
     def _add_fields(self, outputs: ControlledOutputs) -> None:
         for name, field in outputs.fields.items():
