@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep.analysis.equilibria.checks import conserved, negative_flows, sum_text
 from sweep.analysis.equilibria.direction import Direction, direction, transmission_parameter
 from sweep.analysis.equilibria.dynamics import Dynamics
 from sweep.analysis.equilibria.equilibrium import Equilibrium, described, frozen_note
+from sweep.analysis.equilibria.positivity import negative_flows
 from sweep.analysis.equilibria.search import Search
+from sweep.analysis.equilibria.totals import conserved, sum_text
 from sweep.analysis.r0.critical import critical
 from sweep.analysis.r0.threshold import Threshold
 from sweep.errors import SweepError, warn
@@ -92,7 +93,7 @@ class Analyser:
         warnings += negative_flows(self.dynamics, states)
         for warning in warnings:
             warn(warning)
-        totals = conserved(self.dynamics, np.ones(flat.states.size, dtype=bool))
+        totals = conserved(self.dynamics)
         by, value, turn = self._bifurcation()
         return Analysis(
             None if self.refusal else float(self.r0.overall),

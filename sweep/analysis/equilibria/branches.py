@@ -3,18 +3,18 @@
 Branches start from a full search at several values, and from the branch points met on the way.
 """
 
+import functools
 import heapq
 import itertools
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
-from sweep.analysis.equilibria.checks import conserved, held
 from sweep.analysis.equilibria.continuation import BRANCH_POINT, Curve, Lost, Point, Range
-from sweep.analysis.equilibria.dynamics import Dynamics
+from sweep.analysis.equilibria.dynamics import Dynamics, Start
 from sweep.analysis.equilibria.search import Root, Search
+from sweep.analysis.equilibria.totals import conserved, held
 from sweep.errors import warn
 
 # Irregular, and inside the range: at a round value, such as 0, a model is often degenerate.
@@ -25,9 +25,8 @@ class Branches:
     """`lines` holds the points of each branch in order. `disease_free(p, y0)` picks the member of
     a family of disease-free states that is followed."""
 
-    def __init__(
-        self, dynamics: Dynamics, span: Range, disease_free: Callable[..., Any] | None
-    ) -> None:
+    @np.errstate(all="ignore")
+    def __init__(self, dynamics: Dynamics, span: Range, disease_free: Start | None) -> None:
         self.dynamics, self.span, self._disease_free = dynamics, span, disease_free
         self.lines: list[list[Point]] = []
         self._curves: list[Curve] = []
@@ -45,8 +44,10 @@ class Branches:
             with suppress(Lost):
                 heapq.heappop(self._queue)[-1]()
 
-    def _later(self, present: np.ndarray, rank: int, work: Callable[..., None], *args: Any) -> None:
-        entry = (int(present.sum()), rank, next(self._order), lambda: work(*args))
+    def _later(
+        self, present: np.ndarray, rank: int, work: Callable[..., None], *args: object
+    ) -> None:
+        entry = (int(present.sum()), rank, next(self._order), functools.partial(work, *args))
         heapq.heappush(self._queue, entry)
 
     def _from_root(self, root: Root, share: float) -> None:
@@ -73,7 +74,7 @@ class Branches:
         plain = self.dynamics
         dynamics = Dynamics(plain.flat, plain.parameter, self._disease_free)
         there = dynamics.at(self.span.value(share))
-        state = there(root.state).start * plain.in_core
+        state = there.start * plain.in_core
         if not np.isfinite(state).all():
             raise Lost
         totals = conserved(there, state > 0, state > 0)
@@ -116,7 +117,7 @@ class Branches:
     def _branch_off(self, junction: Point) -> None:
         """Queue the branch on which absent states come in, along the null vector."""
         there, core = self.dynamics.at(self.span.value(junction.share)), self.dynamics.in_core
-        jacobian = held(there(junction.state), junction.state, self.totals).jacobian
+        jacobian = held(there, junction.state, self.totals).jacobian
         values, vectors = np.linalg.eig(jacobian[np.ix_(core, core)])
         direction = np.zeros(there.size)
         direction[core] = vectors[:, np.argmin(np.abs(values))].real

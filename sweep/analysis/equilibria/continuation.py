@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from sweep.analysis.equilibria.checks import held
-from sweep.analysis.equilibria.dynamics import EPSILON, Dynamics
-from sweep.analysis.equilibria.newton import solve
+from sweep.analysis.equilibria.dynamics import Dynamics
+from sweep.analysis.equilibria.equations import solve
 from sweep.analysis.equilibria.stability import resolution, spectrum
+from sweep.analysis.equilibria.totals import held
+from sweep.numerics.newton import root_on_plane
 
 FOLD, BRANCH_POINT, HOPF = "fold", "branch point", "Hopf"
 _MOST_POINTS = 3000
@@ -79,7 +80,7 @@ class Curve:
     def equations(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rates per head and their derivatives, each row divided by the size of its terms."""
         state, present = self.state(z), self.present
-        local = held(self.dynamics.at(self.span.value(z[-1]))(state), state, self.totals)
+        local = held(self.dynamics.at(self.span.value(z[-1])), state, self.totals)
         rates, terms = local.rates[present], (local.jacobian * state)[np.ix_(present, present)]
         gross = np.abs(terms).sum(axis=1) + np.abs(rates) + 1e-300
         slope = local.slope[present] * self.span.slope(z[-1])
@@ -88,21 +89,9 @@ class Curve:
 
     def corrected(self, z: np.ndarray, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The point in the plane through `z` across `normal`, and the unit tangent there."""
-        with np.errstate(all="ignore"):
-            for _ in range(10):
-                residual, matrix = self.equations(z)
-                right = np.column_stack([np.append(-residual, 0), np.eye(len(z))[-1]])
-                try:
-                    step, tangent = np.linalg.solve(np.vstack([matrix, normal]), right).T
-                except np.linalg.LinAlgError:
-                    break
-                size, error = np.abs(step).max(), np.abs(residual).max(initial=0)
-                if not (size < 3 and np.isfinite(tangent).all()):
-                    break
-                z = z + step
-                if error < 1e-10 and size < 1e-9 or error < 64 * EPSILON:
-                    return z, tangent / np.linalg.norm(tangent)
-        raise Lost
+        if (found := root_on_plane(self.equations, z, normal)) is None:
+            raise Lost
+        return found
 
     def tangent(self, z: np.ndarray) -> np.ndarray:
         return np.linalg.svd(np.vstack([self.equations(z)[1], 0 * z]))[2][-1]

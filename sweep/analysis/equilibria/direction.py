@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep.analysis.equilibria.checks import conserved, held
 from sweep.analysis.equilibria.dynamics import Dynamics, rate_of
+from sweep.analysis.equilibria.totals import conserved, held
 from sweep.analysis.r0.threshold import Threshold
 
 
@@ -72,7 +72,7 @@ def direction(threshold: Threshold, dynamics: Dynamics) -> Direction:
         return Direction(None, reason="Two infections reach their thresholds together.")
     # The null vector keeps the conserved totals: `held` enforces them through the others' rows.
     totals = conserved(dynamics, dynamics.in_core)
-    rows = held(dynamics(state), state, totals).jacobian[others]
+    rows = held(dynamics, state, totals).jacobian[others]
     if np.any(np.abs(np.linalg.eigvals(rows[:, others])) < 1e-12 * rate_of(jacobian)):
         return Direction(None, reason="No endemic branch: the disease-free states form a family.")
     v, w = np.zeros((2, dynamics.size))

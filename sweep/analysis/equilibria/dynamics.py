@@ -1,87 +1,140 @@
-"""A model frozen in time, for NumPy: its rates and their derivatives from one compiled function."""
+"""A model frozen at its starting time, for NumPy: its rates and their derivatives at any states."""
 
 import copy
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sweep.analysis.equilibria.derivatives import derivatives
+from sweep.arrays import Parameters, Row, Scalar, State
 from sweep.engines.choice import batched
 from sweep.errors import SweepError
 from sweep.model import Flat, Inputs
+from sweep.numerics.arithmetic import with_slope
 from sweep.system.graph import ModelGraph
 
-EPSILON = float(np.finfo(float).eps)
+# Every step of the search factorises a dense matrix, so its time grows as the cube of the states.
+MOST_STATES = 1500
+# Beyond this many states, the search tries fewer starts.
+MANY_STATES = 40
 _MOST_UNROLLED = 24
+
+# The state that fixes the conserved totals, from `(p, y0)`.
+Start = Callable[[Parameters, State], jax.Array]
 
 
 class Local(NamedTuple):
-    """The first-order picture at each of some states. Slopes are with respect to the parameter."""
+    """The first-order picture at each of some states: f, df/dy, and df/d(the parameter)."""
 
     rates: np.ndarray
     jacobian: np.ndarray
     slope: np.ndarray
-    start: np.ndarray  # the state that fixes the conserved totals
-    start_slope: np.ndarray
 
 
 class Dynamics:
-    """`dynamics(states)` is the `Local` of each row, at the model's starting time.
+    """`dynamics(states)` is the `Local` of each row. Compiled code is shared by all values.
 
     `parameter` names the one value that `at` may change. `start(p, y0)` replaces the initial state.
+
+    Attributes:
+        value, p, y0: the value of that parameter, and all the model's values there.
+        start, start_slope: the state that fixes the conserved totals, and its derivative.
+        in_core, infected: masks of the states that are not counters, and of the infected.
     """
 
     def __init__(
-        self, flat: Flat, parameter: str | None = None, start: Callable[..., Any] | None = None
+        self, flat: Flat, parameter: str | None = None, start: Start | None = None
     ) -> None:
         require_states(flat)
+        if flat.states.size > MOST_STATES:
+            raise SweepError(
+                f"{flat.model.name} has {flat.states.size:,} states, and equilibria are searched "
+                f"for in models of up to {MOST_STATES:,}. Use fewer groups, or ask a run for R0 "
+                "or final(x)."
+            )
         self.flat, self.structure, self.parameter = flat, ModelGraph.of(flat), parameter
         self.size, self.time = flat.states.size, flat.span()[0]
-        flat.check_covered(self.time, self.time)
-        self.in_core = np.isin(np.arange(self.size), self.structure.core)
-        self.infected = np.isin(np.arange(self.size), flat.infected)
+        self.in_core, self.infected = np.zeros((2, self.size), dtype=bool)
+        self.in_core[self.structure.core] = self.infected[flat.infected] = True
         self.inputs = Inputs(flat, [parameter] if parameter else [])
-        self.value = 0.0
+        self.value, self._moving = 0.0, tuple[int, ...]()
+        self._start = start and self._with_slope(start)
         if parameter:
-            self.value = float(self.inputs.fixed[self.inputs.position(self.inputs.varied[0])])
+            self._position = self.inputs.position(self.inputs.varied[0])
+            self.value = float(self.inputs.fixed[self._position])
+            formulas = [key for key, given in flat.starts.items() if callable(given)]
+            places = {self._position}.union(*(self.inputs.layout.positions(k) for k in formulas))
+            self._moving = tuple(sorted(int(i) for i in places if i < flat.p.size))
+            self._has_formulas = bool(formulas)
+        self._move()
 
-        def local(row: jax.Array) -> jax.Array:
-            y, value = row[:-1], row[-1]
-
-            def both(value: jax.Array) -> tuple[jax.Array, jax.Array]:
-                p, y0 = self.values(value)
-                return flat.field(self.time, y, p), start(p, y0) if start else y0
-
-            (rates, y0), (slope, y0_slope) = jax.jvp(both, (value,), (jnp.ones(()),))
-            jacobian = jax.jacfwd(flat.field, 1)(self.time, y, self.values(value)[0])
-            return jnp.column_stack([rates, slope, y0, y0_slope, jacobian])
-
-        self._local = self.compiled(local, self.size + 1)
-
-    def compiled(self, function: Callable[..., Any], size: int) -> Callable[[np.ndarray], Any]:
+    def compiled(self, function: Callable[[Row], object], size: int) -> Callable[..., np.ndarray]:
         """`batched`, in the way that compiles sooner for a model of this size."""
         return batched(function, size, unroll=self.size <= _MOST_UNROLLED)
 
-    def values(self, value: Any) -> tuple[jax.Array, jax.Array]:
-        """`p` and `y0` at one value of the parameter."""
+    def values(self, value: Scalar) -> tuple[jax.Array, jax.Array]:
+        """`p` and `y0` at one value of the parameter, as a JAX function."""
         return self.inputs(jnp.reshape(value, 1), self.inputs.fixed)
 
     def at(self, value: float) -> "Dynamics":
         moved = copy.copy(self)
         moved.value = float(value)
+        moved._move()
         return moved
 
+    def _with_slope(self, function: Start) -> Callable[[np.ndarray], np.ndarray]:
+        """`function(p, y0)` and its derivative, of rows of the parameter and the model's values."""
+
+        def both(row: Row) -> jax.Array:
+            value = jnp.asarray(row[:1])
+            return jnp.stack(with_slope(lambda x: function(*self.inputs(x, row[1:])), value))
+
+        size = 1 + self.inputs.fixed.size
+        return batched(both, size, unroll=self.size <= MANY_STATES)
+
+    def _move(self) -> None:
+        """Work out all that follows from `value`."""
+        values, slopes = self.inputs.fixed.copy(), np.zeros(self.inputs.fixed.size)
+        row = np.append(self.value, values)[None]
+        if self.parameter and self._has_formulas:
+            key = Dynamics, self.parameter
+            values, slopes = self.structure.kept(key, lambda: self._with_slope(jnp.append))(row)[0]
+        elif self.parameter:
+            values[self._position], slopes[self._position] = self.value, 1.0
+        count = self.flat.p.size
+        self.p, self.y0 = values[:count], values[count:]
+        self.start, self.start_slope = (
+            self._start(row)[0] if self._start else (self.y0, slopes[count:])
+        )
+        self._shared = np.concatenate([[self.time], self.p, slopes[list(self._moving)]])
+
     def __call__(self, states: np.ndarray) -> Local:
-        rows = np.reshape(states, (-1, self.size))
-        table = self._local(np.column_stack([rows, np.full(len(rows), self.value)]))
-        table = table.reshape(*np.shape(states), -1)
-        return Local(table[..., 0], table[..., 4:], table[..., 1], table[..., 2], table[..., 3])
+        return self._local(1, states)
+
+    def second_order(self, state: np.ndarray, direction: np.ndarray) -> Local:
+        """The `Local` of (df/dy) `direction`, in place of f."""
+        return self._local(2, np.append(state, direction))
+
+    def _local(self, order: int, rows: np.ndarray) -> Local:
+        function = derivatives(self.flat, order, self._moving)
+        table = function(rows.reshape(-1, rows.shape[-1]), self._shared)
+        table = table.reshape(*rows.shape[:-1], self.size, self.size + 2)
+        return Local(table[..., 0], table[..., 2:], table[..., 1])
+
+    def rates(self, states: np.ndarray) -> np.ndarray:
+        """f alone. For a small model, that is not worth compiling on its own."""
+        if self.size <= _MOST_UNROLLED:
+            return self(states).rates
+        rows, shared = states.reshape(-1, self.size), self._shared[: 1 + self.p.size]
+        return derivatives(self.flat, 0)(rows, shared).reshape(states.shape)
 
     def typical(self, known: Sequence[np.ndarray] = ()) -> np.ndarray:
         """A size for each state, from the start and from `known` states; never 0."""
-        states = np.abs([self(self.flat.y0).start, *known])
+        states = np.abs([self.start, *known])
         size = np.where(np.isfinite(states), states, 0.0).max(axis=0)
         return np.where(size > 0, size, size.max() or 1.0)
 
@@ -89,21 +142,26 @@ class Dynamics:
         self, typical: np.ndarray, count: int, decades: tuple[float, float]
     ) -> np.ndarray:
         """States spread evenly in the logarithm around `typical`; the same ones every time."""
-        return typical * 10 ** np.random.default_rng(0).uniform(*decades, (count, self.size))
+        return typical * _factors(count, self.size, decades)
 
     def closure(self, present: np.ndarray) -> np.ndarray:
         """The core states that are present, with all that they go on to fill."""
         points = self.scattered(self.typical(), 4, (-2, 2))
         while True:
-            filled = present | (self(points * present).rates > 0).any(axis=0) & self.in_core
+            filled = present | (self.rates(points * present) > 0).any(axis=0) & self.in_core
             if (filled == present).all():
                 return present
             present = filled
 
 
+@functools.lru_cache(16)
+def _factors(count: int, size: int, decades: tuple[float, float]) -> np.ndarray:
+    return 10 ** np.random.default_rng(0).uniform(*decades, (count, size))
+
+
 def rate_of(jacobian: np.ndarray) -> np.ndarray:
     """The fastest rate in each matrix, whatever the units of its states; never 0."""
-    rate = np.sqrt(np.abs(jacobian * np.swapaxes(jacobian, -1, -2)).max(axis=(-1, -2), initial=0))
+    rate = np.sqrt(np.abs(jacobian * jacobian.swapaxes(-1, -2)).max(axis=(-1, -2), initial=0))
     return np.where(rate > 0, rate, 1.0)
 
 

@@ -5,12 +5,11 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 
 import numpy as np
-from scipy.optimize import brentq
 
-from sweep.analysis.equilibria.checks import sum_text
-from sweep.analysis.equilibria.dynamics import Dynamics
+from sweep.analysis.equilibria.dynamics import MANY_STATES, Dynamics
 from sweep.analysis.equilibria.search import Root, Search
 from sweep.analysis.equilibria.stability import resolution, routh_hurwitz, spectrum, verdict
+from sweep.analysis.equilibria.totals import conserved, sum_text
 from sweep.errors import warn
 
 
@@ -22,7 +21,8 @@ class Equilibrium:
         kind: "disease-free" or "endemic"; "unclassified" if the model names no infected states.
         pathogens: the named pathogens that are present.
         state: each state's value, by labels such as `S` and `I[2]`. A counter that grows for ever
-            is infinite, and one that stands still has its starting value.
+            is infinite, and one that stands still has its starting value, or what the
+            conserved totals leave for it.
         stability: "stable", "unstable" or "marginal", across the family if there is one.
         type: "node", "spiral" or "saddle"; when marginal, "centre" or "degenerate".
         family: sentences on why it is not isolated; empty if it is.
@@ -31,6 +31,7 @@ class Equilibrium:
             verdict, the polynomial and the determinants leave them out.
         polynomial: the characteristic polynomial's coefficients, highest power first.
         hurwitz: its Routh-Hurwitz determinants, as decimals because floats could not hold them.
+            Both are empty for more than 400 eigenvalues.
     """
 
     kind: str
@@ -46,23 +47,41 @@ class Equilibrium:
     hurwitz: tuple[Decimal, ...] = field(repr=False)
 
 
+@np.errstate(all="ignore")
 def described(search: Search, disease_free: np.ndarray | None) -> list[Equilibrium]:
     """The disease-free equilibria, that of R0 first, and then the others by rising infection."""
     dynamics = search.dynamics
     start = dynamics.flat.y0 if disease_free is None else disease_free
     roots = sorted(search.roots, key=lambda root: root.state[dynamics.infected].sum())
-    return [_described(search, root, start) for root in roots]
+    totals = search.totals if dynamics.in_core.all() else conserved(dynamics)
+    return [
+        _described(search, root, _with_counters(dynamics, root.state, start, totals))
+        for root in roots
+    ]
 
 
-def with_counters(search: Search, state: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """`state` with each counter infinite if it grows there, and otherwise as in `start`."""
-    local = search.dynamics(state)
+def _with_counters(
+    dynamics: Dynamics, state: np.ndarray, start: np.ndarray, totals: np.ndarray
+) -> np.ndarray:
+    """`state` with each counter infinite if it grows there.
+
+    The others are as near to `start` as keeps the whole model's conserved `totals`.
+    """
+    local = dynamics(state)
     grows = np.abs(local.rates) > 1e-9 * np.abs(np.nan_to_num(local.jacobian)) @ state
-    counters = np.where(grows, np.copysign(np.inf, local.rates), start)
-    return np.where(search.dynamics.in_core, state, counters)
+    state, grows = np.where(dynamics.in_core, state, start), grows & ~dynamics.in_core
+    totals, still = totals[~totals[:, grows].any(axis=1)], ~dynamics.in_core & ~grows
+    missing, rounding = totals @ (dynamics.start - state), 1e-9 * np.abs(totals) @ np.abs(state)
+    if totals[np.abs(missing) > rounding][:, still].any():
+        filled = state[still] + np.linalg.lstsq(totals[:, still], missing)[0]
+        filled[np.abs(filled) < 1e-12 * np.abs(state).max()] = 0.0
+        state[still] = np.where(
+            filled >= np.minimum(dynamics.start[still], 0), filled, state[still]
+        )
+    return np.where(grows, np.copysign(np.inf, local.rates), state)
 
 
-def _described(search: Search, root: Root, start: np.ndarray) -> Equilibrium:
+def _described(search: Search, root: Root, state: np.ndarray) -> Equilibrium:
     dynamics, flat = search.dynamics, search.dynamics.flat
     point = root.state
     if not np.isfinite(dynamics(point).jacobian).all():
@@ -78,7 +97,6 @@ def _described(search: Search, root: Root, start: np.ndarray) -> Equilibrium:
     neutral = dynamics.size - len(values)
     whole = np.append(values, np.zeros(neutral))
     kind = "endemic" if root.state[dynamics.infected].any() else "disease-free"
-    state = with_counters(search, root.state, start)
     return Equilibrium(
         kind if flat.infected.size else "unclassified",
         _pathogens(flat.pathogens, root.state),
@@ -113,7 +131,7 @@ def _family(search: Search, root: Root) -> str:
 def _turning_point(search: Search, root: Root) -> list[str]:
     """Where a family changes stability, as its largest state is drained into another or away."""
     dynamics, labels = search.dynamics, search.dynamics.flat.states.labels
-    if not root.family:
+    if not root.family or dynamics.size > MANY_STATES:
         return []
     largest, zeros = int(np.argmax(root.state)), len(search.totals) + root.family
     unit = np.eye(dynamics.size) * root.state[largest]
@@ -128,6 +146,9 @@ def _turning_point(search: Search, root: Root) -> list[str]:
             return float(spectrum(dynamics, jacobian, zeros).real.max(initial=-np.inf))
 
         if growth(0.0) > 0 > growth(0.999):
+            # SciPy is slow to import.
+            from scipy.optimize import brentq
+
             edge = (root.state + brentq(growth, 0.0, 0.999, xtol=1e-14) * direction)[largest]
             gains = [f" into {labels[j]}" for j in np.flatnonzero(direction > 0)]
             return [

@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep.analysis.equilibria.checks import conserved
-from sweep.analysis.equilibria.dynamics import EPSILON, Dynamics
-from sweep.analysis.equilibria.newton import scaled, solve
+from sweep.analysis.equilibria.dynamics import MANY_STATES, Dynamics
+from sweep.analysis.equilibria.equations import relative_equations, solve
+from sweep.analysis.equilibria.linearised import irregular
+from sweep.analysis.equilibria.totals import conserved
 from sweep.errors import warn
+from sweep.numerics.newton import EPSILON
 
 _MOST_FACES = 64
 _LADDER = np.concatenate([np.geomspace(1e-9, 0.1, 14), [0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.99]])
@@ -29,24 +31,31 @@ class Root(NamedTuple):
 class Search:
     """`roots` holds what was found. `disease_free` stands for its family, if it has one."""
 
+    @np.errstate(all="ignore")
     def __init__(self, dynamics: Dynamics, disease_free: np.ndarray | None = None) -> None:
         self.dynamics, self.roots = dynamics, list[Root]()
         self.totals = conserved(dynamics, dynamics.in_core)
-        start = np.maximum(dynamics(dynamics.flat.y0).start, 0.0)
-        if disease_free is not None:
-            self._try(disease_free[None])
-        self._try(np.array([start * ~dynamics.infected, start, 0 * start]), flowing=True)
+        # The faces on which a family of equilibria has been met.
+        self._families: set[bytes] = set()
+        # The share of the usual effort that a model of this size gets.
+        self._effort = min(1.0, MANY_STATES / dynamics.size)
+        start = np.maximum(dynamics.start, 0.0)
+        first = [] if disease_free is None else [disease_free]
+        starts = np.array([*first, start * ~dynamics.infected, start, 0 * start])
+        self._try(starts, np.arange(len(starts)) >= len(first))
         explored: set[bytes] = set()
+        most = max(8, round(_MOST_FACES * self._effort))
         for face, parent in self._faces():
-            if len(explored) == _MOST_FACES:
+            if not face.any() or face.tobytes() in explored:
+                continue
+            if len(explored) == most:
                 warn(
-                    f"The search for equilibria stopped after {_MOST_FACES} combinations of "
+                    f"The search for equilibria stopped after {most} combinations of "
                     "present and absent states, so the list may be incomplete."
                 )
                 break
-            if face.tobytes() not in explored:
-                explored.add(face.tobytes())
-                self._explore(face, parent)
+            explored.add(face.tobytes())
+            self._explore(face, parent)
         self._between()
 
     def _faces(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -57,12 +66,18 @@ class Search:
         yield dynamics.closure(dynamics.in_core & ~dynamics.infected), nothing
         yield dynamics.in_core, self.roots[0].state if self.roots else nothing
         for root in self.roots:
-            present = root.state > 0
+            present, idle = root.state > 0, nothing > 0
+            points = dynamics.scattered(self._typical(), 32, (-6, 6))
             for j in np.flatnonzero(dynamics.in_core & ~present):
                 face = dynamics.closure(present | (np.arange(dynamics.size) == j))
-                points = dynamics.scattered(self._typical(), 32, (-6, 6))
-                if (dynamics(points * face).rates[:, j] >= 0).any():
+                rates = dynamics.rates(points * face)[:, j]
+                if not (rates.any() or dynamics.infected[j]):
+                    idle[j] = True
+                elif (rates >= 0).any():
                     yield face, root.state
+            # States that stand still, as the recovered do, only lead along a family of equilibria.
+            if idle.any():
+                yield dynamics.closure(present | idle), root.state
 
     def _typical(self) -> np.ndarray:
         return self.dynamics.typical([root.state for root in self.roots])
@@ -77,13 +92,19 @@ class Search:
                 self.dynamics.scattered(largest, 12, (-6, 1)),
             ]
         )
-        starts = np.vstack([invaded, largest, 100 * largest, scattered]) * face
-        self._try(np.vstack([starts, starts]), np.arange(2 * len(starts)) < len(starts))
+        starts = [invaded, np.array([largest, 100 * largest]), scattered]
+        some = np.vstack([self._thinned(part) for part in starts]) * face
+        self._try(np.vstack([some, some]), np.arange(2 * len(some)) < len(some))
+
+    def _thinned(self, starts: np.ndarray) -> np.ndarray:
+        """As many of `starts` as the effort allows, evenly spread."""
+        count = int(np.ceil(len(starts) * self._effort))
+        return starts[((np.arange(count) + 0.5) * len(starts) / count).astype(int)]
 
     def _between(self) -> None:
         """Saddles lie between the other equilibria, often very near one of them."""
         for i, root in enumerate(self.roots):
-            present = root.state > 0
+            present, starts = root.state > 0, []
             for other in self.roots[:i][-_MOST_FACES:]:
                 shared = present & (other.state > 0)
                 if (shared == present).all() or (shared == (other.state > 0)).all():
@@ -92,29 +113,40 @@ class Search:
                     shares = np.linspace(0.1, 0.9, 9)[:, None]
                     curved = low ** (1 - shares) * high**shares
                     curved = [np.where(low > 0, curved, high * level) for level in (0.03, 0.3, 1)]
-                    self._try(np.vstack([straight, *curved]))
+                    starts += [straight, *curved]
             # Next to a fold its twin is close by, along the direction that is least certain.
             if root.error.any():
                 along = root.error / np.abs(root.error[present] / root.state[present]).max()
                 steps = np.outer([1, -1], np.geomspace(1e-6, 0.9, 8)).reshape(-1)
-                self._try(root.state + np.outer(steps, along))
+                starts.append(root.state + np.outer(steps, along))
+            if starts:
+                self._try(self._thinned(np.vstack(starts)))
 
     def _try(self, starts: np.ndarray, flowing: np.ndarray | bool = False) -> None:
-        for state in solve(self.dynamics, self.totals, starts, flowing):
-            if not any(_same(state, root) for root in self.roots):
-                root = self._examined(state)
-                if not any(self._stands_for(other, root) for other in self.roots):
-                    self.roots.append(root)
+        states = solve(self.dynamics, self.totals, starts, flowing)
+        for root in self.roots:
+            states = states[~_same(states, root)]
+        while len(states):
+            state, states = states[0], states[1:]
+            if (state > 0).tobytes() in self._families:
+                continue
+            root = self._examined(state)
+            if root.family:
+                self._families.add((root.state > 0).tobytes())
+            if not any(self._stands_for(other, root) for other in self.roots):
+                self.roots.append(root)
+                states = states[~_same(states, root)]
 
     def _stands_for(self, known: Root, new: Root) -> bool:
         """Whether they are one equilibrium, or members of one family."""
         infected = self.dynamics.infected
         alike = ((known.state[infected] > 0) == (new.state[infected] > 0)).all()
         twins = _same(new.state, known) or _same(known.state, new)
-        return twins or bool(known.family and new.family and alike)
+        return bool(twins or known.family and new.family and alike)
 
     def _examined(self, state: np.ndarray) -> Root:
-        _, singular, directions = np.linalg.svd(scaled(self.dynamics, self.totals, state).matrix)
+        matrix = relative_equations(self.dynamics, self.totals, state).matrix
+        _, singular, directions = np.linalg.svd(matrix)
         null = singular < 1e-13
         # At a threshold, rounding cannot tell a trace of infection from none.
         traces = (np.abs(directions[null]) > 0.01).any(axis=0) & (state < 1e-6 * state.max())
@@ -143,21 +175,28 @@ class Search:
         gross = (np.abs(matrix) + np.abs(nearby)).sum(axis=1) + 1e-300
         if not (matrix.size and np.isfinite(gross).all()):
             return 0
-        _, singular, directions = np.linalg.svd(matrix / gross[:, None])
-        null, dimension = directions[singular < 1e-12], 0
-        across = directions[singular >= 1e-12].T
-        for direction in null:
+        _, singular, directions = np.linalg.svd(matrix / gross[:, None], full_matrices=False)
+        null, across = directions[singular < 1e-12], directions[singular >= 1e-12].T
+
+        def goes_on(direction: np.ndarray) -> bool:
+            """Whether a step along `direction` can be corrected across it to an equilibrium."""
             moved = direction * size / self.dynamics.typical([state])[core]
             x = 0.01 * direction / moved[np.argmax(np.abs(moved))]
-            for _ in range(6):
+            for _ in range(7):
                 rates, matrix = equations(x)
-                if np.isfinite(matrix).all() and np.isfinite(rates).all():
-                    x -= (
-                        across @ np.linalg.lstsq(matrix @ across / gross[:, None], rates / gross)[0]
-                    )
-            dimension += bool((np.abs(equations(x)[0]) <= 1e-14 * gross).all())
-        return dimension
+                if (np.abs(rates) <= 1e-14 * gross).all():
+                    return True
+                if not (np.isfinite(matrix).all() and np.isfinite(rates).all()):
+                    break
+                x -= across @ np.linalg.lstsq(matrix @ across / gross[:, None], rates / gross)[0]
+            return False
+
+        # If they go on in a mixture of all the directions, each need not be tried.
+        if len(null) > 2 and goes_on(irregular(len(null)) @ null):
+            return len(null)
+        return sum(map(goes_on, null))
 
 
-def _same(state: np.ndarray, root: Root) -> bool:
-    return bool((np.abs(state - root.state) <= 1e-9 * root.state + 3 * np.abs(root.error)).all())
+def _same(states: np.ndarray, root: Root) -> np.ndarray:
+    """Which of `states` are `root`, but for rounding."""
+    return (np.abs(states - root.state) <= 1e-9 * root.state + 3 * np.abs(root.error)).all(axis=-1)

@@ -6,7 +6,11 @@ from decimal import Decimal
 
 import numpy as np
 
-from sweep.analysis.equilibria.dynamics import EPSILON, Dynamics, rate_of
+from sweep.analysis.equilibria.dynamics import Dynamics, rate_of
+from sweep.numerics.newton import EPSILON
+
+# The cost of the determinants grows as the fourth power of their number.
+_MOST_DETERMINANTS = 400
 
 
 def spectrum(dynamics: Dynamics, jacobian: np.ndarray, neutral: int) -> np.ndarray:
@@ -16,6 +20,7 @@ def spectrum(dynamics: Dynamics, jacobian: np.ndarray, neutral: int) -> np.ndarr
     return values[np.lexsort((-values.imag, -values.real))]
 
 
+@np.errstate(all="ignore")
 def resolution(dynamics: Dynamics, state: np.ndarray) -> float:
     """The least real part that rounding lets us tell from 0."""
     nudge = 1e-3 * np.linspace(0.5, 1.5, len(state))
@@ -41,7 +46,10 @@ def routh_hurwitz(eigenvalues: np.ndarray) -> tuple[tuple[Decimal, ...], tuple[D
     """The monic polynomial with these roots, highest power first, and its Hurwitz determinants.
 
     Both are worked out in long decimals: in floats the determinants cancel, overflow and underflow.
+    For very many roots, both are empty.
     """
+    if len(eigenvalues) > _MOST_DETERMINANTS:
+        return (), ()
     with decimal.localcontext(prec=60 + 4 * len(eigenvalues)):
         polynomial = np.array([Decimal(1)])
         for value in eigenvalues:
