@@ -1,27 +1,26 @@
 """Equilibria, their stability, and the threshold between them."""
 
-from typing import Any
-
 from sweep.analysis.equilibria.analyser import Analyser, Analysis
+from sweep.analysis.equilibria.dynamics import require_searchable
 from sweep.analysis.equilibria.equilibrium import Equilibrium, frozen_note
 from sweep.errors import warn
-from sweep.formats import as_model
+from sweep.formats.loading import Source, as_model
 from sweep.model import Flat
 
 
-def equilibria(model: Any) -> list[Equilibrium]:
+def equilibria(model: Source) -> list[Equilibrium]:
     """The non-negative equilibria, unstable ones too: disease-free first, then by rising infection.
 
     Each has `kind`, `state`, `stability`, `type`, `eigenvalues`, `jacobian`, `polynomial` and
     `hurwitz`. `model` is a `Model`, the name of a built-in one, or the path of a model file.
     """
-    analyser = Analyser(Flat(as_model(model)))
+    analyser = Analyser(_searchable(model))
     if note := frozen_note(analyser.dynamics):
         warn(note)
     return analyser.equilibria()
 
 
-def analyze(model: Any, *, by: str | None = None) -> Analysis:
+def analyze(model: Source, *, by: str | None = None) -> Analysis:
     """R0, the equilibria, the direction of the bifurcation at R0 = 1, and checks of the model.
 
     Args:
@@ -29,7 +28,14 @@ def analyze(model: Any, *, by: str | None = None) -> Analysis:
         by: the parameter that is to carry R0 to 1. By default it is the one in the new infections
             with the largest positive elasticity.
     """
-    analyser = Analyser(Flat(as_model(model)), by)
+    analyser = Analyser(_searchable(model), by)
     if analyser.refusal:
         warn(analyser.refusal)
     return analyser.analysis()
+
+
+def _searchable(model: Source) -> Flat:
+    """A model that is too large is refused before any work is spent on its R0."""
+    flat = Flat(as_model(model))
+    require_searchable(flat)
+    return flat

@@ -13,6 +13,8 @@ from sweep.errors import SweepError
 
 if TYPE_CHECKING:
     from sweep.analysis.equilibria.analyser import Analyser, Analysis
+    from sweep.analysis.r0.formula import R0Formulas
+    from sweep.analysis.r0.reproduction import ReproductionNumber
     from sweep.model import Model
     from sweep.report.tables import ReportTable
 
@@ -31,13 +33,18 @@ _WIDTH, _MOST_ENTRIES = 100, 150
 def analyze(model: "Model", by: str | None, as_json: bool) -> None:
     """Find R0, the equilibria and their stability, and check MODEL."""
     from sweep.analysis.equilibria.analyser import Analyser
+    from sweep.analysis.equilibria.dynamics import require_searchable
     from sweep.model import Flat
 
-    analyser = Analyser(Flat(model), by)
+    flat = Flat(model)
+    if as_json:
+        # JSON comes all at once, so a model that is too large for a part is refused at once.
+        require_searchable(flat)
+    analyser = Analyser(flat, by)
     if as_json and not analyser.refusal:
         click.echo(json.dumps(_plain(_record(analyser, analyser.analysis())), indent=1))
     elif not as_json:
-        _print(analyser, analyser.analysis())
+        _print(analyser)
     if analyser.refusal:
         raise SweepError(analyser.refusal)
 
@@ -56,7 +63,9 @@ def _record(analyser: "Analyser", analysis: "Analysis") -> dict[str, Any]:
     }
 
 
-def _r0_formulas(threshold: Any, found: Any = None) -> dict[str, dict[str, str]]:
+def _r0_formulas(
+    threshold: "ReproductionNumber", found: "R0Formulas | None" = None
+) -> dict[str, dict[str, str]]:
     """Text and LaTeX for each R0 that has a formula, and for the symbols that they use."""
     from sweep.analysis.r0 import formula
 
@@ -85,12 +94,16 @@ def _plain(value: Any) -> Any:
     return number if math.isfinite(number) and bool(number) == bool(value) else None
 
 
-def _print(analyser: "Analyser", analysis: "Analysis") -> None:
+def _print(analyser: "Analyser") -> None:
+    """Each part is printed as soon as it is known."""
     from sweep.report import analysis_tables as tables
 
+    analysis = analyser.with_r0()
     if not analyser.refusal:
         _print_threshold(analyser, analysis)
+        analysis = analyser.with_bifurcation(analysis)
         _section("Bifurcation", tables.bifurcation(analysis))
+    analysis = analyser.with_equilibria(analysis)
     if not analysis.equilibria:
         _section("Equilibria", ["No non-negative equilibrium was found."])
     else:
@@ -98,23 +111,23 @@ def _print(analyser: "Analyser", analysis: "Analysis") -> None:
     for title, equilibrium in zip(tables.titles(analysis), analysis.equilibria, strict=True):
         sentences, evidence = tables.stability(equilibrium)
         _section(f"Stability: {title}", sentences)
-        jacobian = tables.jacobian(equilibrium)
-        if 12 * len(jacobian.rows) <= _WIDTH:
-            _table(jacobian)
+        if 12 * len(equilibrium.state) <= _WIDTH:
+            _table(tables.jacobian(equilibrium))
         else:
             click.echo("Its Jacobian is too wide to print: --json has it.")
         for table in evidence:
             _table(table)
-    _section("Checks", tables.checks(analysis))
+    _section("Checks", tables.checks(analyser.with_checks(analysis)))
 
 
 def _print_threshold(analyser: "Analyser", analysis: "Analysis") -> None:
-    from sweep.analysis.r0 import formula
-
     values = {"R0": analysis.R0} | {f"R0({name})": x for name, x in analysis.pathogens.items()}
     click.secho(printable(analyser.flat.model.name), bold=True)
     for name, value in values.items():
         click.echo(f"{name} = {value:.10g}")
+    # SymPy is slow to import, so the numbers come first.
+    from sweep.analysis.r0 import formula
+
     found = formula.formulas(analyser.threshold)
     formulas = _r0_formulas(analyser.threshold, found)
     lines = [f"{name} = {forms['text']}" for name, forms in formulas.items()]
@@ -165,7 +178,7 @@ def _section(title: str, lines: Iterable[str]) -> None:
 
 
 def _table(table: "ReportTable", digits: int = 6) -> None:
-    def cell(value: Any) -> Any:
+    def cell(value: object) -> object:
         if isinstance(value, complex):
             return f"{value.real:.6g} {'+-'[value.imag < 0]} {abs(value.imag):.6g}i"
         return f"{value:.{digits}g}" if isinstance(value, float) else value

@@ -108,6 +108,25 @@ def _replay_loop(node: Node, known: dict[Node, Any], rewrite: Rewrite | None) ->
     return start[0].graph.loop(start, condition, update)
 
 
+def gross(nodes: np.ndarray) -> np.ndarray:
+    """The size that each node would have if none of its terms cancelled."""
+    sizes: dict[Node, Node] = {}
+    for node in order(nodes):
+        args = [sizes[arg] for arg in node.args]
+        if node.op in ("add", "sub"):
+            sizes[node] = args[0] + args[1]
+        elif node.op == "mul":
+            sizes[node] = args[0] * args[1]
+        elif node.op == "div":
+            sizes[node] = args[0] / abs(node.args[1])
+        elif node.op == "select" and not node.truth:
+            sizes[node] = node.graph.select(node.args[0], *args[1:])
+        else:
+            is_number = not node.truth and node.op != "loop"
+            sizes[node] = args[0] if node.op == "neg" else abs(node) if is_number else node
+    return substitute(nodes, sizes)
+
+
 def fingerprint(outputs: Any) -> str:
     """A hash of the computation, the same however its graph was built."""
     digests: dict[Node, bytes] = {}

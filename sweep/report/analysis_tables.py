@@ -74,7 +74,9 @@ def jacobian(equilibrium: "Equilibrium") -> ReportTable:
 def bifurcation(analysis: "Analysis") -> list[str]:
     """The critical value, and what happens there."""
     sentences = []
-    if analysis.critical_value is not None:
+    if analysis.critical_value is None:
+        sentences += filter(None, [analysis.reason])
+    else:
         sentences.append(
             f"R0 = 1 at {analysis.bifurcation_parameter} = {analysis.critical_value:.10g}."
         )
@@ -85,7 +87,7 @@ def bifurcation(analysis: "Analysis") -> list[str]:
             f"The bifurcation there is {analysis.bifurcation} (Castillo-Chavez and Song's "
             f"a = {a:.6g}, b = {b:.6g}): the endemic branch begins with R0 {side}."
         )
-    return sentences + ([analysis.reason] if analysis.reason else [])
+    return sentences + ([analysis.reason] if analysis.reason not in ("", *sentences) else [])
 
 
 def checks(analysis: "Analysis") -> list[str]:

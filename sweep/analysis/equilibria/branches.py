@@ -12,7 +12,7 @@ from contextlib import suppress
 import numpy as np
 
 from sweep.analysis.equilibria.continuation import BRANCH_POINT, Curve, Lost, Point, Range
-from sweep.analysis.equilibria.dynamics import Dynamics, Start
+from sweep.analysis.equilibria.dynamics import Dynamics, Start, quietly
 from sweep.analysis.equilibria.search import Root, Search
 from sweep.analysis.equilibria.totals import conserved, held
 from sweep.errors import warn
@@ -25,7 +25,7 @@ class Branches:
     """`lines` holds the points of each branch in order. `disease_free(p, y0)` picks the member of
     a family of disease-free states that is followed."""
 
-    @np.errstate(all="ignore")
+    @quietly
     def __init__(self, dynamics: Dynamics, span: Range, disease_free: Start | None) -> None:
         self.dynamics, self.span, self._disease_free = dynamics, span, disease_free
         self.lines: list[list[Point]] = []
@@ -87,10 +87,18 @@ class Branches:
         curve = Curve(self.dynamics, self.span, present, self.totals, len(self.totals))
         old = junction.state > 0
         size = np.where(old, junction.state, self.dynamics.typical([junction.state]))
-        guess = junction.state + 1e-4 * direction / np.abs(direction / size).max()
-        guess = np.where(guess > 0, guess, 1e-6 * guess[present & ~old].max())
         outward = np.append((~old & (direction > 0))[present], 0.0)
-        z, tangent = curve.corrected(curve.coordinates(guess, junction.share), outward)
+        for step in (1e-4, 1e-6, 1e-8):
+            guess = junction.state + step * direction / np.abs(direction / size).max()
+            guess = np.where(guess > 0, guess, 1e-6 * guess[present & ~old].max())
+            z, tangent = curve.corrected(curve.coordinates(guess, junction.share), outward)
+            # A branch that is already turning, or heads back, may have left a fold behind.
+            gap = z[-1] - junction.share
+            if (
+                abs(gap) < 1e-12
+                or 0.5 < tangent[-1] / (tangent @ outward / outward.sum()) / gap < 1.5
+            ):
+                break
         if 0 <= z[-1] <= 1:
             self._add(curve, [junction, *self._followed(curve, z, tangent)[0]])
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from sweep.analysis.equilibria.dynamics import Dynamics
+from sweep.analysis.equilibria.dynamics import Dynamics, term_sizes
 from sweep.analysis.equilibria.equations import solve
 from sweep.analysis.equilibria.stability import resolution, spectrum
 from sweep.analysis.equilibria.totals import held
@@ -19,6 +19,8 @@ from sweep.numerics.newton import root_on_plane
 
 FOLD, BRANCH_POINT, HOPF = "fold", "branch point", "Hopf"
 _MOST_POINTS = 3000
+# A step that fails at this length has met a corner; the next starts this far along the other side.
+_AT_CORNER, _PAST_CORNER = 1e-9, 1e-6
 
 
 class Range(NamedTuple):
@@ -82,7 +84,9 @@ class Curve:
         state, present = self.state(z), self.present
         local = held(self.dynamics.at(self.span.value(z[-1])), state, self.totals)
         rates, terms = local.rates[present], (local.jacobian * state)[np.ix_(present, present)]
-        gross = np.abs(terms).sum(axis=1) + np.abs(rates) + 1e-300
+        # The parameter's own terms count too, for a model whose other terms cannot be told apart.
+        least = np.fmax(local.gross, np.abs(local.slope * self.span.value(z[-1])))
+        gross = term_sizes(terms, rates, least[present])
         slope = local.slope[present] * self.span.slope(z[-1])
         matrix = np.column_stack([terms - np.diag(rates), slope])
         return rates / gross, matrix / gross[:, None]
@@ -123,6 +127,11 @@ class Curve:
                 points += [*self._specials(z, new, tangent, turned, points[-1], point), point]
             except Lost:
                 length = min(length, room) / 2
+                if length < _AT_CORNER and (corner := self._around_corner(z, tangent)):
+                    if tangent[-1] * corner[1][-1] < 0:
+                        points[-1] = points[-1]._replace(special=FOLD)
+                    (z, tangent), length = corner, _PAST_CORNER
+                    points.append(self.point(self.state(z), z[-1]))
                 continue
             if lands:
                 return points, "range"
@@ -140,6 +149,25 @@ class Curve:
             z, tangent, length = new, turned, 2 * length
         return points, "lost"
 
+    def _around_corner(
+        self, z: np.ndarray, tangent: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """A point and the tangent just past a corner at `z`, as `min` makes; None if it is none.
+
+        Beyond the corner other equations hold, and their branch is real on one side only.
+        """
+        beyond = z + tangent * _PAST_CORNER / 10
+        if not np.isfinite(self.equations(beyond)[1]).all():
+            return None
+        other = self.tangent(beyond)
+        for onward in (other, -other) if abs(other @ tangent) < 1 - 1e-9 else ():
+            guess = z + _PAST_CORNER * onward
+            new, turned = root_on_plane(self.equations, guess, onward) or (z, tangent)
+            is_straight = np.linalg.norm(new - guess) < _PAST_CORNER / 20
+            if is_straight and turned @ onward > 1 - 1e-6 and 0 <= new[-1] <= 1:
+                return new, turned
+        return None
+
     def _last(self, z: np.ndarray, edge: float) -> list[Point]:
         """The point at the end of the range, where a state may be exactly 0."""
         there = self.dynamics.at(self.span.value(edge))
@@ -148,14 +176,18 @@ class Curve:
         return [self.point(state, edge) for state in ends[close]]
 
     def _meets(self, before: Point, point: Point, junction: Point) -> bool:
+        """Whether the branch is so nearly straight on into `junction` that no fold lies between."""
         kept = junction.state > 0
         fading = self.present & ~kept
+        gap, earlier = point.share - junction.share, before.share - junction.share
+        if not (fading.any() and abs(gap) < 1e-3 * min(junction.share, 1.0) + 1e-12):
+            return False
+        ratio = point.state[fading] / before.state[fading]
+        is_straight = abs(gap - ratio.max() * earlier) <= 0.1 * (1 - ratio.max()) * abs(earlier)
         return bool(
-            fading.any()
-            and abs(point.share - junction.share) < 1e-3 * min(junction.share, 1.0) + 1e-12
-            and abs(point.share - junction.share) <= abs(before.share - junction.share)
+            (ratio < 1).all()
+            and (is_straight or abs(gap) < 1e-11)
             and np.allclose(point.state[kept], junction.state[kept], rtol=1e-3, atol=0)
-            and (point.state[fading] < before.state[fading]).all()
         )
 
     def _specials(

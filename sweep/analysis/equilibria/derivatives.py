@@ -10,6 +10,7 @@ import numpy as np
 from sweep.arrays import Array, Row, Shared
 from sweep.compiler import Unsupported, jacobian, nodes_of
 from sweep.compiler.functions import NodeFunction
+from sweep.compiler.transforms import gross
 from sweep.engines.base import Arguments
 from sweep.engines.choice import map_on_cpu
 from sweep.model import Flat
@@ -28,7 +29,7 @@ def derivatives(flat: Flat, order: int, moving: tuple[int, ...] = ()) -> Table:
     For each row it gives:
 
     - order 0: f, as (n,). The row is y.
-    - order 1: the columns f, (df/dp) dp and df/dy, as (n, 2 + n).
+    - order 1: the columns f, its `gross` size, (df/dp) dp and df/dy, as (n, 3 + n).
     - order 2: the same of (df/dy) w in place of f. The row is y and then w.
     """
     graph = ModelGraph.of(flat)
@@ -51,7 +52,7 @@ def _from_graph(graph: ModelGraph, order: int, moving: tuple[int, ...]) -> Table
         outputs, row = jacobian(outputs, model.y) @ w, nodes_of(model.y, w)
     if order:
         slope = model.graph.array(jacobian(outputs, model.p[list(moving)]) @ dp)
-        outputs = np.column_stack([outputs, slope, jacobian(outputs, model.y)])
+        outputs = np.column_stack([outputs, gross(outputs), slope, jacobian(outputs, model.y)])
     return NodeFunction(outputs, row, nodes_of(model.t, model.p, dp))
 
 
@@ -69,7 +70,8 @@ def _from_xla(flat: Flat, order: int, moving: tuple[int, ...]) -> Table:
             return function(y, p)
         dp = jnp.zeros_like(p).at[np.array(moving, int)].set(shared[end:])
         values, slope = jax.jvp(lambda p: function(y, p), (p,), (dp,))
-        return jnp.column_stack([values, slope, jax.jacfwd(function)(y, p)])
+        # Without the graph, the terms of a rate cannot be told apart.
+        return jnp.column_stack([values, jnp.abs(values), slope, jax.jacfwd(function)(y, p)])
 
     sizes = size * max(order, 1), end + len(moving)
     mapped, _ = map_on_cpu(table, sizes, max(1, 64 // size) if order else 32, unroll=False)

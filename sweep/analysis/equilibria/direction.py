@@ -2,13 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from sweep.analysis.equilibria.dynamics import Dynamics, rate_of
+from sweep.analysis.equilibria.dynamics import Dynamics, quietly, rate_of
 from sweep.analysis.equilibria.totals import conserved, held
-from sweep.analysis.r0.threshold import Threshold
+from sweep.analysis.r0.reproduction import ReproductionNumber
 
 
 class Direction(NamedTuple):
@@ -19,52 +17,21 @@ class Direction(NamedTuple):
     reason: str = ""
 
 
-def transmission_parameter(threshold: Threshold, dynamics: Dynamics) -> str | None:
-    """The parameter of the new infections with the largest positive elasticity of R0."""
-    inputs, time = dynamics.inputs, dynamics.time
-    names = [address for address in inputs.elements() if not address.initial]
-    if not names:
-        return None
-    values = inputs.fixed[[inputs.position(address) for address in names]]
-    state = dynamics.scattered(dynamics.typical(), 1, (-1, 0))[0]
-
-    def both(nudge: jax.Array) -> jax.Array:
-        p, y0 = inputs(np.zeros(0), inputs.fixed, names, nudge)
-        new = threshold.new_infections(time, state, p) @ state
-        return jnp.stack([threshold(time, p, y0).overall, new])
-
-    slopes, in_new = dynamics.compiled(jax.jacrev(both), len(names))(np.zeros((1, len(names))))[0]
-    scores = np.nan_to_num(slopes * np.where(values == 0, 1e-100, np.nan_to_num(values))) * (
-        in_new != 0
-    )
-    if not (scores > 0).any():
-        return None
-    # Of equal elasticities, a rate that multiplies the infections beats a size that divides them.
-    best = scores >= scores.max() * (1 - 1e-12)
-    return str(names[np.argmax(best * (1 + (in_new > 0)))])
-
-
-def direction(threshold: Threshold, dynamics: Dynamics) -> Direction:
+@quietly
+def direction(r0: ReproductionNumber, dynamics: Dynamics) -> Direction:
     """`dynamics` is at the critical value of its parameter.
 
     With null vectors v and w, scaled so that v.w = 1 and the infected part of w sums to 1, the
-    infection s obeys s' = a s^2 / 2 + b s (parameter - critical value) to second order.
+    infection s obeys s' = a s^2 / 2 + b s (parameter - critical value) to second order. Here
+    a = v . f_yy[w, w], and b = v . (f_yp w + f_yy[w, dy]), where dy is how the parameter moves the
+    disease-free state.
     """
 
-    def second_order(w: jax.Array) -> jax.Array:
-        def slope(y: jax.Array, p: jax.Array) -> jax.Array:
-            return jax.jvp(lambda y: dynamics.flat.field(dynamics.time, y, p), (y,), (w,))[1]
+    def disease_free(shift: float) -> np.ndarray:
+        there = dynamics.at(dynamics.value + shift)
+        return r0.at(there.time, there.p, there.y0)[1] * there.in_core
 
-        def at(value: jax.Array) -> tuple[jax.Array, jax.Array]:
-            p, y0 = dynamics.values(value)
-            return threshold.disease_free(dynamics.time, p, y0)[0], p
-
-        (y, p), (dy, dp) = jax.jvp(at, (jnp.array(dynamics.value),), (jnp.ones(()),))
-        terms = jax.jacfwd(slope)(y, p) * w
-        return jnp.column_stack([y, jax.jvp(slope, (y, p), (dy, dp))[1], terms])
-
-    derivatives = dynamics.compiled(second_order, dynamics.size)
-    state = derivatives(np.zeros((1, dynamics.size)))[0, :, 0] * dynamics.in_core
+    state, step = disease_free(0.0), 1e-5 * abs(dynamics.value) or 1e-8
     jacobian = dynamics(state).jacobian
     infected, others = dynamics.infected & dynamics.in_core, ~dynamics.infected & dynamics.in_core
     block = jacobian[np.ix_(infected, infected)]
@@ -79,8 +46,9 @@ def direction(threshold: Threshold, dynamics: Dynamics) -> Direction:
     v[infected], w[infected] = _null_vector(block.T), _null_vector(block)
     v /= v @ w
     w[others] = -np.linalg.solve(rows[:, others], rows @ w)
-    table = derivatives(w[None])[0]
-    shift, terms = table[:, 1], table[:, 2:]
+    second = dynamics.second_order(state, w)
+    dy = (disease_free(step) - disease_free(-step)) / (2 * step)
+    shift, terms = second.slope + second.jacobian @ dy, second.jacobian * w
     a, b = float(v @ terms.sum(axis=1)), float(v @ shift)
     if not (abs(a) > 1e-9 * np.abs(v) @ np.abs(terms).sum(axis=1) and abs(b) > 0):
         return Direction(None, (a, b), "A coefficient is 0, so terms of higher order decide.")

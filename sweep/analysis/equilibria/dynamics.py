@@ -3,7 +3,7 @@
 import copy
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,21 @@ _MOST_UNROLLED = 24
 
 # The state that fixes the conserved totals, from `(p, y0)`.
 Start = Callable[[Parameters, State], jax.Array]
+_Given, _Result = ParamSpec("_Given"), TypeVar("_Result")
+
+
+def quietly(function: Callable[_Given, _Result]) -> Callable[_Given, _Result]:
+    """`function` without NumPy's warnings: an analysis tries states where the rates have no value.
+
+    As a decorator, `np.errstate` would make our own warnings seem to come from NumPy.
+    """
+
+    @functools.wraps(function)
+    def quiet(*args: _Given.args, **options: _Given.kwargs) -> _Result:
+        with np.errstate(all="ignore"):
+            return function(*args, **options)
+
+    return quiet
 
 
 class Local(NamedTuple):
@@ -33,6 +48,7 @@ class Local(NamedTuple):
     rates: np.ndarray
     jacobian: np.ndarray
     slope: np.ndarray
+    gross: np.ndarray  # the size that f would have if none of its terms cancelled
 
 
 class Dynamics:
@@ -49,13 +65,7 @@ class Dynamics:
     def __init__(
         self, flat: Flat, parameter: str | None = None, start: Start | None = None
     ) -> None:
-        require_states(flat)
-        if flat.states.size > MOST_STATES:
-            raise SweepError(
-                f"{flat.model.name} has {flat.states.size:,} states, and equilibria are searched "
-                f"for in models of up to {MOST_STATES:,}. Use fewer groups, or ask a run for R0 "
-                "or final(x)."
-            )
+        require_searchable(flat)
         self.flat, self.structure, self.parameter = flat, ModelGraph.of(flat), parameter
         self.size, self.time = flat.states.size, flat.span()[0]
         self.in_core, self.infected = np.zeros((2, self.size), dtype=bool)
@@ -122,8 +132,8 @@ class Dynamics:
     def _local(self, order: int, rows: np.ndarray) -> Local:
         function = derivatives(self.flat, order, self._moving)
         table = function(rows.reshape(-1, rows.shape[-1]), self._shared)
-        table = table.reshape(*rows.shape[:-1], self.size, self.size + 2)
-        return Local(table[..., 0], table[..., 2:], table[..., 1])
+        table = table.reshape(*rows.shape[:-1], self.size, self.size + 3)
+        return Local(table[..., 0], table[..., 3:], table[..., 2], table[..., 1])
 
     def rates(self, states: np.ndarray) -> np.ndarray:
         """f alone. For a small model, that is not worth compiling on its own."""
@@ -163,6 +173,24 @@ def rate_of(jacobian: np.ndarray) -> np.ndarray:
     """The fastest rate in each matrix, whatever the units of its states; never 0."""
     rate = np.sqrt(np.abs(jacobian * jacobian.swapaxes(-1, -2)).max(axis=(-1, -2), initial=0))
     return np.where(rate > 0, rate, 1.0)
+
+
+def term_sizes(terms: np.ndarray, rates: np.ndarray, gross: np.ndarray) -> np.ndarray:
+    """What to divide each rate by, so that its rounding error is near the machine's epsilon.
+
+    `terms` holds y_j df_i/dy_j. Those alone would not do: at a fold they may all vanish.
+    """
+    gross = np.where(gross < np.inf, gross / 2, 0.0)
+    return np.maximum(np.abs(terms).sum(axis=-1) + np.abs(rates), gross) + 1e-300
+
+
+def require_searchable(flat: Flat) -> None:
+    require_states(flat)
+    if flat.states.size > MOST_STATES:
+        raise SweepError(
+            f"{flat.model.name} has {flat.states.size:,} states, and equilibria are searched for "
+            f"in models of up to {MOST_STATES:,}. Use fewer groups, or measure R0 or final(x)."
+        )
 
 
 def require_states(flat: Flat) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sweep.analysis.equilibria.dynamics import Dynamics, rate_of
+from sweep.analysis.equilibria.dynamics import Dynamics, rate_of, term_sizes
 from sweep.analysis.equilibria.totals import held
 from sweep.numerics.newton import RelativeEquations, positive_roots
 
@@ -19,7 +19,7 @@ def relative_equations(
     jacobian = np.where(present[..., None] & present[..., None, :], local.jacobian, 0.0)
     terms = jacobian * states[..., None, :]
     rates = np.where(dynamics.in_core, local.rates, 0.0)
-    gross = np.abs(terms).sum(axis=-1) + np.abs(rates) + 1e-300
+    gross = term_sizes(terms, rates, local.gross)
     matrix, diagonal = terms / gross[..., None], np.arange(dynamics.size)
     matrix[..., diagonal, diagonal] -= ~present
     return RelativeEquations(rates / gross, matrix, rate_of(jacobian)[..., None] * states / gross)

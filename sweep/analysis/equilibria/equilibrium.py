@@ -6,7 +6,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from sweep.analysis.equilibria.dynamics import MANY_STATES, Dynamics
+from sweep.analysis.equilibria.dynamics import MANY_STATES, Dynamics, quietly
 from sweep.analysis.equilibria.search import Root, Search
 from sweep.analysis.equilibria.stability import resolution, routh_hurwitz, spectrum, verdict
 from sweep.analysis.equilibria.totals import conserved, sum_text
@@ -47,7 +47,7 @@ class Equilibrium:
     hurwitz: tuple[Decimal, ...] = field(repr=False)
 
 
-@np.errstate(all="ignore")
+@quietly
 def described(search: Search, disease_free: np.ndarray | None) -> list[Equilibrium]:
     """The disease-free equilibria, that of R0 first, and then the others by rising infection."""
     dynamics = search.dynamics

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep.analysis.equilibria.dynamics import Dynamics
+from sweep.analysis.equilibria.dynamics import Dynamics, quietly
 from sweep.compiler import Node, Unsupported, jacobian, nodes_of, order, substitute
 
 # A total is compared with every sum of at most this many other states.
@@ -27,7 +27,7 @@ class Remainder(NamedTuple):
         return np.where(self.weights < 0, states * factor[:, None], states)
 
 
-@np.errstate(all="ignore")
+@quietly
 def negative_flows(dynamics: Dynamics, known: Sequence[np.ndarray]) -> list[str]:
     """A sentence for each state that still falls when it is 0, within the sizes of `known`.
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep.analysis.equilibria.dynamics import MANY_STATES, Dynamics
+from sweep.analysis.equilibria.dynamics import MANY_STATES, Dynamics, quietly
 from sweep.analysis.equilibria.equations import relative_equations, solve
 from sweep.analysis.equilibria.linearised import irregular
 from sweep.analysis.equilibria.totals import conserved
@@ -31,7 +31,7 @@ class Root(NamedTuple):
 class Search:
     """`roots` holds what was found. `disease_free` stands for its family, if it has one."""
 
-    @np.errstate(all="ignore")
+    @quietly
     def __init__(self, dynamics: Dynamics, disease_free: np.ndarray | None = None) -> None:
         self.dynamics, self.roots = dynamics, list[Root]()
         self.totals = conserved(dynamics, dynamics.in_core)
@@ -40,49 +40,64 @@ class Search:
         # The share of the usual effort that a model of this size gets.
         self._effort = min(1.0, MANY_STATES / dynamics.size)
         start = np.maximum(dynamics.start, 0.0)
-        first = [] if disease_free is None else [disease_free]
-        starts = np.array([*first, start * ~dynamics.infected, start, 0 * start])
-        self._try(starts, np.arange(len(starts)) >= len(first))
-        explored: set[bytes] = set()
-        most = max(8, round(_MOST_FACES * self._effort))
-        for face, parent in self._faces():
-            if not face.any() or face.tobytes() in explored:
-                continue
-            if len(explored) == most:
-                warn(
-                    f"The search for equilibria stopped after {most} combinations of "
-                    "present and absent states, so the list may be incomplete."
-                )
-                break
-            explored.add(face.tobytes())
-            self._explore(face, parent)
+        if disease_free is not None:
+            self._try(disease_free[None])
+        self._explored: set[bytes] = set()
+        natural = np.array([start * ~dynamics.infected, start, 0 * start])
+        if not self.roots:
+            self._try(natural, flowing=True)
+        nothing = np.zeros(dynamics.size)
+        uninfected = dynamics.closure(dynamics.in_core & ~dynamics.infected)
+        faces = [(dynamics.closure(nothing > 0), nothing), (uninfected, nothing)]
+        faces.append((dynamics.in_core, self.roots[0].state if self.roots else nothing))
+        going = self._explore(faces, natural)
+        # New roots join the list as it is gone through.
+        for root in self.roots:
+            going = going and self._explore([(x, root.state) for x in self._invasions(root)])
         self._between()
 
-    def _faces(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Sets of present states, each with a state beside it. New roots add to them."""
+    def _invasions(self, root: Root) -> Iterator[np.ndarray]:
+        """The faces on which a state that is absent from `root` could persist beside it."""
         dynamics = self.dynamics
-        nothing = np.zeros(dynamics.size)
-        yield dynamics.closure(nothing > 0), nothing
-        yield dynamics.closure(dynamics.in_core & ~dynamics.infected), nothing
-        yield dynamics.in_core, self.roots[0].state if self.roots else nothing
-        for root in self.roots:
-            present, idle = root.state > 0, nothing > 0
-            points = dynamics.scattered(self._typical(), 32, (-6, 6))
-            for j in np.flatnonzero(dynamics.in_core & ~present):
-                face = dynamics.closure(present | (np.arange(dynamics.size) == j))
-                rates = dynamics.rates(points * face)[:, j]
-                if not (rates.any() or dynamics.infected[j]):
-                    idle[j] = True
-                elif (rates >= 0).any():
-                    yield face, root.state
-            # States that stand still, as the recovered do, only lead along a family of equilibria.
-            if idle.any():
-                yield dynamics.closure(present | idle), root.state
+        present, idle = root.state > 0, np.zeros(dynamics.size, dtype=bool)
+        points = dynamics.scattered(self._typical(), 32, (-6, 6))
+        for j in np.flatnonzero(dynamics.in_core & ~present):
+            face = dynamics.closure(present | (np.arange(dynamics.size) == j))
+            if face.tobytes() in self._explored:
+                continue
+            rates = dynamics.rates(points * face)[:, j]
+            if not (rates.any() or dynamics.infected[j]):
+                idle[j] = True
+            elif (rates >= 0).any():
+                yield face
+        # States that stand still, as the recovered do, only lead along a family of equilibria.
+        if idle.any():
+            yield dynamics.closure(present | idle)
+
+    def _explore(self, faces: list[tuple[np.ndarray, np.ndarray]], *more: np.ndarray) -> bool:
+        """Try the new `faces`, each with a state beside it, in one batch. False at the limit."""
+        most, batch, is_whole = max(8, round(_MOST_FACES * self._effort)), list(more), True
+        for face, parent in faces:
+            if face.any() and face.tobytes() not in self._explored:
+                is_whole = len(self._explored) < most
+                if not is_whole:
+                    warn(
+                        f"The search for equilibria stopped after {most} combinations of "
+                        "present and absent states, so the list may be incomplete."
+                    )
+                    break
+                self._explored.add(face.tobytes())
+                batch.append(self._starts(parent) * face)
+        if batch:
+            starts = np.vstack(batch)
+            self._try(np.vstack([starts, starts]), np.arange(2 * len(starts)) < len(starts))
+        return is_whole
 
     def _typical(self) -> np.ndarray:
         return self.dynamics.typical([root.state for root in self.roots])
 
-    def _explore(self, face: np.ndarray, parent: np.ndarray) -> None:
+    def _starts(self, parent: np.ndarray) -> np.ndarray:
+        """`parent` invaded at rising levels, then large states, then scattered ones."""
         typical = self._typical()
         largest = np.full_like(typical, typical.max())
         invaded = np.where(parent > 0, parent, np.outer(_LADDER[::2], largest))
@@ -93,8 +108,7 @@ class Search:
             ]
         )
         starts = [invaded, np.array([largest, 100 * largest]), scattered]
-        some = np.vstack([self._thinned(part) for part in starts]) * face
-        self._try(np.vstack([some, some]), np.arange(2 * len(some)) < len(some))
+        return np.vstack([self._thinned(part) for part in starts])
 
     def _thinned(self, starts: np.ndarray) -> np.ndarray:
         """As many of `starts` as the effort allows, evenly spread."""

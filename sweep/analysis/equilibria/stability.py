@@ -6,7 +6,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from sweep.analysis.equilibria.dynamics import Dynamics, rate_of
+from sweep.analysis.equilibria.dynamics import Dynamics, quietly, rate_of
 from sweep.numerics.newton import EPSILON
 
 # The cost of the determinants grows as the fourth power of their number.
@@ -20,7 +20,7 @@ def spectrum(dynamics: Dynamics, jacobian: np.ndarray, neutral: int) -> np.ndarr
     return values[np.lexsort((-values.imag, -values.real))]
 
 
-@np.errstate(all="ignore")
+@quietly
 def resolution(dynamics: Dynamics, state: np.ndarray) -> float:
     """The least real part that rounding lets us tell from 0."""
     nudge = 1e-3 * np.linspace(0.5, 1.5, len(state))

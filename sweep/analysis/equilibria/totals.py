@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sweep.analysis.equilibria.dynamics import MANY_STATES, Dynamics, Local, rate_of
+from sweep.analysis.equilibria.dynamics import MANY_STATES, Dynamics, Local, quietly, rate_of
 
 
-@np.errstate(all="ignore")
+@quietly
 def conserved(
     dynamics: Dynamics, among: np.ndarray | bool = True, present: np.ndarray | bool = True
 ) -> np.ndarray:
@@ -84,6 +84,7 @@ def held(dynamics: Dynamics, states: np.ndarray, totals: np.ndarray) -> Local:
         local.rates - (pull @ (states - dynamics.start)[..., None])[..., 0],
         local.jacobian - pull,
         local.slope + pull @ dynamics.start_slope,
+        local.gross,
     )
 
 

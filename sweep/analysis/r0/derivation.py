@@ -8,8 +8,8 @@ from sweep.analysis.r0.susceptibles import all_susceptible, susceptible_origins
 from sweep.arrays import State
 from sweep.compiler.arrays import to_arrays
 from sweep.compiler.derivatives import jacobian
-from sweep.compiler.graph import Node, order
-from sweep.compiler.transforms import depends, downstream, nodes_of, refuse, substitute
+from sweep.compiler.graph import order
+from sweep.compiler.transforms import depends, downstream, gross, nodes_of, refuse
 from sweep.model import Flat
 from sweep.system.flows import Flows
 from sweep.system.graph import ModelGraph
@@ -61,7 +61,7 @@ class Derivation:
         own, inflows = nodes.rates[self.uninfected], nodes.rates[infected]
         self.jacobian = self._at_rest(jacobian(own, y[self.uninfected]))
         self.growth = self._at_rest(own)
-        self.gross = _gross(self.growth)
+        self.gross = gross(self.growth)
         self.new = self._at_rest(jacobian(self.new_infections[infected], y[infected]))
         self.transitions = self._at_rest(jacobian(outflows, y[infected]))
         imports = np.column_stack([inflows, jacobian(inflows, y[self.uninfected])])
@@ -100,7 +100,7 @@ class Derivation:
         varying = downstream(order(self.growth[solved]), y)
         is_smooth = all(node.op in ("input", "add", "sub", "neg", "mul", "div") for node in varying)
         is_affine = is_smooth and not depends(self.jacobian[np.ix_(solved, solved)], y).any()
-        diagonal = _gross(np.diagonal(self.jacobian))
+        diagonal = gross(np.diagonal(self.jacobian))
         demography = to_arrays([self.growth, self.gross, self.jacobian, diagonal], t, y, p)
         imports = self.nodes.graph.array([sum(map(abs, row)) for row in self.imports])
         transmission = to_arrays([self.new, self.transitions, imports], t, y, p)
@@ -146,22 +146,3 @@ class Derivation:
 def nonzero(nodes: np.ndarray) -> np.ndarray:
     """Which nodes are not the constant 0."""
     return np.array([not node.equals(0) for node in nodes.flat], dtype=bool).reshape(nodes.shape)
-
-
-def _gross(nodes: np.ndarray) -> np.ndarray:
-    """The size that each node would have if none of its terms cancelled."""
-    sizes: dict[Node, Node] = {}
-    for node in order(nodes):
-        args = [sizes[arg] for arg in node.args]
-        if node.op in ("add", "sub"):
-            sizes[node] = args[0] + args[1]
-        elif node.op == "mul":
-            sizes[node] = args[0] * args[1]
-        elif node.op == "div":
-            sizes[node] = args[0] / abs(node.args[1])
-        elif node.op == "select" and not node.truth:
-            sizes[node] = node.graph.select(node.args[0], *args[1:])
-        else:
-            is_number = not node.truth and node.op != "loop"
-            sizes[node] = args[0] if node.op == "neg" else abs(node) if is_number else node
-    return substitute(nodes, sizes)
