@@ -68,6 +68,7 @@ class Dynamics:
         require_searchable(flat)
         self.flat, self.structure, self.parameter = flat, ModelGraph.of(flat), parameter
         self.size, self.time = flat.states.size, flat.span()[0]
+        flat.check_covered(self.time, self.time)
         self.in_core, self.infected = np.zeros((2, self.size), dtype=bool)
         self.in_core[self.structure.core] = self.infected[flat.infected] = True
         self.inputs = Inputs(flat, [parameter] if parameter else [])
