@@ -31,7 +31,10 @@ def analyze(model: Source, *, by: str | None = None) -> Analysis:
     analyser = Analyser(_searchable(model), by)
     if analyser.refusal:
         warn(analyser.refusal)
-    return analyser.analysis()
+    analysis = analyser.analysis()
+    for assumption in analysis.assumptions:
+        warn(assumption)
+    return analysis
 
 
 def _searchable(model: Source) -> Flat:

@@ -24,6 +24,9 @@ def r0(model: Any, *, pathogen: str | None = None, time: float | None = None) ->
             its events have set by then. The default is the start, before any event, and gives a
             warning that says so.
 
+    Warns:
+        SweepWarning: for each convention that decided the answer, and each check that it fails.
+
     Raises:
         SweepError: where a condition of the method fails. The message says which.
     """
@@ -38,9 +41,8 @@ def r0(model: Any, *, pathogen: str | None = None, time: float | None = None) ->
     values, _ = number.at(t, p)
     if values.status:
         raise SweepError(number.explain(t, p))
-    for remark in [number.note(t) if time is None else "", *number.cautions(t, p)]:
-        if remark:
-            warn(remark)
+    for remark in number.assumptions(t, None if time is None else p) + number.cautions(t, p):
+        warn(remark)
     return float(values.pathogens[pathogen] if pathogen else values.overall)
 
 
@@ -54,8 +56,8 @@ def critical_value(model: Any, parameter: str, *, pathogen: str | None = None) -
     value = critical(number, parameter, pathogen=_pathogen(number.flat, pathogen))
     if value is None and number.at(t)[0].status:
         raise SweepError(number.explain(t))
-    if note := number.note(t):
-        warn(note)
+    for remark in number.assumptions(t):
+        warn(remark)
     return value
 
 

@@ -125,6 +125,8 @@ def _print_threshold(analyser: "Analyser", analysis: "Analysis") -> None:
     click.secho(printable(analyser.flat.model.name), bold=True)
     for name, value in values.items():
         click.echo(f"{name} = {value:.10g}")
+    if analysis.assumptions:
+        _section("Assumptions", analysis.assumptions)
     # SymPy is slow to import, so the numbers come first.
     from sweep.analysis.r0 import formula
 

@@ -10,7 +10,7 @@ import click
 
 from sweep.cli import options
 from sweep.cli.tables import print_table
-from sweep.errors import SweepError, warn
+from sweep.errors import SweepError
 
 if TYPE_CHECKING:
     from sweep.model import Model
@@ -63,8 +63,6 @@ def elasticity(
     value = float(result["value"])
     if not math.isfinite(value) or result["derivative"].isnull().all():
         raise click.exceptions.Exit(1)
-    if note := result["value"].attrs.get("note"):
-        warn(note)
     inputs = Inputs(Flat(model))
     sizes = dict(zip(map(str, inputs.elements()), inputs.fixed.tolist(), strict=True))
     names, *columns = (

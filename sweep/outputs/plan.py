@@ -165,7 +165,9 @@ class Plan:
         # Most sweeps need none of the analysis.
         from sweep.outputs.r0 import R0Output
 
-        return R0Output(self.flat, self.span[0])
+        derived = self._requests.get(("R0", True))
+        by = derived.addresses if derived else ()
+        return R0Output(self.flat, self.span[0], self.inputs.varied, by)
 
     def _check_covered(self) -> None:
         start, end = self.span

@@ -10,8 +10,9 @@ from sweep.analysis.r0.reproduction import ReproductionNumber
 from sweep.engines.base import Arguments, Mapped
 from sweep.engines.choice import map_on_cpu
 from sweep.engines.sizing import enough
-from sweep.errors import SweepError, located
+from sweep.errors import SweepError, located, warn
 from sweep.model import Address, Flat, Inputs, Model
+from sweep.outputs.r0 import R0Output
 from sweep.status import Status
 from sweep.task import Choice, Field, Stop, Task, Worker
 
@@ -46,7 +47,8 @@ class R0Axis:
             self.crossing.check()
         if self.by in self.inner.fields:
             raise SweepError(f'The output "{by}" has the name of what R0 is solved for. Rename it.')
-        attrs = {"units": model.units.get(self.by), "note": r0.note(start)}
+        self._output = R0Output(flat, start, self.crossing.inputs.varied)
+        attrs = {"units": model.units.get(self.by), **self._output.attrs()}
         solved = Field(attrs={key: value for key, value in attrs.items() if value})
         self.fields: Mapping[str, Field] = {**self.inner.fields, self.by: solved}
         self.coords, self._is_small = self.inner.coords, r0.is_small
@@ -60,6 +62,10 @@ class R0Axis:
         return self.inner.describe() | {"r0_by": self.by, "r0_from": float(own)}
 
     def start(self, runs: int, earlier: Choice | None = None) -> Worker:
+        # An R0 among the outputs says the same.
+        if not any("assumptions" in field.attrs for field in self.inner.fields.values()):
+            for sentence in self._output.assumptions:
+                warn(sentence)
         inner = self.inner.start(runs, earlier)
         sizes = len(self.varied), len(self.crossing.inputs.fixed)
         solve, is_simd = map_on_cpu(self.crossing, sizes, min(enough(runs), 1024), self._is_small)

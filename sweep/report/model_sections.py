@@ -7,7 +7,7 @@ import numpy as np
 import sympy
 
 from sweep.analysis.r0 import formula
-from sweep.analysis.r0.threshold import Threshold
+from sweep.analysis.r0.reproduction import ReproductionNumber
 from sweep.expression import text
 from sweep.model import Flat, Layout
 from sweep.report.document import Equations, Notice, Section, Text, listed
@@ -62,15 +62,15 @@ def add_values(section: Section, flat: Flat) -> None:
         section.add(Text("These are formulas, and follow the others: ", *listed(following), "."))
 
 
-def add_r0(section: Section, threshold: Threshold) -> None:
-    flat, found = threshold.flat, formula.formulas(threshold)
+def add_r0(section: Section, r0: ReproductionNumber) -> None:
+    flat, found = r0.flat, formula.formulas(r0)
     t = flat.span()[0]
-    values, _ = threshold.at(t)
+    values, _ = r0.at(t)
     section.add(Text("The basic reproduction number is R0 = ", float(values.overall), "."))
     several = len(flat.pathogens) > 1
     for name in flat.pathogens if several else ():
         section.add(Text(f"For {name} alone it is ", float(values.pathogens[name]), "."))
-    section.add(*map(Notice, filter(None, [threshold.note(t), *threshold.cautions(t), found.note])))
+    section.add(*map(Notice, filter(None, [*r0.assumptions(t), *r0.cautions(t), found.note])))
     own = {f"R0({name})": x for name, x in found.pathogens.items()} if several else {}
     if found.r0 is not None:
         is_largest = several and found.r0 == sympy.Max(*own.values(), evaluate=False)
@@ -91,7 +91,7 @@ def add_r0(section: Section, threshold: Threshold) -> None:
             ", and all else is a transition:",
         )
     )
-    if inflows := formula.new_infections(threshold):
+    if inflows := formula.new_infections(r0):
         sides = {f"new({state})": inflow for state, inflow in inflows.items()}
         section.add(new_infections=_states_last(flat, _named(sides)))
     if found.F is not None:

@@ -11,7 +11,7 @@ from sweep.report.document import Document, Listing, Notice, Section, Text, atte
 from sweep.report.drawing import draw
 from sweep.report.figures.labels import recorded, units, whole_name
 from sweep.report.figures.reading import (
-    frozen,
+    assumptions,
     run_count,
     statistics,
     tally,
@@ -156,7 +156,7 @@ def _results(dataset: xr.Dataset, presentation: Presentation, path: str) -> Sect
         section.add(Notice(f"{failures.failed:,} of {run_count(dataset):,} runs failed."))
         columns = ["runs", "status", "cause, and what to try"]
         section.add(failures=ReportTable(columns, rows, "The failed runs."))
-    section.add(*map(Notice, frozen(dataset)))
+    section.add(*map(Notice, assumptions(dataset)))
     if dataset.attrs["complete"]:
         section.add(*map(Notice, presentation.notes(dataset)))
     section.add_named(presentation.tables(dataset))

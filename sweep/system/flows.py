@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sweep.compiler import Node
+from sweep.numerics.patterns import irreducible_blocks
 from sweep.system.terms import Factors, RateTerms, Term, TypicalValues
 
 _CLOSE = 1e-6
@@ -33,16 +35,28 @@ class Flows:
         origins: the state that a gain comes from, by the gaining state and the term's `varying`.
         ties: pairs of states with an equal claim to one loss, of which the first was given it.
         losses: the negative terms with each `varying`, by the state that they drain.
+        susceptible: the uninfected states from which a flow leads into an infected one.
+        pairs: in a pairwise model of a network, the states that count pairs of neighbours. No flow
+            joins them to the states that count individuals.
+        closures: in such a model, the [S] that divides in [SS][SI]/[S].
     """
 
     def __init__(self, rates: RateTerms, counters: Collection[int]) -> None:
         self._rates = rates
+        self.closures = _closures(rates)
+        self.pairs = {
+            state
+            for state, terms in enumerate(rates.terms)
+            if any((node, -1) in term.varying for node in self.closures for term in terms)
+        }
+        # Individuals are infected in proportion to [SI], which does not have [S] as a factor.
+        contacts = {rates.linear(state) for state in self.pairs & rates.infected}
         self.losses: dict[Factors, dict[int, list[Term]]] = defaultdict(dict)
         self._all: dict[Factors, dict[int, list[Term]]] = defaultdict(dict)
         for state, terms in enumerate(rates.terms):
             for term in terms:
                 self._all[term.varying].setdefault(state, []).append(term)
-                if term.number < 0 and state in rates.states(term):
+                if term.number < 0 and (term.varying in contacts or state in rates.states(term)):
                     self.losses[term.varying].setdefault(state, []).append(term)
         self._recovering = {
             loser
@@ -57,6 +71,20 @@ class Flows:
         self.edges = np.zeros((len(rates.terms),) * 2, dtype=bool)
         for (state, _), origin in self.origins.items():
             self.edges[origin, state] = True
+        entered = self.edges[:, sorted(rates.infected)].any(axis=1)
+        self.susceptible = set(np.flatnonzero(entered).tolist()) - rates.infected
+
+    @functools.cached_property
+    def populations(self) -> list[np.ndarray]:
+        """The groups of states that are joined by flows, or that share their births."""
+        rates, joined = self._rates, self.edges.copy()
+        born: dict[tuple[Factors, Node], int] = {}
+        for state, terms in enumerate(rates.terms):
+            for term in () if state in rates.infected else terms:
+                if term.number > 0 and rates.states(term).isdisjoint(rates.infected):
+                    for parameter in rates.parameters(term):
+                        joined[born.setdefault((term.varying, parameter), state), state] = True
+        return irreducible_blocks(joined | joined.T)
 
     def losers(self, state: int, gain: Term) -> list[int]:
         """The other states that lose a term like `gain`, the uninfected first."""
@@ -64,9 +92,12 @@ class Flows:
         found = [
             loser
             for loser, terms in self.losses.get(gain.varying, {}).items()
-            if loser != state and any(rates.related(gain, loss) for loss in terms)
+            if self._may_join(loser, state) and any(rates.related(gain, loss) for loss in terms)
         ]
         return sorted(found, key=lambda loser: loser in rates.infected)
+
+    def _may_join(self, origin: int, state: int) -> bool:
+        return origin != state and (origin in self.pairs) == (state in self.pairs)
 
     def _gainers(self, key: Factors) -> dict[int, list[Term]]:
         gains = {s: [t for t in terms if t.number > 0] for s, terms in self._all[key].items()}
@@ -81,7 +112,7 @@ class Flows:
             if state not in rates.infected and state in rates.states(gains[0], bare=True):
                 continue
             related = [loser for gain in gains for loser in self.losers(state, gain)]
-            others = [loser for loser in losses if loser != state]
+            others = [loser for loser in losses if self._may_join(loser, state)]
             if related or (others and (state not in rates.infected or state in self._recovering)):
                 loser = (related or others)[0]
                 is_sure = state in rates.infected and loser not in rates.infected
@@ -95,6 +126,21 @@ class Flows:
                 granted, ties = rates.decide(functools.partial(_shared, losses[loser], terms))
                 self.ties |= ties
             self.origins.update({(state, key): loser for state in sorted(granted)})
+
+
+def _closures(rates: RateTerms) -> set[Node]:
+    """Each [S] for which an infected state [SI] loses tau*[SI]^2/[S], and [S] loses tau*[SI]."""
+    found = set()
+    for state in rates.infected:
+        square, contact = (rates.nodes.y[state], 2), rates.linear(state)
+        for loss in (x for x in rates.terms[state] if x.number < 0 and square in x.varying):
+            for divisor in (node for node, power in loss.varying if power == -1):
+                singles = rates.states_in(divisor)
+                terms = (x for i in singles for x in rates.terms[i] if x.varying == contact)
+                shared = (rates.parameters(x) & rates.parameters(loss) for x in terms)
+                if state not in singles and any(shared):
+                    found.add(divisor)
+    return found
 
 
 def _shared(

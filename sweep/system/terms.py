@@ -57,19 +57,25 @@ class TypicalValues:
         p, y = (np.where(x == 0, 1e-3, x * (1 - 1e-9)) for x in (flat.p, flat.y0))
         y[flat.infected] = 0
         self._moved, self._exact = (NodeValues(nodes, flat.span()[0], y, x) for x in (p, flat.p))
+        self._products: dict[Factors, float] = {}
 
     def are_zero(self, nodes: Sequence[Node]) -> list[bool]:
         """Whether each node is 0 when nobody is infected."""
         return (self._moved(nodes) == 0).tolist()
 
+    def is_positive(self, node: Node) -> bool:
+        """Whether a node is above 0."""
+        return bool(self._moved([node])[0] > 0)
+
     def coefficient(self, term: Term) -> float:
         """A term without its `varying` part, or 0 if the graph cannot work that out."""
-        sizes = np.abs(self._moved([node for node, _ in term.fixed]))
-        if not (sizes > 0).all():
-            return 0.0
-        with np.errstate(all="ignore"):
-            # Sorted, since the order of a set would decide the rounding.
-            return term.number * math.prod(sorted(sizes ** [power for _, power in term.fixed]))
+        if term.fixed not in self._products:
+            sizes = np.abs(self._moved([node for node, _ in term.fixed]))
+            with np.errstate(all="ignore"):
+                # Sorted, since the order of a set would decide the rounding.
+                powers = sorted(sizes ** [power for _, power in term.fixed])
+                self._products[term.fixed] = float(math.prod(powers)) if all(sizes > 0) else 0.0
+        return term.number * self._products[term.fixed]
 
     def is_off(self, term: Term) -> bool:
         """Whether a term is 0 at the model's exact parameters."""
@@ -79,9 +85,10 @@ class TypicalValues:
 class RateTerms:
     """Each of a model's equations as a list of terms.
 
-    Parameters, and expressions in them such as `1 - u`, count as positive. The model's values are
-    consulted only through `decide` and `need_infection`, which record their answers. So whatever
-    is inferred from the terms is as true of any other values for which `holds_for` is true.
+    Parameters, and expressions in them such as `1 - u`, count as positive; `u - 1` has the sign of
+    its value. The model's values are consulted only through `decide` and `need_infection`, which
+    record their answers. So whatever is inferred from the terms is as true of any other values for
+    which `holds_for` is true.
     """
 
     def __init__(self, nodes: ModelNodes, flat: Flat) -> None:
@@ -91,6 +98,7 @@ class RateTerms:
         self._vanishing: dict[Node, bool] = {}
         self._uses: dict[Node, frozenset[Node]] = {}
         self._sums: dict[frozenset[tuple[Term, int]], Node] = {}
+        self._summands: dict[Node, Sequence[Term]] = {}
         self._position = {node: i for i, node in enumerate(nodes.y)}
 
     def decide(self, question: Callable[[TypicalValues], T]) -> T:
@@ -128,11 +136,46 @@ class RateTerms:
             return True
         return any(self.need_infection(above))
 
+    def is_first_order(self, term: Term) -> bool:
+        """Whether a term that vanishes with the infected has just one factor that does."""
+        above = [(node, power) for node, power in term.varying if power > 0]
+        vanishing = self.need_infection([node for node, _ in above])
+        return sum(power for (_, power), x in zip(above, vanishing, strict=True) if x) == 1
+
+    def linear(self, state: int) -> Factors:
+        """The `varying` of a term in proportion to one state."""
+        return frozenset({(self.nodes.y[state], 1)})
+
+    def differences(self, term: Term, *, complements: bool) -> list[Term]:
+        """A term with a net rate such as `beta - gamma` multiplied out, if it has one.
+
+        Only with `complements` is `1 - u` such a rate.
+        """
+
+        def parts(node: Node) -> list[Term]:
+            found = []
+            for part in self._summands.get(node, ()):
+                (inner, power), *rest = part.fixed or [(node, 0)]
+                nested = parts(inner) if power == 1 and not rest else []
+                found += [x.times(Term(part.number)) for x in nested] or [part]
+            return found
+
+        for node, power in sorted(term.fixed, key=lambda factor: factor[0].id):
+            found = parts(node) if power == 1 else []
+            if any(x.number < 0 for x in found) and (complements or Term(1.0) not in found):
+                rest = term.times(Term(1.0, frozenset({(node, 1)})), -1)
+                return [rest.times(x) for x in found]
+        return [term]
+
     def states(self, term: Term, *, bare: bool = False) -> set[int]:
         """The states in a term's numerator; with `bare`, only those that are factors of it."""
         above = [node for node, power in term.varying if power > 0]
         inputs = above if bare else [x for node in above for x in self._inputs(node)]
         return {self._position[node] for node in inputs if node in self._position}
+
+    def states_in(self, node: Node) -> set[int]:
+        """The states that a node depends on."""
+        return {self._position[x] for x in self._inputs(node) if x in self._position}
 
     def parameters(self, term: Term) -> frozenset[Node]:
         """The parameters in a term's coefficient."""
@@ -167,6 +210,7 @@ class RateTerms:
             if terms:
                 # One node stands for a sum, in whatever order it was written.
                 node = self._sums.setdefault(frozenset(Counter(terms).items()), node)
+                self._summands[node] = terms
             factors = frozenset({(node, 1)})
             return [Term(1.0, varying=factors) if node in varying else Term(1.0, factors)]
 
@@ -186,7 +230,7 @@ class RateTerms:
                 terms = a + (b if node.op == "add" else [-term for term in b])
                 if node not in varying and terms:
                     opposite = [-term for term in terms]
-                    is_negative = _is_negative(terms)
+                    is_negative = self._is_negative(node, terms)
                     terms = [-whole(-node, opposite)[0]] if is_negative else whole(node, terms)
             elif node.op == "div":
                 below = known[node.args[1]]
@@ -209,13 +253,14 @@ class RateTerms:
             return False
         return not all(map(self.vanishes, terms)) and self.need_infection([node])[0]
 
+    def _is_negative(self, node: Node, terms: list[Term]) -> bool:
+        """For `-mu - gamma`, and `u - 1` with a fraction u; but not `1 - u` or `b - mu`."""
+        if all(term.number < 0 for term in terms):
+            return True
+        is_less_one = len(terms) == 2 and Term(-1.0) in terms
+        return is_less_one and not self.decide(lambda values: values.is_positive(node))
+
     def _inputs(self, node: Node) -> frozenset[Node]:
         if node not in self._uses:
             self._uses[node] = frozenset(x for x in order(node) if x.op == "input")
         return self._uses[node]
-
-
-def _is_negative(terms: list[Term]) -> bool:
-    """For `-mu - gamma` and `u - 1`, but not `1 - u` or `b - mu`."""
-    below = [term for term in terms if term.number < 0]
-    return len(below) == len(terms) or (len(terms) == 2 and any(t == Term(-1.0) for t in below))

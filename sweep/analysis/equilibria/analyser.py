@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,7 @@ class Analysis:
         reason: why R0, the bifurcation or the critical value is None.
         conserved: each total that never changes, such as "S + I + R", with its value.
         warnings: what the checks of the model found.
+        assumptions: the conventions that decided R0; none for an ordinary model.
     """
 
     R0: float | None
@@ -51,6 +52,7 @@ class Analysis:
     reason: str
     conserved: Mapping[str, float]
     warnings: list[str]
+    assumptions: list[str] = field(default_factory=list)
 
 
 class Analyser:
@@ -109,7 +111,8 @@ class Analyser:
         if self.refusal:
             return empty
         pathogens = {name: float(self.r0.pathogens[name]) for name in self.flat.pathogens}
-        return replace(empty, R0=float(self.r0.overall), pathogens=pathogens)
+        assumed = self.threshold.assumptions(self.time)
+        return replace(empty, R0=float(self.r0.overall), pathogens=pathogens, assumptions=assumed)
 
     def with_bifurcation(self, analysis: Analysis) -> Analysis:
         if self.refusal:

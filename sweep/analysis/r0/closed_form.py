@@ -63,7 +63,7 @@ class SymbolicGeneration:
             root = self._root(inner, values)
             return None if root is None else shown * root
         numbers = [[number(x.xreplace(self._shown), values) for x in row] for row in block.tolist()]
-        moduli = np.sort(np.abs(np.linalg.eigvals(np.nan_to_num(numbers))))
+        moduli = np.sort(np.abs(np.linalg.eigvals(np.nan_to_num(numbers, posinf=0, neginf=0))))
         if np.sum(np.diff(moduli, prepend=0) > 1e-4 * moduli[-1]) > 2:
             return None
         # With its zero roots divided out, the polynomial may be linear or quadratic in a power.

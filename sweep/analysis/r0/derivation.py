@@ -1,9 +1,12 @@
 """F, V and the equations without infection, worked out on the model's graph."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from sweep.analysis.r0.inference import infer
 from sweep.analysis.r0.linearisation import Demography, Linearisation, Transmission
+from sweep.analysis.r0.pairwise import Remainder, remainders, with_susceptible_pairs
 from sweep.analysis.r0.susceptibles import all_susceptible, susceptible_origins
 from sweep.arrays import State
 from sweep.compiler.arrays import to_arrays
@@ -29,7 +32,10 @@ class Derivation:
         growth, gross, jacobian: the `Demography` of the uninfected.
         new, transitions: F and V.
         imports: each infected state's inflow, and then its derivatives by the uninfected.
-        own_gains: the derivative of each infected state's gains by itself, if F is declared.
+        full_jacobian, full_matrices: `jacobian`, and F and V, with the empty states not put to 0.
+        recovered: the uninfected states whose members `start` makes susceptible.
+        sinks: the counters that fill without infection, such as people vaccinated for life.
+        carriers: the infected states, and those that stand for an infected `Remainder`.
     """
 
     def __init__(self, flat: Flat, graph: ModelGraph) -> None:
@@ -41,36 +47,72 @@ class Derivation:
         self.flows = flows = Flows(rates, set(graph.counters.tolist()))
         infected, y = flat.infected, nodes.y
         if nodes.new_infections is not None:
-            self.new_infections = nodes.new_infections
-            terms = dict(zip(infected, rates.expand(self.new_infections[infected]), strict=True))
+            self.new_infections = nodes.new_infections.copy()
+            declared = rates.expand(self.new_infections[infected])
+            split = [(new, rates.terms[i]) for i, new in zip(infected, declared, strict=True)]
         else:
-            terms = infer(flat, rates, flows)
-            totals = [rates.total(terms.get(state, ())) for state in range(len(y))]
-            self.new_infections = nodes.graph.array(totals)
+            split = [(x.new, x.terms) for x in infer(flat, rates, flows).values()]
+            self.new_infections = nodes.graph.array(np.zeros(len(y)))
+            self.new_infections[infected] = [rates.total(new) for new, _ in split]
         # Cancelling terms, not numbers, keeps V exact beside an F that is millions of times larger.
-        outflows = [rates.total([*terms[i], *(-x for x in rates.terms[i])]) for i in infected]
+        outflows = nodes.graph.array(np.zeros(len(y)))
+        outflows[infected] = [rates.total([*new, *(-x for x in terms)]) for new, terms in split]
 
         self.uninfected = np.setdiff1d(graph.core, infected)
+        self.recovered = np.zeros(0, dtype=int)
         if nodes.disease_free is not None:
             self.start = nodes.disease_free
         else:
-            self.start = all_susceptible(nodes.y0, susceptible_origins(rates, flows))
+            origins = susceptible_origins(rates, flows)
+            self.start = with_susceptible_pairs(rates, flows, all_susceptible(nodes.y0, origins))
+            self.recovered = np.setdiff1d(np.flatnonzero(~nonzero(self.start)), infected)
         self.empty = self._empty()
         self.occupied = np.setdiff1d(self.uninfected, self.empty)
+        self.sinks = graph.counters[nonzero(self._at_rest(nodes.rates[graph.counters]))]
 
-        own, inflows = nodes.rates[self.uninfected], nodes.rates[infected]
-        self.jacobian = self._at_rest(jacobian(own, y[self.uninfected]))
-        self.growth = self._at_rest(own)
-        self.gross = gross(self.growth)
-        self.new = self._at_rest(jacobian(self.new_infections[infected], y[infected]))
-        self.transitions = self._at_rest(jacobian(outflows, y[infected]))
+        field, inflows = nodes.rates.copy(), nodes.rates[infected]
         imports = np.column_stack([inflows, jacobian(inflows, y[self.uninfected])])
-        self.imports = self._at_rest(imports)
-        if nodes.new_infections is not None:
-            gains = [rates.total(x for x in rates.terms[i] if x.number > 0) for i in infected]
-            self.own_gains = np.diagonal(jacobian(gains, y[infected]))
+        self.imports, self.carriers = self._at_rest(imports), infected
+        for remainder in remainders(rates, flows):
+            field[remainder.state] = remainder.balance
+            self._eliminate(remainder, infected, outflows)
+        self.full_jacobian = jacobian(field[self.uninfected], y[self.uninfected])
+        self.jacobian = self._at_rest(self.full_jacobian)
+        self.growth = self._at_rest(field[self.uninfected])
+        self.gross = gross(self.growth)
+        sides = self.new_infections, outflows
+        self.full_matrices = [jacobian(side[infected], y[infected]) for side in sides]
+        self.new, self.transitions = map(self._at_rest, self.full_matrices)
+        self._kept: dict[str, np.ndarray] = {}
         growth = self.growth[np.isin(self.uninfected, self.occupied)]
         self._has_recruitment = bool(nonzero(rates.without(growth, self.occupied)).any())
+
+    def kept(self, name: str, build: Callable[[], np.ndarray]) -> np.ndarray:
+        """Nodes that only a check needs, built once."""
+        if name not in self._kept:
+            self._kept[name] = build()
+        return self._kept[name]
+
+    def _eliminate(self, remainder: Remainder, infected: np.ndarray, outflows: np.ndarray) -> None:
+        """Let what passes through a remainder reach its next state at once.
+
+        R0 does not depend on the time spent on the way, so the remainder's state u may be taken
+        to follow the infected x, with du/dx = -(d balance/dx) / (d balance/du).
+        """
+        (state, fed, balance), nodes = remainder, self.nodes
+        *by_infected, by_itself = self._at_rest(jacobian(balance, nodes.y[[*infected, state]]))[0]
+        row, column = np.searchsorted(infected, fed), 1 + np.searchsorted(self.uninfected, state)
+        passed = -self.imports[row, column] / by_itself * (nodes.y[infected] @ by_infected)
+        # A remainder of individuals is filled by infection itself, and one of pairs by transitions.
+        if state in self.flows.pairs or nodes.new_infections is not None:
+            outflows[fed] -= passed
+        else:
+            self.new_infections[fed] += passed
+        inflow = self.imports[row, 0]
+        is_real = abs(inflow) > 1e-9 * gross(self.imports[row, :1])[0]
+        self.imports[row, 0] = nodes.graph.select(is_real, inflow, 0.0)
+        self.imports[row, column] = nodes.graph.const(0.0)
+        self.carriers = np.append(self.carriers, state)
 
     def doubtful(self, y0: State) -> list[tuple[int, int]]:
         """States taken for people and for a count by their order alone, where that moves R0."""

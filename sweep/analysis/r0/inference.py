@@ -1,22 +1,25 @@
 """Finding the new infections among the terms of a model that does not declare them."""
 
+from collections.abc import Mapping
+
+import numpy as np
+
+from sweep.analysis.r0.declaring import DECLARE
 from sweep.errors import SweepError
 from sweep.model import Flat
 from sweep.system.flows import Flows
-from sweep.system.terms import RateTerms, Term
-
-DECLARE = (
-    "Declare new_infections, with the inflow of new infections to each state "
-    "([new_infections] in a model file)."
-)
+from sweep.system.terms import RateTerms, Term, TypicalValues
 
 
-def infer(flat: Flat, rates: RateTerms, flows: Flows) -> dict[int, list[Term]]:
-    """The terms that carry the uninfected into each infected state."""
-    found = {state: _Equation(flat, rates, flows, state).new() for state in sorted(rates.infected)}
+def infer(flat: Flat, rates: RateTerms, flows: Flows) -> dict[int, "InfectedEquation"]:
+    """The equation of each infected state, with its new infections found."""
+    found = {state: InfectedEquation(rates, flows, state) for state in sorted(rates.infected)}
+    for state, equation in found.items():
+        if equation.unclear:
+            raise SweepError(_ambiguity(flat, rates, found, state))
     groups = {f" with {name}": states for name, states in flat.pathogens.items()}
     for name, states in (groups or {"": flat.infected}).items():
-        if not any(found[state] for state in states):
+        if not any(found[state].new for state in states):
             labels = ", ".join(flat.states.labels[state] for state in states)
             raise SweepError(
                 f"R0 of {flat.model.name}: no term carries the uninfected into {labels}, so there "
@@ -26,41 +29,82 @@ def infer(flat: Flat, rates: RateTerms, flows: Flows) -> dict[int, list[Term]]:
     return found
 
 
-class _Equation:
-    """The terms of one infected state, sorted into new infections and transitions."""
+def _ambiguity(
+    flat: Flat, rates: RateTerms, equations: Mapping[int, "InfectedEquation"], state: int
+) -> str:
+    """The refusal of an unclear term of `state`, with a declaration for each way of reading it."""
+    # SymPy is slow to import.
+    from sweep.analysis.r0.notation import Notation, declaration, text
 
-    def __init__(self, flat: Flat, rates: RateTerms, flows: Flows, state: int) -> None:
-        self.flat, self.rates, self.flows, self.state = flat, rates, flows, state
+    term = Notation(flat, rates.nodes).spelled_out([rates.total(equations[state].unclear[:1])])
+    message = (
+        f"R0 of {flat.model.name}: it is unclear whether the term {text(term[0])} in the equation "
+        f"of {flat.states.labels[state]} is new infection or a transition. R0 depends on which, "
+        f"though where it crosses 1 does not. {DECLARE}"
+    )
+    for reading, is_new in ("new infections", True), ("transitions", False):
+        inflows = rates.nodes.graph.array(np.zeros(flat.states.size))
+        for i, equation in equations.items():
+            inflows[i] = rates.total(equation.new + equation.unclear * is_new)
+        if block := declaration(flat, rates.nodes, inflows):
+            message += f"\n\nTo count such terms as {reading}, end the model file with:\n\n{block}"
+    return message
+
+
+class InfectedEquation:
+    """The terms of one infected state, sorted into new infections and transitions.
+
+    Attributes:
+        terms: all of them, with net rates multiplied out where they hide a gain or a loss.
+        new: those that carry the uninfected into the state.
+        unclear: the gains that could be either, and that R0 depends on.
+    """
+
+    def __init__(self, rates: RateTerms, flows: Flows, state: int) -> None:
+        self.rates, self.flows, self.state = rates, flows, state
+        self.terms = self._with_gain_and_loss(rates.terms[state])
         # Terms that do not vanish with the infected are left to the check for imports.
-        terms = [term for term in rates.terms[state] if rates.vanishes(term)]
+        terms = [term for term in self.terms if rates.vanishes(term)]
         self.gains = [term for term in terms if term.number > 0]
         self.losses = [term for term in terms if term.number < 0]
-
-    def new(self) -> list[Term]:
+        # In `r*I*(1 - I/K)`, the second term changes its sign with the net rate r.
+        self._crowding = self.losses if self.terms == rates.terms[state] else terms
         infections: list[Term] = []
         unexplained = []
         for gain in self.gains:
-            losers = self.flows.losers(self.state, gain)
-            if losers and losers[0] in self.rates.infected and self._is_moved(gain, losers[0]):
+            losers = flows.losers(state, gain)
+            if losers and losers[0] in rates.infected and self._is_moved(gain, losers[0]):
                 continue
             if losers or self._uninfected(gain, bare=True) or self._has_hidden_susceptibles(gain):
                 infections.append(gain)
-            elif (self.state, gain.varying) not in self.flows.origins:
+            elif (state, gain.varying) not in flows.origins:
                 unexplained.append(gain)
-        for gain in unexplained:
-            self._check(gain, bool(infections))
-        return infections + [loss for loss in self.losses if self._corrects(loss, infections)]
+        self.unclear = [gain for gain in unexplained if self._is_unclear(gain, bool(infections))]
+        self.new = infections + [loss for loss in self.losses if self._corrects(loss, infections)]
+
+    def _with_gain_and_loss(self, terms: list[Term]) -> list[Term]:
+        """An equation that seems to lack one, as `(beta - gamma)*I` does, has it in a net rate."""
+        rates, own = self.rates, self.rates.linear(self.state)
+        first = {term for term in terms if rates.is_first_order(term)}
+        if all(term.number < 0 for term in first):
+            net, complements = first, True
+        elif all(term.number > 0 for term in first):
+            net, complements = {term for term in first if term.varying == own}, False
+        else:
+            return terms
+        parts = (rates.differences(x, complements=complements) if x in net else [x] for x in terms)
+        return [term for part in parts for term in part]
 
     def _uninfected(self, term: Term, *, bare: bool = False) -> set[int]:
         return self.rates.states(term, bare=bare) - self.rates.infected
 
     def _limits(self, gain: Term) -> list[Term]:
         """The terms that `gain*(1 - I/N)` has besides `gain`, in the equation of I."""
-        crowded = gain.times(Term(1.0, varying=frozenset({(self.rates.nodes.y[self.state], 1)})))
+        crowded = gain.times(Term(1.0, varying=self.rates.linear(self.state)))
         above = {factor for factor in crowded.varying if factor[1] > 0}
         return [
             loss
-            for loss in self.losses
+            for loss in self._crowding
             if {factor for factor in loss.varying if factor[1] > 0} == above
             and self.rates.related(gain, loss)
         ]
@@ -69,7 +113,24 @@ class _Equation:
         """A flow with a limit, as into a ward with few beds, has that limit at both ends."""
         there = {term.varying for term in self.rates.terms[loser]}
         limits = self._limits(gain)
-        return not limits or any(limit.varying in there for limit in limits)
+        is_alike = not limits or any(limit.varying in there for limit in limits)
+        return is_alike and not self._multiplies(gain, loser)
+
+    def _multiplies(self, gain: Term, other: int) -> bool:
+        """Whether more come back from `other` than went there, as no transitions can do."""
+        rates, own = self.rates, self.rates.linear(self.state)
+        back = [x for x in rates.terms[other] if x.number > 0 and x.varying == own]
+        sent = [x for x in self.losses if x.varying == own]
+        if gain.varying != rates.linear(other) or not back or not self.flows.pairs:
+            return False
+        sent = [x for x in sent if any(rates.related(x, term) for term in back)]
+        lost = self.flows.losses[gain.varying][other]
+
+        def is_more(values: TypicalValues) -> bool:
+            a, b, c, d = (sum(map(values.coefficient, x)) for x in ([gain], back, sent, lost))
+            return a * b > c * d * (1 + 1e-6)
+
+        return rates.decide(is_more)
 
     def _has_hidden_susceptibles(self, gain: Term) -> bool:
         """True for `beta*(N - I)*I`, but not for logistic growth of what the infected shed."""
@@ -96,20 +157,13 @@ class _Equation:
                     return True
         return False
 
-    def _check(self, gain: Term, is_entry: bool) -> None:
-        """Let shedding and its growth pass as transitions; refuse what could be either."""
+    def _is_unclear(self, gain: Term, is_entry: bool) -> bool:
+        """Shedding and its growth pass as transitions. A term such as I^2 is not in F or V."""
         rates = self.rates
         own = rates.parameters(gain)
         lessened = [rates.parameters(x) for x in self.losses if x.varying == gain.varying]
-        if any(plain and plain <= own for plain in lessened):
-            return
+        if any(plain and plain <= own for plain in lessened) or not rates.is_first_order(gain):
+            return False
         is_host = self.flows.edges[:, self.state].any()
-        if is_entry or self._uninfected(gain) or (is_host and self.state in rates.states(gain)):
-            from sweep.analysis.r0.notation import Notation, text
-
-            term = text(Notation(self.flat, rates.nodes).spelled_out([rates.total([gain])])[0])
-            raise SweepError(
-                f"R0 of {self.flat.model.name}: it is unclear whether the term {term} in the "
-                f"equation of {self.flat.states.labels[self.state]} is new infection or a "
-                f"transition, and R0 depends on which. {DECLARE}"
-            )
+        is_growth = is_host and self.state in rates.states(gain)
+        return bool(is_entry or self._uninfected(gain) or is_growth)

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sweep.analysis.r0.declaring import DECLARE
 from sweep.analysis.r0.derivation import Derivation, nonzero
 from sweep.analysis.r0.disease_free import DiseaseFree, flagged
-from sweep.analysis.r0.inference import DECLARE
 from sweep.analysis.r0.linearisation import Transmission, by_differentiation
 from sweep.arrays import Parameters, Rows, Scalar, State
 from sweep.compiler import Unsupported

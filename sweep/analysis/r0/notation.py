@@ -8,6 +8,7 @@ from sympy.printing.latex import LatexPrinter
 from sympy.printing.precedence import PRECEDENCE, precedence
 from sympy.printing.str import StrPrinter
 
+from sweep.analysis.r0.declaring import entry
 from sweep.compiler import Node, order
 from sweep.compiler.symbolic import to_sympy
 from sweep.compiler.transforms import Nodes
@@ -68,6 +69,18 @@ def inflows(flat: Flat, nodes: ModelNodes, new_infections: np.ndarray) -> dict[s
     if not flat.declares_new_infections:
         found = [min(x, sympy.factor_terms(x), key=sympy.count_ops) for x in found]
     return {flat.states.labels[i]: inflow for i, inflow in zip(states, found, strict=True)}
+
+
+def declaration(flat: Flat, nodes: ModelNodes, new_infections: np.ndarray) -> str:
+    """The table [new_infections] of a model file; empty if formulas cannot say it."""
+    found = {label: text(x) for label, x in inflows(flat, nodes, new_infections).items()}
+    lines = []
+    for name, shape in flat.states.shapes.items():
+        parts = [found.get(label, "0") for label in Layout({name: shape}).labels]
+        if set(parts) != {"0"}:
+            lines.append(entry(name, np.reshape(parts, shape)))
+    block = "\n".join(["[new_infections]", *lines])
+    return block if lines and "(...)" not in block else ""
 
 
 def text(expression: sympy.Expr) -> str:

@@ -1,16 +1,19 @@
 """The basic reproduction number of one model: its value, its parts, and why it may have none."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sweep.analysis.r0.assumptions import Assumption, Assumptions
 from sweep.analysis.r0.diagnosis import Diagnosis
 from sweep.analysis.r0.next_generation import NextGeneration, R0Values
 from sweep.arrays import Array, Parameters, Row, Scalar, State
 from sweep.compiler.arrays import to_arrays
 from sweep.engines.choice import batched
 from sweep.errors import SweepError
-from sweep.model import Flat
+from sweep.model import Address, Flat, Inputs
 from sweep.status import Status, explain
 
 
@@ -35,6 +38,7 @@ class ReproductionNumber:
         self.flat, self.method = flat, NextGeneration.of(flat)
         self.derivation, self.is_small = self.method.derivation, self.method.is_small
         self.is_timed = self.method.is_timed or bool(flat.events)
+        self._last: tuple[np.ndarray, R0Values, np.ndarray] | None = None
 
     def __call__(self, t: Scalar, p: Parameters, y0: State) -> R0Values:
         return self._with_state(*_floats(t, p, y0))[0]
@@ -56,8 +60,11 @@ class ReproductionNumber:
 
         if method.compiled is None:
             method.compiled = batched(of_row, len(row), unroll=self.is_small)
-        values, state = jax.tree.map(lambda leaf: leaf[0], method.compiled(row[None]))
-        return values._replace(status=int(values.status)), state
+        # The value, its assumptions and its checks all ask for the same point.
+        if self._last is None or not np.array_equal(self._last[0], row):
+            values, state = jax.tree.map(lambda leaf: leaf[0], method.compiled(row[None]))
+            self._last = row, values._replace(status=int(values.status)), state
+        return self._last[1], self._last[2].copy()
 
     def disease_free(self, t: Scalar, p: Parameters, y0: State) -> tuple[jax.Array, jax.Array]:
         """The disease-free state and a status. A declared state is taken as it is."""
@@ -93,11 +100,53 @@ class ReproductionNumber:
         status = int(self.at(t, p)[0].status)
         has_state = not status & (Status.NO_DISEASE_FREE_STATE | Status.DISEASE_FREE_UNSTABLE)
         causes = self._diagnosis(t, p).causes() if self.derivation and has_state else []
-        return " ".join([f"{self.flat.model.name} has no R0.", *causes, explain(status)])
+        message = " ".join([f"{self.flat.model.name} has no R0.", *causes, explain(status)])
+        is_unsteady = self.derivation and status & Status.NO_DISEASE_FREE_STATE
+        if is_unsteady and (block := self._diagnosis(t, p).declaration()):
+            message += (
+                "\n\nFor R0 of the initial population with everyone susceptible, end the model "
+                f"file with:\n\n{block}"
+            )
+        return message
 
     def cautions(self, t: float, p: Parameters | None = None) -> list[str]:
-        """Warnings where a declared state or split does not fit the equations."""
-        return self._diagnosis(t, p).cautions() if self.derivation else []
+        """Warnings where a declaration does not fit the equations, or R0 fails a cross-check."""
+        if self.derivation is None:
+            return []
+        values, diagnosis = self.at(t, p)[0], self._diagnosis(t, p)
+        failed = [] if values.status else diagnosis.cross_checks(float(values.overall))
+        return diagnosis.cautions() + failed
+
+    def assumptions(
+        self,
+        t: float,
+        p: Parameters | None = None,
+        *,
+        varied: Sequence[Address] = (),
+        by: Sequence[Address] = (),
+    ) -> list[str]:
+        """The conventions that decided R0, as sentences; none for an ordinary model.
+
+        Args:
+            t: the time that R0 is for. That it is frozen there is said unless `p` is given.
+            p: the parameters at a time that the user chose.
+            varied: what a sweep varies. Other values of these are tried as well.
+            by: what derivatives of R0 are taken by.
+        """
+        flat, said = self.flat, []
+        if p is None and self.is_timed:
+            season = " Under seasonal or other changing rates it is not the threshold of the run."
+            said.append(self.note(t) + season * self.method.is_timed)
+        if (derivation := self.derivation) is None:
+            return said
+        own = Assumptions(flat, derivation, self.at, t, flat.p if p is None else p, flat.y0)
+        found = own.of_the_state() + (own.of_derivatives(by) if by else [])
+        if varied and not flat.declares_disease_free:
+            other = Assumptions(flat, derivation, self.at, t, *_moved(flat, varied))
+            known = {x.statement for x in found}
+            found += [Assumption(x) for x, _ in other.of_the_state() if x not in known]
+        end = " at the model's own values." if varied else "."
+        return said + [f"{x} {otherwise}{end}" if otherwise else x for x, otherwise in found]
 
     def note(self, t: float) -> str:
         """Which time R0 is for, if that matters; otherwise empty."""
@@ -110,6 +159,15 @@ class ReproductionNumber:
         assert self.derivation is not None
         p = self.flat.p if p is None else p
         return Diagnosis(self.flat, self.derivation, t, self.at(t, p)[1], p)
+
+
+def _moved(flat: Flat, varied: Sequence[Address]) -> list[np.ndarray]:
+    """`p` and `y0` with other values of `varied`, so that one that is 0 comes into play."""
+    inputs = Inputs(flat)
+    values = inputs.fixed.copy()
+    for i in map(inputs.position, varied):
+        values[i] = values[i] / 2 or (0.1 if i < flat.p.size else flat.y0.max() / 4)
+    return np.split(values, [flat.p.size])
 
 
 def _floats(*values: Scalar) -> list[jax.Array]:

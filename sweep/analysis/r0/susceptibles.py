@@ -33,10 +33,21 @@ def susceptible_origins(rates: RateTerms, flows: Flows) -> dict[int, tuple[int, 
     naive |= vaccinated & exposure.sources
     onward = edges & ~naive & ~vaccinated
     after = reachable(onward)[ill].any(axis=0)
-    return {
-        state: exposure.unprotected(_nearest(onward, naive, state))
-        for state in np.flatnonzero(after).tolist()
-    }
+    in_health, later = reachable(edges & naive & naive[:, None]), reachable(onward)
+
+    def origins(state: int) -> tuple[int, ...]:
+        nearest = _nearest(onward, naive, state)
+        if ill[state]:
+            return nearest
+        # Several groups may recover into one state, by paths of any length. Those who travel
+        # back and forth, or come from a younger group, belong where they are.
+        upstream = onward & ~ill & ~later[state][:, None]
+        sick = np.flatnonzero(ill & _ancestors(upstream, state)).tolist()
+        others = {origin for i in sick for origin in _nearest(onward, naive, i)}
+        is_younger = in_health[:, list(nearest)].any(axis=1)
+        return tuple(sorted({*nearest, *(i for i in others if not is_younger[i])}))
+
+    return {i: exposure.unprotected(origins(i)) for i in np.flatnonzero(after).tolist()}
 
 
 def all_susceptible(y: np.ndarray, origins: dict[int, tuple[int, ...]]) -> np.ndarray:
@@ -163,3 +174,11 @@ def _nearest(edges: np.ndarray, naive: np.ndarray, state: int) -> tuple[int, ...
             break
         seen = wider
     return tuple(np.flatnonzero(seen & naive).tolist())
+
+
+def _ancestors(edges: np.ndarray, state: int) -> np.ndarray:
+    """Whether flows lead from each state to `state`."""
+    seen = np.arange(len(edges)) == state
+    while ((wider := seen | edges[:, seen].any(axis=1)) != seen).any():
+        seen = wider
+    return seen

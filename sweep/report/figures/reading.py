@@ -84,6 +84,12 @@ def frozen(dataset: xr.Dataset) -> list[str]:
     return list(dict.fromkeys(map(str, filter(None, notes))))
 
 
+def assumptions(dataset: xr.Dataset) -> list[str]:
+    """The conventions that decided the result's R0. An older result has only the time's."""
+    found = (x.attrs.get("assumptions") or x.attrs.get("note") for x in dataset.variables.values())
+    return list(dict.fromkeys(line for text in found if text for line in str(text).splitlines()))
+
+
 def is_signed(dataset: xr.Dataset, name: str) -> bool:
     """Whether the sign is the point of an output, so that 0 belongs in the middle."""
     return bool(re.match(r"elasticity|derivative|dominant_eigenvalue", formula(dataset, name)))

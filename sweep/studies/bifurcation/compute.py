@@ -11,7 +11,7 @@ from sweep.analysis.equilibria.branches import Branches
 from sweep.analysis.equilibria.continuation import Range
 from sweep.analysis.equilibria.dynamics import Dynamics
 from sweep.analysis.equilibria.equilibrium import frozen_note
-from sweep.analysis.r0.threshold import Threshold
+from sweep.analysis.r0.reproduction import ReproductionNumber
 from sweep.design import reading
 from sweep.errors import SweepError, warn
 from sweep.model import Flat, Model
@@ -129,9 +129,9 @@ def _range(vary: Mapping[str, Any]) -> tuple[str, Range]:
     return name, Range(min(first, last), max(first, last), max(count, 20), scale == "log")
 
 
-def _threshold(flat: Flat) -> Threshold | None:
+def _threshold(flat: Flat) -> ReproductionNumber | None:
     try:
-        return Threshold(flat) if flat.infected.size else None
+        return ReproductionNumber(flat) if flat.infected.size else None
     except SweepError as error:
         warn(f"The branches have no R0. {error}")
         return None

@@ -6,11 +6,11 @@ import xarray as xr
 from sweep.analysis.equilibria.continuation import Point, Range
 from sweep.analysis.equilibria.dynamics import Dynamics
 from sweep.analysis.equilibria.stability import resolution, verdict
-from sweep.analysis.r0.threshold import Threshold
+from sweep.analysis.r0.reproduction import ReproductionNumber
 
 
 def dataset_of(
-    dynamics: Dynamics, span: Range, lines: list[list[Point]], threshold: Threshold | None
+    dynamics: Dynamics, span: Range, lines: list[list[Point]], threshold: ReproductionNumber | None
 ) -> xr.Dataset:
     """The branches end to end, along the dimension `point`."""
     points = [point for line in lines for point in line]
@@ -38,7 +38,7 @@ def dataset_of(
     return dataset
 
 
-def r0_along(dynamics: Dynamics, threshold: Threshold, values: np.ndarray) -> np.ndarray:
+def r0_along(dynamics: Dynamics, threshold: ReproductionNumber, values: np.ndarray) -> np.ndarray:
     """R0 at each value of the parameter."""
     r0 = dynamics.compiled(
         lambda value: threshold(dynamics.time, *dynamics.values(value)).overall, 1

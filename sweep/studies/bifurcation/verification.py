@@ -8,7 +8,7 @@ import numpy as np
 from sweep.analysis.equilibria.continuation import Point
 from sweep.analysis.equilibria.dynamics import Dynamics
 from sweep.analysis.equilibria.stability import resolution, spectrum
-from sweep.analysis.r0.threshold import Threshold
+from sweep.analysis.r0.reproduction import ReproductionNumber
 from sweep.model import Flat, Model
 from sweep.store import Result
 from sweep.studies.bifurcation.points import r0_along, stability_of
@@ -69,7 +69,10 @@ def against_equations(result: Result, flat: Flat, tolerance: float = _TOLERANCE)
             verdicts[i] = stability_of(models[i], Point(states[i], 0.0, eigenvalues, special[i]))
     pairs = {"dominant_eigenvalue": (dominant, leading)}
     if "R0" in result.variables and parameter != "R0":
-        pairs["R0"] = result.variables["R0"].data[()], r0_along(dynamics, Threshold(flat), values)
+        pairs["R0"] = (
+            result.variables["R0"].data[()],
+            r0_along(dynamics, ReproductionNumber(flat), values),
+        )
     for name, (stored, again) in pairs.items():
         comparisons.append(worst_of(name, "", gaps_between(stored, again, 0), stored, again, where))
     differs = stability != verdicts
