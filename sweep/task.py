@@ -7,6 +7,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+# Beside its fields, a worker may give this followed by the name of a compartment, which no field
+# can be called. It marks the runs in which that compartment went negative.
+NEGATIVE = "negative/"
+
 
 @dataclass(frozen=True)
 class Field:

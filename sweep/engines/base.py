@@ -18,6 +18,8 @@ class Solution(NamedTuple):
     samples: Array
     status: Array
     steps: Array
+    # The flags of the system's `Watch`.
+    negative: Array
 
 
 class Arguments(NamedTuple):

@@ -67,7 +67,9 @@ class Evaluator:
     divisible: bool
 
     def __call__(self, rows: np.ndarray, stop: Stop | None = None) -> tuple[dict[str, Any], Any]:
-        return self.pipeline(rows, self.arguments._replace(stop=stop or Stop()))
+        # A number that goes wrong gets a status, which says more than NumPy's warning would.
+        with np.errstate(all="ignore"):
+            return self.pipeline(rows, self.arguments._replace(stop=stop or Stop()))
 
 
 def prepare(plan: Compilable, runs: int, earlier: Choice | None = None) -> Evaluator:

@@ -1,9 +1,10 @@
 """Roots of a function of one number, in JAX code that the compiler can flatten.
 
-There are three searches, since there are three things that a caller may know:
+There are four searches, since there are four things that a caller may know:
 
 - `newton_in_bracket`: a bracket, and derivatives. Peaks and line searches use it.
 - `first_crossing`: derivatives and a start, and no root on the way may be missed.
+- `crossing_in_step`: the same within one step of a solver, where speed counts.
 - `nearest_root`: only values, and a start that is somewhere on the right scale.
 """
 
@@ -14,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from sweep.arrays import Scalar
+from sweep.arrays import Mask, Scalar
 from sweep.numerics.arithmetic import choose, with_slope
 
 Curve = Callable[[jax.Array], jax.Array]
@@ -63,6 +64,49 @@ def first_crossing(
 
     first = jnp.asarray(start), jnp.asarray(longest)
     return lax.while_loop(lambda s: (s[0] < limit) & (s[1] > resolution / 8), march, first)[0]
+
+
+class _Crossing(NamedTuple):
+    # No margin is negative at `low`. The one numbered `which` is at `high`, unless that is 0.
+    low: jax.Array
+    high: jax.Array
+    which: jax.Array
+    x: jax.Array
+    resolution: jax.Array
+    going: jax.Array
+
+
+def crossing_in_step(margins: Curve, longest: float, wanted: Mask) -> tuple[jax.Array, jax.Array]:
+    """Just after the first x in [0, 1] at which any of `margins(x)` is negative, and 1 + its index.
+
+    It marches by Newton's steps, of at most `longest`, which never pass over a brief dip, and comes
+    back by them once it has crossed. Each aims a little beyond the root, so that the search ends
+    where the margin is negative. That allowance doubles with every short step, and so outgrows any
+    rounding error. With no crossing, or if not `wanted`, it gives (1, 0).
+    """
+    zero, one = jnp.zeros(()), jnp.ones(())
+    finest = 64 * jnp.finfo(one.dtype).eps * one
+
+    def step(s: _Crossing) -> _Crossing:
+        margin, slope = with_slope(margins, s.x)
+        is_negative = margin < 0
+        crossed = is_negative.any()
+        # From x to each root; a margin that is negative and rising has its root far behind.
+        newton = jnp.where(slope < 0, -margin / slope, jnp.where(is_negative, -2.0, 2.0))
+        newton = jnp.where((is_negative == crossed) & (newton < 2), newton, 2.0)
+        move = newton.min()
+        low, high = jnp.where(crossed, s.low, s.x), jnp.where(crossed, s.x, s.high)
+        which = jnp.where(crossed, 1.0 + jnp.argmin(newton), s.which)
+        allowance = jnp.where(crossed & (s.which == 0), finest, s.resolution)
+        x = jnp.minimum(s.x + jnp.minimum(move + allowance / 2, longest), 1.0)
+        x = jnp.where((which == 0) | ((x > low) & (x < high)), x, (low + high) / 2)
+        found = (high - low <= allowance) | (crossed & (-move <= allowance))
+        resolution = jnp.where((which == 0) & (move > longest), finest, 2 * allowance)
+        return _Crossing(low, high, which, x, resolution, jnp.where(which > 0, ~found, low < 1))
+
+    first = _Crossing(zero, one, zero, zero, finest, jnp.asarray(wanted))
+    last = lax.while_loop(lambda s: s.going, step, first)
+    return last.high, last.which
 
 
 class _Sample(NamedTuple):

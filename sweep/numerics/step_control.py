@@ -18,6 +18,9 @@ from sweep.status import Status
 _TROUGH_TOLERANCE = 10.0
 # A step this short beside the time means a sudden inflow, which no relative tolerance could follow.
 _SUDDEN = 1e-9
+# One this short is the moment at which a state dies out, as under an outflow I^0.3. No step can
+# follow its sensitivities through that, and they end with it.
+_EXTINCTION = 1e-13
 # The share of the tolerance that a term of a series may take.
 _TERM_SHARE = 0.3
 
@@ -87,6 +90,10 @@ class StepControl:
             applies = xp.less(0.0, y) & (h > abs(t) * _SUDDEN) & listed
             floors = y * (rtol * _TROUGH_TOLERANCE) + float(xp.precision.tiny) ** 0.94
             floors = xp.where(applies, xp.smaller(floors, atol), atol)
+            if self._blocks > 1:
+                is_dying = xp.less(y, atol) & (h < abs(t) * _EXTINCTION) & listed
+                is_derivative = (np.arange(self._blocks) > 0).reshape(-1, *(1,) * y.ndim)
+                floors = xp.where(is_dying & is_derivative, 1e20, floors)
         return xp.rough_inverse(sizes * rtol + floors).reshape(after.shape)
 
     def first_step(

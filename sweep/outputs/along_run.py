@@ -11,8 +11,9 @@ from sweep.arrays import Array, Row, Rows, Shared
 from sweep.engines.base import Arguments, Backend, Solution
 from sweep.engines.options import Solver
 from sweep.errors import SweepError
-from sweep.expression import Call
+from sweep.expression import Call, Name
 from sweep.outputs.pipeline import Items, Source
+from sweep.system.compartments import Compartments
 from sweep.system.differentiable import DifferentiableTrajectory
 from sweep.system.request import Request, split
 from sweep.system.sensitivities import Sensitivities
@@ -33,7 +34,8 @@ def source(request: Request, backend: Backend) -> Source:
 
     def run(rows: Rows, arguments: Arguments) -> tuple[Items, Array]:
         solution = solve(rows, arguments)
-        return _items(trajectory, solution.values, solution.samples), solution.status
+        items = _items(trajectory, solution.values, solution.samples)
+        return items | _negative(request, backend, solution), solution.status
 
     return run
 
@@ -42,7 +44,7 @@ def reversible(request: Request, backend: Backend, solver: Solver) -> Source:
     """A source without derivatives that reverse mode can differentiate."""
     from sweep.engines.xla import adjoint
 
-    trajectory, peak_times = _differentiable(request, backend)
+    trajectory, peak_times = _differentiable(request, backend, locate=False)
     if trajectory.schedule.switches:
         raise SweepError(
             'mode "reverse" cannot follow conditions on t, or inputs. Use mode "forward".'
@@ -66,17 +68,27 @@ def _items(trajectory: Trajectory, values: Array, samples: Array) -> Items:
     return split(values, trajectory.values, axis) | split(samples, trajectory.series, axis)
 
 
+def _negative(request: Request, backend: Backend, solution: Solution) -> Items:
+    """The good runs in which each compartment went negative. A pure function cannot warn."""
+    if backend.xp is not np:
+        return {}
+    found = Compartments.of(request.inputs.flat).flagged(solution.negative)
+    return {
+        Call("negative", (Name(x),)): runs & (solution.status == 0) for x, runs in found.items()
+    }
+
+
 def _differentiable(
-    request: Request, backend: Backend
+    request: Request, backend: Backend, locate: bool = True
 ) -> tuple[DifferentiableTrajectory, PeakTimes]:
     """A trajectory to differentiate, and the first pass that finds the times of its peaks."""
-    trajectory = DifferentiableTrajectory(request)
+    trajectory = DifferentiableTrajectory(request, locate)
     if trajectory.smoothness.jumps:
         raise SweepError(
             "Derivatives along a run are refused, because the rates have a condition on the "
-            "states: they would miss the shift of the moment when it switches. Write the condition "
-            "with min or max, or as a smooth switch such as 1/(1 + exp(-(I - 100))), or as an "
-            "event."
+            "states whose moment is not located, such as floor(I), or any in reverse mode. Write "
+            'it as a comparison and use mode "forward", or write it with min or max, or as a '
+            "smooth switch such as 1/(1 + exp(-(I - 100)))."
         )
     shapes = {Call("peak_time", (formula,)): () for formula in trajectory.peaks}
     search = source(replace(request, shapes=shapes, addresses=()), backend) if shapes else None
@@ -85,7 +97,7 @@ def _differentiable(
         if search is None:
             return rows[:, :0], 0
         found, status = search(rows, arguments._replace(times=np.zeros(0)))
-        times = backend.xp.stack(list(found.values()), axis=1)
+        times = backend.xp.stack([found[item] for item in shapes], axis=1)
         return times if backend.xp is np else _first_order(times), status
 
     return trajectory, peak_times
@@ -98,7 +110,10 @@ def _first_order(times: jax.Array) -> jax.Array:
 
 @_first_order.defjvp
 def _refuse_second_order(primals: tuple, tangents: tuple) -> tuple:
-    raise SweepError("A peak has first derivatives only. Take second ones of at(x, time).")
+    raise SweepError(
+        "A peak has first derivatives only, as has a run with a condition on the states. Take "
+        "second ones of at(x, time), with a smooth switch."
+    )
 
 
 def _with_sensitivities(request: Request, backend: Backend) -> Source:
@@ -130,11 +145,14 @@ def _with_sensitivities(request: Request, backend: Backend) -> Source:
     def run(rows: Rows, arguments: Arguments) -> tuple[Items, Array]:
         times, status = peak_times(rows, arguments)
         rows, solutions = xp.hstack([rows, times]), []
+        if trajectory.has_margins and xp is not np:
+            rows = _first_order(rows)
         for units in groups:
             shared = xp.append(arguments.shared, units.reshape(-1)[:appended])
             solutions.append(solve(rows, arguments._replace(shared=shared)))
             status = xp.where(status == 0, solutions[-1].status, status)
         values, samples = (blocks([solution[i] for solution in solutions]) for i in range(2))
-        return _items(trajectory, values, samples), xp.asarray(status)
+        items = _items(trajectory, values, samples) | _negative(request, backend, solutions[0])
+        return items, xp.asarray(status)
 
     return run

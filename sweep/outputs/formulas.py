@@ -21,6 +21,7 @@ R0 = Call("R0", ())
 ALONG_RUN = ("final", "peak", "peak_time", "integral", "series", "at")
 AT_EQUILIBRIUM = ("equilibrium", "dominant_eigenvalue")
 SLOPES = ("elasticity", "derivative")
+_REDUCTIONS = ("sum", "min", "max")
 _EXAMPLES = {name: f"{name}(I)" for name in (*ALONG_RUN, "equilibrium")} | {
     "at": "at(I, 30)",
     "dominant_eigenvalue": "dominant_eigenvalue()",
@@ -81,6 +82,7 @@ class Output:
         for node, slope in self.slopes.items():
             parts = {part: self.shapes[item] for part, item in slope.items.items()}
             self._shapes |= parts | {node: self._shape(slope.of, parts) + slope.shape}
+        self._check_reductions()
         self.shape = self._shape(self.tree, self._shapes)
         self.dims = distinct(self._axes(self.tree, self.shape), self.shape)
 
@@ -118,6 +120,32 @@ class Output:
                     f'uses "{label}", which changes during a run. Say which value you want: '
                     f"final({label}), peak({label}), series({label}) or at({label}, 30)."
                 )
+
+    def _check_reductions(self) -> None:
+        """A formula is worked out at each time of its series, so it cannot sum over time."""
+        for node in walk(self.tree):
+            parts = children(node)
+            reduces = isinstance(node, Call) and node.name in _REDUCTIONS and len(parts) == 1
+            if reduces or getattr(node, "op", "") == "@":
+                series = [axes for part in parts for axes in self._series_axes(part)]
+                if series and not any(series):
+                    raise self._error(
+                        f'has "{text(node)}", but a series cannot be reduced over time. Write '
+                        "integral(x) for a total, peak(x) for the highest value, -peak(-x) for the "
+                        "lowest, or at(x, 30) for one reading. Or keep the series, and reduce it "
+                        "in the result."
+                    )
+
+    def _series_axes(self, tree: Expr) -> Iterator[bool]:
+        """For each series in `tree`: whether it has an axis besides time, such as that of ages."""
+        if isinstance(tree, Call) and tree.name == "series":
+            yield bool(self.shapes.get(tree))
+        for part in children(tree):
+            for has_axes in self._series_axes(part):
+                if tree in self.slopes:
+                    yield has_axes or bool(self.slopes[tree].shape)
+                else:
+                    yield has_axes and bool(self._shape(tree, self._shapes))
 
     def _item_shape(self, call: Call) -> tuple[int, ...]:
         flat = self.flat

@@ -10,19 +10,20 @@ import numpy as np
 from sweep.arrays import Array, Row, Rows, Shared
 from sweep.engines.base import Arguments, Backend, Sizes
 from sweep.engines.choice import Computation
-from sweep.expression import Call
+from sweep.expression import Call, text
 from sweep.outputs.combination import Need, combiner, needs
 from sweep.outputs.formulas import ALONG_RUN, Output
 from sweep.status import Status
 from sweep.system.request import Request
-from sweep.task import Stop
+from sweep.task import NEGATIVE, Stop
 
 # A kind of source, and whether it gives derivatives.
 Key = tuple[str, bool]
 # Each item as `(runs, *shape)`, with time last for a series. With derivatives it is
 # `(runs, 1 + addresses, *shape)`: its value, then a derivative for each address.
 Items = dict[Call, Array]
-# A source computes the items of one request, and the runs' status.
+# A source computes the items of one request, and the runs' status. It may add the item
+# `negative(S)`, which marks the runs in which S went below 0.
 Source = Callable[[Rows, Arguments], tuple[Items, Array]]
 
 
@@ -85,6 +86,10 @@ class Pipeline:
             failed = _union(good, {_key(need): statuses[_key(need)] for need in needs(output)}) != 0
             results[output.name], undefined = _marked(xp, values[output.name], failed)
             status = status | undefined * np.int32(Status.UNDEFINED_OUTPUT)
+        for (item, _), runs in found.items():
+            if item.name == "negative":
+                name = NEGATIVE + text(item.args[0])
+                results[name] = runs | results.get(name, False)
         return results, status
 
 

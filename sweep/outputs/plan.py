@@ -24,6 +24,7 @@ from sweep.outputs.formulas import Formulas, Output, named
 from sweep.outputs.pipeline import Pipeline, Source, fused, requests_of
 from sweep.system.graph import ModelGraph, describe
 from sweep.system.request import Request
+from sweep.system.smoothness import warn_of_instants
 from sweep.task import Choice, Field, Stop
 
 if TYPE_CHECKING:
@@ -92,6 +93,9 @@ class Plan:
         if "R0" in self._sources:
             for caution in self._r0.warnings():
                 warn(caution)
+        if self._sources != {"R0"}:
+            items = [item for output in self.outputs for item in output.shapes]
+            warn_of_instants(self.flat, [item.args[0] for item in items if item.name == "integral"])
         return prepare(self, runs, earlier)
 
     def signature(self) -> tuple[Hashable, ...]:
@@ -153,7 +157,14 @@ class Plan:
         """The outputs and the status of one row, as a pure JAX function."""
         rows = jnp.asarray(row, float)[None]
         found = self._pure(reverse)(rows, self.arguments(Stop(), fixed))
-        return jax.tree.map(lambda value: value[0], found)
+        values, status = jax.tree.map(lambda value: value[0], found)
+        if reverse:
+            # Going back, nothing reaches the row from a NaN that was put in, which would read as 0.
+            link = jnp.where(jnp.isfinite(rows), rows, 0.0).sum()
+            values = {
+                k: x + jnp.where(jnp.isnan(x), jnp.nan, 0.0) * link for k, x in values.items()
+            }
+        return values, status
 
     @functools.cached_property
     def _pure(self) -> Callable[[bool], Computation]:

@@ -100,4 +100,7 @@ class _AxisWorker:
             found, status[reached] = self._inner(rows[reached], stop)
             for name, value in values.items():
                 value[reached] = found[name]
+            for name in found.keys() - values.keys():
+                values[name] = reached.copy()
+                values[name][reached] = found[name]
         return {**values, axis.by: solved}, status

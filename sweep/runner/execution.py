@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from sweep.design import Design
 from sweep.errors import SweepError, warn
-from sweep.runner import layout
+from sweep.runner import layout, negative
 from sweep.runner.pieces import Pace, Recipe
 from sweep.runner.progress import Progress
 from sweep.runner.signals import orderly_termination
@@ -76,6 +76,7 @@ def carry_out(
     if job.tally.failed:
         message = explain(result) if explain else ""
         warn((message or job.tally.message(design.size)) + job.remark)
+    negative.warn_of(result.attrs)
     return result
 
 
@@ -92,6 +93,7 @@ class _Job:
         self.task, self.design, self.plan, self.display = task, design, plan, display
         self.scheduler, self.finish = scheduler, finish
         self.tally, self.remark = Tally(), ""
+        self.negative = negative.NegativeStates()
         filled = {
             name: variable
             for name, variable in plan.variables.items()
@@ -132,6 +134,7 @@ class _Job:
                 if not flying:
                     break
                 piece = crew.collect(flying.popleft(), idle)
+                self.negative.add(piece.negative)
                 sink.commit(piece)
                 pace.learn(piece)
                 self.tally.counts += piece.tally.counts
@@ -139,7 +142,7 @@ class _Job:
         seconds = time.perf_counter() - began
         self.display.close()
         totals = {"complete": 1, "runs_done": size, "runs_failed": self.tally.failed}
-        result = sink.finish(totals, self.finish)
+        result = sink.finish(totals | self.negative.attrs(), self.finish)
         result.computed, result.seconds = size - done, seconds
         return result
 
@@ -168,15 +171,19 @@ def _into_file(
                 )
             job.tally = Tally.total(earlier.variables["status"].blocks())
             if earlier.attrs["complete"]:
+                negative.NegativeStates(files, resume=True).discard()
                 display.note(f"{files.given} is finished already. --force computes it again.")
                 return earlier
             done = earlier.attrs["runs_done"]
             display.note(f"Resuming {files.given}: {done:,} of {size:,} runs are done.")
         try:
+            job.negative = negative.NegativeStates(files, resume=earlier is not None)
             result = job.run(sink, earlier.attrs if earlier else {})
         except BaseException as error:
             display.close()
-            if (saved := sink.abandon()) and not isinstance(error, SweepError):
+            if not (saved := sink.abandon()):
+                job.negative.discard()
+            elif not isinstance(error, SweepError):
                 display.note(
                     f"{saved:,} of {size:,} runs are saved in {files.partial}. "
                     "Run the same command again to resume."
@@ -185,6 +192,7 @@ def _into_file(
         finally:
             if earlier:
                 earlier.close()
+        job.negative.discard()
     if result.path != files.finished:
         job.remark = f" {files.given} is kept as it was, and this result is in {result.path}."
     return result

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from sweep.runner.tally import Tally
-from sweep.task import Choice, Stop, Worker
+from sweep.task import NEGATIVE, Choice, Stop, Worker
 
 # Short enough that a crash loses little, long enough to hide the cost of handing a piece over.
 SECONDS = 0.25
@@ -24,6 +24,8 @@ class Piece:
     seconds: float
     # What the rows add to a file's checksums.
     sums: np.ndarray | None = None
+    # The compartments that went negative.
+    negative: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,10 @@ class Recipe:
             for name, dtype in self.dtypes.items()
         }
         tally = Tally.of(arrays["status"])
-        return Piece(span.start, span.stop, arrays, tally, time.perf_counter() - began)
+        marks = [(k, runs) for part in parts for k, runs in part.items() if k.startswith(NEGATIVE)]
+        negative = frozenset(name.removeprefix(NEGATIVE) for name, runs in marks if runs.any())
+        seconds = time.perf_counter() - began
+        return Piece(span.start, span.stop, arrays, tally, seconds, negative=negative)
 
 
 class Pace:

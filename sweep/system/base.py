@@ -1,17 +1,45 @@
 """The contract of a system: one run as pure functions, which any engine can integrate."""
 
-from typing import Protocol
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from sweep.arrays import Array, Aux, Row, Scalar, Shared, State
+from sweep.arrays import Array, Aux, Mask, Row, Scalar, Shared, State
 from sweep.numerics import peaks
 from sweep.numerics.arithmetic import with_slope
-from sweep.numerics.roots import Curve
+from sweep.numerics.roots import Curve, crossing_in_step
 
 # The first entries of every auxiliary state: the ends of the segment, and whether the run is over.
 START, STOP, DONE = range(3)
+# The next entry, in a system that has margins: 1 + the index of the one that ended the segment.
+CROSSED = 3
+
+
+class Watch(NamedTuple):
+    """The states that should stay above 0, but may not. An engine keeps their lowest values."""
+
+    positions: np.ndarray
+    # For each: whether it is worth looking between the ends of a step too.
+    closely: np.ndarray
+    # From the lowest `y`, the first `y` and (rtol, atol): numbers that say which went negative.
+    # The final values stand in for the lowest of the states that are not watched.
+    flags: Callable[[State, State, Array], jax.Array]
+
+    def after_step(self, lowest: Array, path: Curve, degree: int, end: State) -> jax.Array:
+        """The `lowest` after a step to `end`, with dense output `path(0..1)` of `degree`."""
+        values = end[self.positions]
+        for x in np.arange(degree) / degree if self.closely.any() else ():
+            inner = path(jnp.asarray(x, values.dtype))[self.positions]
+            values = jnp.where(self.closely & (inner < values), inner, values)
+        return jax.lax.stop_gradient(jnp.where(values < lowest, values, lowest))
+
+    def verdict(self, lowest: Array, y: State, first: State, tolerances: Array) -> jax.Array:
+        """The `flags` of a run from `first` to `y`."""
+        least = jnp.minimum(lowest, y[self.positions])
+        return self.flags(jnp.asarray(y).at[self.positions].set(least), first, tolerances)
 
 
 class System(Protocol):
@@ -19,6 +47,10 @@ class System(Protocol):
 
     An engine calls `begin`, integrates `rates` from `aux[START]` to `aux[STOP]`, and calls
     `next_segment`, again and again until `aux[DONE]` is set. Then it calls `finish`.
+
+    A segment ends early just after any of its `margins` turns negative, or at once if one starts
+    so. The engine finds that time with `locate_crossing`, and writes it to `aux[STOP]` and the
+    margin's number to `aux[CROSSED]`, which `next_segment` must clear.
     """
 
     @property
@@ -37,6 +69,16 @@ class System(Protocol):
     def relative(self) -> np.ndarray:
         """The positions of the states whose relative accuracy matters even below `atol`."""
 
+    @property
+    def has_margins(self) -> bool:
+        """Whether a condition on the states may end a segment. If not, `margins` is not called."""
+
+    @property
+    def watch(self) -> Watch: ...
+
+    def margins(self, t: Scalar, y: State, aux: Aux) -> jax.Array:
+        """Smooth functions that are not negative for as long as the segment goes on."""
+
     def begin(self, row: Row, shared: Shared) -> tuple[jax.Array, jax.Array]:
         """The first `y` and `aux` of a run."""
 
@@ -54,6 +96,22 @@ class System(Protocol):
 
     def finish(self, y: State, aux: Aux, found: Array) -> jax.Array:
         """The run's other results. `found` holds its peaks, as `numerics.peaks` keeps them."""
+
+
+def locate_crossing(
+    system: System, path: Curve, degree: int, span: tuple[Scalar, Scalar], aux: Aux, wanted: Mask
+) -> tuple[jax.Array, jax.Array]:
+    """The share of a step over `span` that lies within the segment, and what `CROSSED` becomes.
+
+    The dense output `path(0..1)` is a polynomial of this `degree`. A step that is not `wanted`, or
+    has no crossing, gives (1, 0).
+    """
+    t0, length = span[0], span[1] - span[0]
+
+    def margins(x: jax.Array) -> jax.Array:
+        return system.margins(t0 + x * length, path(x), aux)
+
+    return crossing_in_step(margins, 1 / degree, wanted)
 
 
 def track_peaks(

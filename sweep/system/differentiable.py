@@ -1,9 +1,9 @@
 """A trajectory whose functions have the right derivatives, also where times move.
 
 An engine takes the ends of a segment as fixed. But a change in a parameter may move an event, a
-switch or a peak. If the end of a segment moves by dt, the state there moves by f dt more, and the
-next segment starts f dt short. So those terms are added between the segments, to the derivatives
-alone.
+switch, a crossing or a peak. If the end of a segment moves by dt, the state there moves by f dt
+more, and the next segment starts f dt short. So those terms are added between the segments, to the
+derivatives alone.
 """
 
 from collections.abc import Callable
@@ -11,17 +11,20 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import stop_gradient
 
 from sweep.arrays import Array, Aux, Mask, Row, Scalar, Shared, State
 from sweep.expression import Call, Expr
 from sweep.numerics.arithmetic import variation
-from sweep.system.base import START, STOP
+from sweep.system.base import CROSSED, START, STOP
 from sweep.system.request import Request, joined
 from sweep.system.schedule import earliest
 from sweep.system.switches import resolution
 from sweep.system.trajectory import Parts, PartShapes, Trajectory
 
 Quantity = Callable[[Scalar, State], jax.Array]
+# A peak this close to a crossing, as a share of the run, is at it. Each pass has its own error.
+_NEAR = 1e-5
 
 
 class DifferentiableTrajectory(Trajectory):
@@ -31,18 +34,22 @@ class DifferentiableTrajectory(Trajectory):
     after two breaks that coincide but move apart, and once a guard has both held and failed.
     """
 
-    def __init__(self, request: Request) -> None:
-        super().__init__(request)
+    def __init__(self, request: Request, locate: bool = True) -> None:
+        super().__init__(request, locate)
         self.segments += len(self.peaks)
         self._only_peaks = all(item.name.startswith("peak") for item in request.shapes)
+        self._only_peaks &= not self.has_margins
 
     def next_segment(self, y: State, aux: Aux) -> tuple[jax.Array, jax.Array]:
-        parts, t = self._aux.unpack(aux), aux[STOP]
+        parts, t = self._aux.unpack(aux), self._end(y, aux)
         y = y + variation(t) * self.rates(t, y, aux)
+        if self.has_margins:
+            # The break that was planned has not been reached.
+            parts |= {x: jnp.where(aux[CROSSED] > 0, 0.0, parts[x]) for x in ("is_break", "tie")}
         at_break = parts["is_break"] > 0
         parts |= self._peaks_here(t, y, aux, parts, aux[START] < t, at_break)
-        y, parts = self._after_event(t, y, parts)
-        parts |= self._segment_from(t, parts)
+        parts |= self._peaks_at_crossing(t, y, aux, parts)
+        y, parts = self._across(t, y, aux, parts)
         aux = self._aux.pack(parts)
         has_settled = (parts["stop"] > t) | (parts["done"] > 0)
         parts |= self._peaks_here(t, y, aux, parts, has_settled, at_break) | self._read(t, y, aux)
@@ -61,6 +68,39 @@ class DifferentiableTrajectory(Trajectory):
         if item.name not in ("peak", "peak_time"):
             return super()._item(item, y, aux, found)
         return self._aux.pick(aux, item.name)[self.peaks.index(item.args[0])]
+
+    def _end(self, y: State, aux: Aux) -> Scalar:
+        """The end of the segment. At a crossing of g(t, y) = 0, it moves by -dg / (dg/dt)."""
+        if not self._surfaces:
+            return aux[STOP]
+        surfaces, t, sides = self._surfaces, stop_gradient(aux[STOP]), self._sides(aux)
+
+        def levels(t: Scalar, y: State) -> jax.Array:
+            return surfaces.levels(self._point(self._inside(t, aux), y, aux), sides)
+
+        # The end of a slide, where the rates do not jump, may stay put, as may a start from 0.
+        speeds = stop_gradient(self._along_run(levels, aux)(t, y))
+        counts = (aux[CROSSED] == 1 + np.arange(surfaces.count)) & (sides.side != 0) & (speeds != 0)
+        shifts = jnp.where(counts, variation(levels(t, y)) / jnp.where(counts, speeds, 1.0), 0.0)
+        # One that the last break has brought about moves with that.
+        otherwise = jnp.where(aux[START] == t, aux[START], t)
+        crossing = jnp.where(counts.any(), t - shifts.sum(), otherwise)
+        return jnp.where(aux[CROSSED] > 0, crossing, aux[STOP])
+
+    def _peaks_at_crossing(self, t: Scalar, y: State, aux: Aux, parts: Parts) -> Parts:
+        """A corner on a surface moves with the crossing. No later reading replaces it."""
+        if not (self.peaks and self._surfaces):
+            return {}
+        near = abs(parts["found_times"] - t) <= _NEAR * (parts["t1"] - parts["t0"])
+        here = near & (aux[CROSSED] > 0) & (aux[CROSSED] <= self._surfaces.count)
+        values = joined([self._value(x, self._inside(t, aux), y, aux) for x in self.peaks])
+        # A formula with a condition of its own could be read on the wrong side of it.
+        values *= np.array([np.nan if x in self.smoothness.kinked else 1.0 for x in self.peaks])
+        return {
+            "peak": jnp.where(here, values, parts["peak"]),
+            "peak_time": jnp.where(here, t, parts["peak_time"]),
+            "found_times": jnp.where(here, -jnp.inf, parts["found_times"]),
+        }
 
     def _paced_by(self) -> list[Expr]:
         return []
@@ -93,7 +133,7 @@ class DifferentiableTrajectory(Trajectory):
         change, times = self._next_break(breaks, parts), parts["found_times"]
         ahead = times > t + tiny
         peaks = jnp.where(ahead & (times < change - tiny), times, jnp.inf)
-        stop = earliest(joined([change, self._readings_after(t, parts), peaks]))
+        stop = earliest(joined([change, self._stops_after(t, change, parts), peaks]))
         # Where only peaks are wanted, the run ends at the last of them.
         over = ~ahead.any() if self._only_peaks else t >= parts["t1"]
         segment = self._segment(t, stop, over & (breaks[0] > t))

@@ -29,6 +29,11 @@ class Sensitivities:
     def __init__(self, base: DifferentiableTrajectory, directions: Directions, count: int) -> None:
         self._base, self._directions, self._count = base, directions, count
         self.is_segmented, self.relative, self.blocks = base.is_segmented, base.relative, 1 + count
+        self.has_margins, self.watch = base.has_margins, base.watch
+
+    def margins(self, t: Scalar, y: State, aux: Aux) -> jax.Array:
+        aux = aux[: -self._count]
+        return self._base.margins(t, y[: len(y) // self.blocks], aux[: len(aux) // self.blocks])
 
     def begin(self, row: Row, shared: Shared) -> tuple[jax.Array, jax.Array]:
         perturbations, sizes = self._directions(row, shared)

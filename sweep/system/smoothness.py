@@ -4,36 +4,55 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from sweep.arrays import Parameters, Scalar, State
-from sweep.compiler import Node, Unsupported, downstream, nodes_of, order, to_jax
+from sweep.arrays import Array, Parameters, Scalar, State
+from sweep.compiler import Node, Unsupported, downstream, jacobian, nodes_of, order, to_jax
 from sweep.compiler.transforms import Nodes
 from sweep.errors import warn
 from sweep.expression import Expr
 from sweep.model import Flat
-from sweep.system.graph import ModelGraph
-from sweep.system.switches import Switches
+from sweep.system.graph import ModelGraph, ModelNodes
+from sweep.system.powers import in_bases, powers_of_states, with_finite_slopes
+from sweep.system.pulses import centres
+from sweep.system.surfaces import Surfaces
+from sweep.system.switches import Switches, of_time_alone
 
 JUMPS = ("lt", "le", "floor", "ceil", "trunc", "rint", "rem")
 _KINKS = (*JUMPS, "min", "max", "abs")
+# More conditions than this, as in a table that a state looks up, are left to the error control.
+_MOST_CONDITIONS = 256
 
 
 class Smoothness:
     """Of the rates, with some `integrands` beside them, and of the formulas whose `peaks` count.
 
+    `others` are the formulas that are only read. Without `locate`, there are no surfaces.
+
     Attributes:
-        switches: the conditions on `t`, as functions of `p` followed by `y0`; or None.
-        jumps: whether the rates may jump with the state, other than at a guard.
+        switches, pulses: the conditions on `t`, and the centres of smooth pulses, as functions of
+            `p` followed by `y0`; or None.
+        surfaces: the conditions on the states that are located, or None.
+        bases: marks the states that are raised to a power.
+        rates: where there are such powers but no surfaces, the rates and then the integrands, from
+            `t`, `y` and those constants. Else None.
+        jumps: whether the rates may jump with the state, other than at a surface or a guard.
         guards: from `y`, 1 for each guard that holds. A guard is a condition such as `N > 0`.
         nonlinear, kinked: the `peaks` that are not linear in the states, and may have a corner.
         obstacle: why none of this could be read off the graph, or else empty.
     """
 
     @staticmethod
-    def of(flat: Flat, integrands: Sequence[Expr] = (), peaks: Sequence[Expr] = ()) -> "Smoothness":
+    def of(
+        flat: Flat,
+        integrands: Sequence[Expr] = (),
+        peaks: Sequence[Expr] = (),
+        others: Sequence[Expr] = (),
+        locate: bool = True,
+    ) -> "Smoothness":
         """It warns where conditions on `t` may go unseen."""
-        graph, key = ModelGraph.of(flat), (Smoothness, tuple(integrands), tuple(peaks))
-        found = graph.kept(key, lambda: Smoothness(graph, integrands, peaks))
+        graph, given = ModelGraph.of(flat), (tuple(integrands), tuple(peaks), tuple(others), locate)
+        found = graph.kept((Smoothness, *given), lambda: Smoothness(graph, *given))
         if found.obstacle and _uses_time(flat, [*integrands, *peaks]):
             warn(
                 f"Conditions on t cannot be located, because the model {found.obstacle}. If it has "
@@ -42,30 +61,107 @@ class Smoothness:
         return found
 
     def __init__(
-        self, graph: ModelGraph, integrands: Sequence[Expr], peaks: Sequence[Expr]
+        self,
+        graph: ModelGraph,
+        integrands: Sequence[Expr],
+        peaks: Sequence[Expr],
+        others: Sequence[Expr],
+        locate: bool,
     ) -> None:
         self.switches: Switches | None = None
+        self.pulses: Switches | None = None
+        self.surfaces: Surfaces | None = None
+        self.rates: Callable[[Scalar, State, Array], jax.Array] | None = None
         self.guards: Callable[[State], jax.Array] = lambda y: jnp.zeros(0)
+        self.bases = np.zeros(0, bool)
         self.guard_count, self.jumps, self.obstacle = 0, False, ""
         self.nonlinear, self.kinked = set(peaks), set(peaks)
         try:
             nodes = graph.nodes()
-            t, y, formulas = nodes.t, nodes.y, nodes.formulas([*integrands, *peaks])
+            t, y, formulas = nodes.t, nodes.y, nodes.formulas([*integrands, *peaks, *others])
             rates = nodes_of(nodes.rates, *formulas[: len(integrands)])
-            jumps = [node for node in _depending_on(y, rates) if node.op in JUMPS]
-            self.jumps = not all(_is_guard(node, y) for node in jumps)
-            if jumps and not self.jumps:
-                self.guards = to_jax([nodes.graph.select(node, 1.0, 0.0) for node in jumps], y)
-                self.guard_count = len(jumps)
-            for formula, value in zip(peaks, formulas[len(integrands) :], strict=True):
+            self.bases = in_bases(nodes_of(rates, *formulas), y)
+            self._read_states(nodes, rates, locate)
+            heights = formulas[len(integrands) :][: len(peaks)]
+            for formula, value in zip(peaks, heights, strict=True):
                 if not any(node.op in _KINKS for node in _depending_on(y, value)):
                     self.kinked.remove(formula)
                 if _is_linear(value, t, y):
                     self.nonlinear.remove(formula)
-            constants = nodes_of(nodes.p, nodes.y0)
-            self.switches = Switches(nodes_of(rates, *formulas), t, y, constants) or None
+            given = nodes_of(rates, *heights), t, y, nodes_of(nodes.p, nodes.y0)
+            self.switches = Switches(*given) or None
+            self.pulses = Switches(*given, centres) or None
         except Unsupported as reason:
             self.obstacle = str(reason)
+
+    def _read_states(self, nodes: ModelNodes, rates: list[Node], locate: bool) -> None:
+        """Sort out the jumps and the powers that depend on the states."""
+        y, is_known = nodes.y, not any(node.op == "opaque" for node in order(rates))
+        has_powers = is_known and bool(powers_of_states(rates, y))
+        if has_powers:
+            rates = list(with_finite_slopes(rates, y))
+        jumps = [node for node in _depending_on(y, rates) if node.op in JUMPS]
+        # A guard against 0/0 hardly ever switches, so it is not worth the search.
+        divisors = _divisors(rates)
+        conditions = [
+            node
+            for node in jumps
+            if node.truth and not (_is_guard(node, y) and divisors.intersection(node.args))
+        ]
+        if locate and is_known and 0 < len(conditions) <= _MOST_CONDITIONS:
+            self.surfaces = Surfaces(nodes, rates, conditions)
+            jumps = [node for node in jumps if node not in conditions]
+        elif has_powers:
+            self.rates = to_jax(rates, nodes.t, y, nodes_of(nodes.p, nodes.y0))
+        self.jumps = not all(_is_guard(node, y) for node in jumps)
+        if jumps and not self.jumps:
+            self.guards = to_jax([nodes.graph.select(node, 1.0, 0.0) for node in jumps], y)
+            self.guard_count = len(jumps)
+
+
+def warn_of_instants(flat: Flat, integrands: Sequence[Expr] = ()) -> None:
+    """Point out a rate that holds for no length of time, and so does nothing."""
+    graph = ModelGraph.of(flat)
+
+    def search() -> bool:
+        try:
+            nodes = graph.nodes()
+            return _has_instant(nodes, nodes_of(nodes.rates, *nodes.formulas(integrands)))
+        except Unsupported:
+            return False
+
+    may_have = graph.is_timed or bool(integrands)
+    if may_have and graph.kept((warn_of_instants, *integrands), search):
+        warn(
+            "A rate has a condition that holds for only an instant, such as t == 30, so it has no "
+            "effect. For a change at one time, write an event: [[events]] with at = 30 and "
+            'set = { I = "I + 1" }. For a whole day, write t >= 30 and t < 31.'
+        )
+
+
+def _has_instant(nodes: ModelNodes, rates: list[Node]) -> bool:
+    timed, divisors = of_time_alone(rates, nodes.t, nodes.y), _divisors(rates)
+    # `b if a == b else a` is just `a`. JAX's searches have it, to drop the sign of a zero.
+    idle = {x.args[0] for x in timed if x.op == "select" and {*x.args[1:]} == {*x.args[0].args}}
+    pairs = [node.args for node in timed if node.op == "eq" and node not in idle]
+    for a, b in (node.args for node in timed if node.op == "and"):
+        if a.op == b.op == "le" and a.args == b.args[::-1]:
+            pairs.append(a.args)
+    # JAX's remainders test a bare `rem`, and a test of a divisor only fills a gap, as in sin(t)/t.
+    gaps = [
+        a - b
+        for a, b in pairs
+        if a is not b and "rem" not in (a.op, b.op)
+        if not (divisors.intersection((a, b)) and (a.equals(0) or b.equals(0)))
+    ]
+    return not all(slope.equals(0) for slope in jacobian(gaps, [nodes.t]).flat)
+
+
+def _divisors(outputs: Nodes) -> set[Node]:
+    """What `outputs` divide by, also by way of a choice such as `N if N > 0 else 1`."""
+    direct = [node.args[1] for node in order(outputs) if node.op == "div"]
+    chosen = [arg for x in direct if x.op == "select" for arg in x.args[1:]]
+    return {node for node in (*direct, *chosen) if node.op != "const"}
 
 
 def _uses_time(flat: Flat, formulas: Sequence[Expr]) -> bool:

@@ -3,6 +3,8 @@
 They are found from the graph, so that steps can land on them.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,15 +20,18 @@ from sweep.numerics.roots import first_crossing
 # A condition that is curved in time is looked at at least this often in a run.
 _LOOKS = 1024
 
+# A function of `t` that marks a time by passing 0, or by passing any whole number if True.
+Level = tuple[Node, bool]
+
 
 def resolution(t0: Scalar, t1: Scalar) -> jax.Array:
     """In a run from `t0` to `t1`, times closer than this count as one."""
-    size = jnp.maximum(abs(t0), abs(t1))
+    size = jnp.maximum(jnp.abs(t0), jnp.abs(t1))
     return stop_gradient(64 * jnp.finfo(size.dtype).eps * size)
 
 
-def _level(node: Node) -> tuple[Node, bool] | None:
-    """What makes `node` jump or kink by passing 0, or by passing any whole number if True."""
+def _level(node: Node) -> Level | None:
+    """What makes `node` jump or kink."""
     if node.op in ("lt", "le", "min", "max"):
         return node.args[0] - node.args[1], False
     if node.op in ("abs", "floor", "ceil", "trunc"):
@@ -39,16 +44,31 @@ def _level(node: Node) -> tuple[Node, bool] | None:
     return None
 
 
+def _corners(timed: list[Node], t: Node) -> list[Level]:
+    return list(filter(None, map(_level, timed)))
+
+
+def of_time_alone(outputs: Nodes, t: Node, y: Nodes) -> list[Node]:
+    """The nodes within `outputs` that depend on `t` but not on `y`, arguments first."""
+    nodes = order(outputs)
+    return list(filter((downstream(nodes, [t]) - downstream(nodes, y)).__contains__, nodes))
+
+
 class Switches:
     """The conditions in `outputs` that depend on `t` and `constants`, but not on `y`.
 
-    It is false if there are none.
+    It is false if there are none. `marks` may pick other levels from the functions of `t`.
     """
 
-    def __init__(self, outputs: Nodes, t: Node, y: Nodes, constants: Nodes) -> None:
-        nodes = order(outputs)
-        timed = downstream(nodes, [t]) - downstream(nodes, y)
-        levels = list(dict.fromkeys(filter(None, (_level(n) for n in nodes if n in timed))))
+    def __init__(
+        self,
+        outputs: Nodes,
+        t: Node,
+        y: Nodes,
+        constants: Nodes,
+        marks: Callable[[list[Node], Node], list[Level]] = _corners,
+    ) -> None:
+        levels = list(dict.fromkeys(marks(of_time_alone(outputs, t, y), t)))
         slopes = jacobian([level for level, _ in levels], [t])[:, 0]
         curvatures = jacobian(slopes, [t])[:, 0]
         # By whether they are straight in time: the levels, and which of them pass whole numbers.
@@ -70,7 +90,7 @@ class Switches:
     def after(self, t: Scalar, constants: Array, t0: Scalar, t1: Scalar) -> jax.Array:
         """Times among which the least is the next switch after `t`; infinity where none is."""
         tiny = resolution(t0, t1)
-        x = stop_gradient(t) + tiny
+        x = tiny + stop_gradient(t)
         times = jnp.full(1, jnp.inf)
         if True in self._levels:
             times = self._straight(x, constants)

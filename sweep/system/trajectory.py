@@ -7,12 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweep.arrays import Array, Aux, Row, Scalar, Shared, State
-from sweep.expression import Call, Expr
+from sweep.expression import Call, Expr, Name
 from sweep.model import Layout
-from sweep.system.base import START, STOP
+from sweep.system.base import CROSSED, START, STOP
+from sweep.system.compartments import Compartments
+from sweep.system.powers import without_noise
 from sweep.system.request import Request, joined
 from sweep.system.schedule import Agenda, Schedule, earliest
 from sweep.system.smoothness import Smoothness
+from sweep.system.surfaces import Point, Sides
+from sweep.system.switches import resolution
 from sweep.system.troughs import can_return
 
 # The named parts of a state or an auxiliary state, and their shapes.
@@ -24,16 +28,17 @@ class Trajectory:
     """The state is the model's, then the integrals that the items need.
 
     A segment ends at each break in the `schedule`, and at each time at which `at(x, time)` is read.
+    With `locate`, it also ends at the centre of each pulse, and on reaching a surface.
 
     Attributes:
         series, values: the shapes of the items that are series, and of the others.
         peaks: the formulas whose peaks are wanted.
-        segments: how many segments a run has at most, if it has no switches.
+        segments: how many segments a run has at most, if it has no switches and locates nothing.
     """
 
     blocks = 1
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: Request, locate: bool = True) -> None:
         flat = self._flat = request.inputs.flat
         self._request, shapes = request, request.shapes
         self.series = {item: shape for item, shape in shapes.items() if item.name == "series"}
@@ -42,9 +47,18 @@ class Trajectory:
         self.needs_peak_times = any(item.name == "peak_time" for item in shapes)
         self._readings = [item for item in shapes if item.name == "at"]
         integrands = {item.args[0]: shapes[item] for item in shapes if item.name == "integral"}
-        self.smoothness = Smoothness.of(flat, list(integrands), self.peaks)
+        read = [item.args[0] for item in shapes if item.name in ("final", "series", "at")]
+        read = [x for x in read if not (isinstance(x, Name) and x.name in flat.states.shapes)]
+        self.smoothness = Smoothness.of(flat, list(integrands), self.peaks, read, locate)
+        self._surfaces = self.smoothness.surfaces
+        self._pulses = self.smoothness.pulses if locate else None
+        self.has_margins, self.watch = self._surfaces is not None, Compartments.of(flat).watch
         self.schedule = Schedule(flat, self.smoothness.switches)
         self.relative = can_return(flat)
+        # What `smoothness` has the rates of, in its order.
+        self._rated = Layout(
+            {"y": flat.y0.shape} | {f"integral{i}": x for i, x in enumerate(integrands.values())}
+        )
         integrands |= dict.fromkeys(self._paced_by(), ())
         self._integrals = {formula: f"integral{i}" for i, formula in enumerate(integrands)}
         self._state = Layout(
@@ -53,7 +67,10 @@ class Trajectory:
             | self._more_states()
         )
         self._aux = Layout(
-            dict.fromkeys(("start", "stop", "done", "t0", "t1"), ())
+            dict.fromkeys(
+                ("start", "stop", "done", *["crossed"] * self.has_margins, "t0", "t1"), ()
+            )
+            | (dict.fromkeys(Sides._fields, (self._surfaces.count,)) if self._surfaces else {})
             | {"p": flat.p.shape, "y0": flat.y0.shape}
             | dict.fromkeys(("event_times", "applied"), (len(flat.events),))
             | {"reading_times": (len(self._readings),)}
@@ -64,7 +81,7 @@ class Trajectory:
 
     @property
     def is_segmented(self) -> bool:
-        return self.segments > 1 or bool(self.schedule.switches)
+        return self.segments > 1 or bool(self.schedule.switches or self._pulses or self.has_margins)
 
     def begin(
         self, row: Row, shared: Shared, perturbation: Array | None = None
@@ -73,7 +90,28 @@ class Trajectory:
         # An event at no defined time must fail the run, not just never happen.
         undefined = jnp.isnan(parts["event_times"]).any()
         y = jnp.where(undefined, jnp.nan, self._state.pack({"y": parts["y0"]}))
+        if self._surfaces:
+            parts |= self._surfaces.begin(
+                Point(parts["t0"], parts["y0"], _constants(parts))
+            )._asdict()
         return y, self._aux.pack(parts)
+
+    def margins(self, t: Scalar, y: State, aux: Aux) -> jax.Array:
+        assert self._surfaces
+        return self._surfaces.margins(self._point(self._inside(t, aux), y, aux), self._sides(aux))
+
+    def centres(self, aux: Aux, count: int) -> jax.Array:
+        """The first `count` centres of pulses from the start of a segment on, then infinities."""
+        parts, pulses = self._aux.unpack(jax.lax.stop_gradient(aux)), self.smoothness.pulses
+        assert pulses
+
+        def note(state: tuple) -> tuple:
+            i, t, times = state
+            t = pulses.after(t, _constants(parts), parts["t0"], parts["t1"]).min()
+            return i + 1, t, times.at[i].set(t)
+
+        first = 0, parts["start"], jnp.full(count, jnp.inf)
+        return jax.lax.while_loop(lambda s: (s[0] < count) & (s[1] < parts["stop"]), note, first)[2]
 
     def rates(self, t: Scalar, y: State, aux: Aux) -> jax.Array:
         return self._state.pack(self._rates(self._inside(t, aux), y, aux))
@@ -81,8 +119,7 @@ class Trajectory:
     def next_segment(self, y: State, aux: Aux) -> tuple[jax.Array, jax.Array]:
         """Apply one event, if any is due; choose the next stop; take the readings that are due."""
         t = aux[STOP]
-        y, parts = self._after_event(t, y, self._aux.unpack(aux))
-        parts |= self._segment_from(t, parts)
+        y, parts = self._across(t, y, aux, self._aux.unpack(aux))
         parts |= self._read(t, y, self._aux.pack(parts))
         return y, self._aux.pack(parts)
 
@@ -134,9 +171,44 @@ class Trajectory:
 
     def _rates(self, t: Scalar, y: State, aux: Aux) -> Parts:
         rates = {name: self._value(x, t, y, aux) for x, name in self._integrals.items()}
-        return rates | {
-            "y": self._flat.field(t, self._state.pick(y, "y"), self._aux.pick(aux, "p"))
-        }
+        if self._surfaces:
+            found = self._surfaces.rates(self._point(t, y, aux), self._sides(aux))
+        elif self.smoothness.rates:
+            found = self.smoothness.rates(t, self._states(y, aux), self._point(t, y, aux).constants)
+        else:
+            return rates | {
+                "y": self._flat.field(t, self._states(y, aux), self._aux.pick(aux, "p"))
+            }
+        return rates | self._rated.unpack(found)
+
+    def _across(self, t: Scalar, y: State, aux: Aux, parts: Parts) -> tuple[jax.Array, Parts]:
+        """From the end of the segment of `aux` to the next: the crossing first, then an event."""
+        if surfaces := self._surfaces:
+            point, sides = self._point(self._inside(t, aux), y, aux), self._sides(aux)
+            levels, sides = (
+                surfaces.levels(point, sides),
+                surfaces.after_crossing(
+                    point, sides, aux[CROSSED] == 1 + np.arange(surfaces.margin_count)
+                ),
+            )
+        y, parts = self._after_event(t, y, parts)
+        parts |= self._segment_from(t, parts)
+        if surfaces:
+            aux = self._aux.pack(parts)
+            sides = surfaces.after_jump(self._point(self._inside(t, aux), y, aux), sides, levels)
+            parts |= sides._asdict() | {"crossed": 0.0}
+        return y, parts
+
+    def _point(self, t: Scalar, y: State, aux: Aux) -> Point:
+        return Point(t, self._state.pick(y, "y"), _constants(self._aux.unpack(aux)))
+
+    def _sides(self, aux: Aux) -> Sides:
+        return Sides(*(self._aux.pick(aux, name) for name in Sides._fields))
+
+    def _states(self, y: State, aux: Aux) -> State:
+        """The model's states, as its formulas are to see them."""
+        y0 = self._aux.pick(aux, "y0")
+        return without_noise(self._state.pick(y, "y"), y0, self.smoothness.bases)
 
     def _after_event(self, t: Scalar, y: State, parts: Parts) -> tuple[jax.Array, Parts]:
         states = self._state.unpack(y)
@@ -146,12 +218,13 @@ class Trajectory:
         return self._state.pack(states), parts | {"p": p, "applied": agenda.applied}
 
     def _breaks(self, t: Scalar, parts: Parts) -> jax.Array:
-        constants, span = jnp.append(parts["p"], parts["y0"]), (parts["t0"], parts["t1"])
-        return self.schedule.next_breaks(_agenda(parts), t, constants, span)
+        span = parts["t0"], parts["t1"]
+        return self.schedule.next_breaks(_agenda(parts), t, _constants(parts), span)
 
     def _segment_from(self, t: Scalar, parts: Parts) -> Parts:
         breaks = self._breaks(t, parts)
-        stop = earliest(joined([self._next_break(breaks, parts), self._readings_after(t, parts)]))
+        change = self._next_break(breaks, parts)
+        stop = earliest(joined([change, self._stops_after(t, change, parts)]))
         return self._segment(t, stop, (t >= parts["t1"]) & (breaks[0] > t))
 
     def _segment(self, t: Scalar, stop: Scalar, done: Array) -> Parts:
@@ -162,8 +235,18 @@ class Trajectory:
         first = earliest(breaks)
         return jnp.where(first <= parts["t1"], first, parts["t1"])
 
-    def _readings_after(self, t: Scalar, parts: Parts) -> jax.Array:
-        return jnp.where(parts["reading_times"] > t, parts["reading_times"], jnp.inf)
+    def _stops_after(self, t: Scalar, change: Scalar, parts: Parts) -> jax.Array:
+        """Times at which nothing changes: readings, and pulses well before the next `change`."""
+        readings = jnp.where(parts["reading_times"] > t, parts["reading_times"], jnp.inf)
+        if not self._pulses:
+            return readings
+        t, constants, *span = jax.lax.stop_gradient(
+            (t, _constants(parts), parts["t0"], parts["t1"])
+        )
+        centre = self._pulses.after(t, constants, *span).min()
+        return jnp.append(
+            readings, jnp.where(centre < change - 4 * resolution(*span), centre, jnp.inf)
+        )
 
     def _read(self, t: Scalar, y: State, aux: Aux) -> Parts:
         parts, readings = self._aux.unpack(aux), {}
@@ -184,7 +267,11 @@ class Trajectory:
 
     def _value(self, formula: Expr, t: Scalar, y: State, aux: Aux) -> jax.Array:
         p, y0 = self._aux.pick(aux, "p"), self._aux.pick(aux, "y0")
-        return self._flat.value(formula, t, self._state.pick(y, "y"), p, y0)
+        return self._flat.value(formula, t, self._states(y, aux), p, y0)
+
+
+def _constants(parts: Parts) -> jax.Array:
+    return jnp.append(parts["p"], parts["y0"])
 
 
 def _agenda(parts: Parts) -> Agenda:

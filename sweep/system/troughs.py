@@ -9,21 +9,30 @@ import numpy as np
 from sweep.compiler import Unsupported, depends, jacobian, substitute
 from sweep.model import Flat
 from sweep.numerics.patterns import reachable
+from sweep.system.compartments import Compartments
 from sweep.system.graph import ModelGraph
 
 
 def can_return(flat: Flat) -> np.ndarray:
     """The positions of the infected states that can grow again from almost nothing.
 
-    Those that only follow others, such as the treated, are left out to save steps.
+    Those that only follow others, such as the treated, are left out to save steps. Where no
+    state is named as infected, any that promotes its own growth may be.
     """
     graph = ModelGraph.of(flat)
+    if not len(flat.infected):
+        return graph.kept(can_return, lambda: _self_promoting(Compartments.of(flat)))
     return graph.kept(can_return, lambda: _can_return(graph, flat.infected))
 
 
+def _self_promoting(signs: Compartments) -> np.ndarray:
+    """The states on a cycle of gains, unless it is fed by one that may well have either sign."""
+    reach = reachable(signs.gains)
+    on_a_cycle = (signs.gains & reach.T).any(axis=1)
+    return np.flatnonzero(on_a_cycle & (signs.is_compartment | ~reach[:, signs.is_signed].any(1)))
+
+
 def _can_return(graph: ModelGraph, positions: np.ndarray) -> np.ndarray:
-    if not len(positions):
-        return positions
     try:
         nodes = graph.nodes()
         infected, rates = nodes.y[positions], nodes.rates[positions]

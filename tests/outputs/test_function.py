@@ -38,10 +38,13 @@ def test_reverse_mode_through_an_event_and_a_peak():
     assert float(slope["start"] * 10 / value) == pytest.approx(expected, rel=1e-6)
 
 
-def test_a_failed_run_and_its_gradient_are_nan():
+@pytest.mark.parametrize("mode", ["forward", "reverse"])
+def test_a_failed_run_and_its_gradient_are_nan(mode):
     burst = model(lambda t, y, p: {"x": p.a * y.x**2}, {"x": 1}, {"a": 1})
-    value, slope = jax.value_and_grad(sweep.function(burst, "final(x)", time=2))({"a": 1.0})
-    assert np.isnan(value) and np.isnan(slope["a"])
+    size = sweep.function(burst, "final(x)", time=1, mode=mode, max_steps=500)
+    values, slopes = jax.vmap(jax.value_and_grad(size))({"a": jnp.array([0.5, 2.0])})
+    # x = 1 / (1 - a t)
+    np.testing.assert_allclose([values, slopes["a"]], [[2, np.nan], [4, np.nan]], rtol=1e-3)
 
 
 def test_mistakes():

@@ -92,6 +92,12 @@ def test_arrays_keep_their_axes():
     np.testing.assert_allclose(result.one[1], exact(5)[5], rtol=1e-7)
 
 
+def test_a_series_is_reduced_over_its_own_axes():
+    outputs = {"a": "sum(series(I))", "b": "series(sum(I))", "c": "max(series(I[0]), 2)"}
+    result = run(grouped(), None, outputs, time=10, points=3)
+    np.testing.assert_allclose([result.a, result.c], [result.b, [2, 2, 2]])
+
+
 def test_a_model_with_no_states():
     clock = model(lambda t, y, p: {}, {}, {"a": 2}, definitions=lambda t, y, p: {"x": p.a * t})
     result = run(clock, None, ["series(x)", "integral(x)"], time=2, points=3)
@@ -132,6 +138,11 @@ def test_what_does_not_compile_runs_on_diffrax_and_says_why():
         ("at(I, S[0])", {}, "one time"),
         ("final(I[3])", {}, "does not exist"),
         ("final(final(I))", {}, "inside"),
+        ("sum(series(sum(I)))", {}, "reduced over time"),
+        ("max(sum(series(I)))", {}, "reduced over time"),
+        ("sum((series(I[0]) - S(0))^2)", {}, "reduced over time"),
+        ("(series(I[0]) * S(0)) @ S(0)", {}, "reduced over time"),
+        ("min(elasticity(series(I[0]), gamma))", {}, "reduced over time"),
         ("R0(flu)", {}, "no pathogen"),
         ("R0", {}, "infected"),
         ("elasticity(final(I), gama)", {}, 'Did you mean "gamma"'),

@@ -181,3 +181,8 @@ def test_a_control_sweep_travels(client):
     there = sweep.optimal_control(model, {"a": [0.0, 0.5]}, **problem, scheduler=client)
     # The Riccati equation's solution.
     assert there.objective.sel(a=0, strategy="u") == pytest.approx(np.tanh(1), rel=1e-3)
+
+
+def test_a_negative_compartment_on_a_worker_is_warned_of_here(client):
+    with pytest.warns(SweepWarning, match="went negative"):
+        sweep.run("diarrhoea", {"Lambda": [15, -15]}, "final(S)", time=50, scheduler=client)

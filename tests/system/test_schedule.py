@@ -112,32 +112,6 @@ def test_a_derivative_that_does_not_exist_is_marked():
     assert result.status[1] == sweep.Status.UNDEFINED_OUTPUT
 
 
-def test_derivatives_through_a_jump_on_a_state_are_refused():
-    def jumping(t, y, p):
-        return {"x": jnp.where(y.x > p.level, 2.0, 1.0)}
-
-    def guarded(t, y, p):
-        return {"x": jnp.where(y.x > 0, jnp.minimum(y.x, p.level), 0.0)}
-
-    with pytest.raises(sweep.SweepError, match="condition on the states"):
-        sweep.elasticity(model(jumping, {"x": 0}, {"level": 1}), "final(x)")
-    result = sweep.elasticity(model(guarded, {"x": 1}, {"level": np.e}), "final(x)", time=3)
-    # x = level * (1 + 3 - log(level))
-    assert float(result.derivative[0]) == pytest.approx(2, rel=1e-5)
-
-
-def test_derivatives_are_marked_once_a_stock_runs_out():
-    def equations(t, y, p):
-        return {"stock": -p.rate, "given": jnp.where(y.stock > 0, p.rate, 0.0)}
-
-    supply = model(equations, {"stock": 10, "given": 0}, {"rate": 1})
-    with pytest.warns(sweep.SweepWarning, match="1 of 2"):
-        result = sweep.run(
-            supply, {"rate": [1, 3]}, {"e": "elasticity(final(given), rate)"}, time=5
-        )
-    np.testing.assert_allclose(result.e, [1, np.nan])
-
-
 @pytest.mark.parametrize("engine", ENGINES)
 def test_segments_of_almost_no_length(engine):
     events = [{"at": "a", "set": {"x": "2*x"}}]

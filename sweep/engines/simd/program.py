@@ -14,7 +14,7 @@ from sweep.numerics.arithmetic import GraphArithmetic
 from sweep.numerics.methods.base import horner
 from sweep.numerics.peaks import no_peaks
 from sweep.numerics.step_control import Limits, StepControl
-from sweep.system.base import DONE, START, STOP, System, track_peaks
+from sweep.system.base import DONE, START, STOP, System, locate_crossing, track_peaks
 
 
 class Program:
@@ -24,6 +24,7 @@ class Program:
         columns: the column of each input that differs among runs.
         shared: the inputs that all runs share.
         t, y, aux, peaks: the state of a run. `stop` ends its segment, and `end` the run.
+        lowest: the lowest values so far of the states that are watched.
         h, steps, status: its next step, the steps so far, and its `Status`.
         stiffness: a score that reaches 1 when the run is found to be stiff.
     """
@@ -53,8 +54,11 @@ class Program:
         self.series = flatten(g, system.series_quantities, *now)
         count = len(flatten(g, system.peak_quantities, *now))
         self.peaks = self._kept("peak", 3 * count).reshape(count, 3)
+        self._y0, watched = y0, system.watch.positions
+        self.lowest = self._kept("lowest", len(watched))
         first = nodes_of(y0, aux0, g.array(no_peaks(count)), aux0[START], g.array(np.zeros(4)))
-        pairs = zip(nodes_of(self.y, self.aux, self.peaks, run), first, strict=True)
+        kept = nodes_of(self.y, self.aux, self.peaks, run, self.lowest)
+        pairs = zip(kept, nodes_of(first, y0[watched]), strict=True)
         self._first = {node: value for node, value in pairs if node is not value}
 
     def rates(self, t: Node, y: np.ndarray) -> np.ndarray:
@@ -62,6 +66,27 @@ class Program:
 
     def series_at(self, t: Node, y: np.ndarray) -> np.ndarray:
         return substitute(self.series, {self.t: t} | dict(zip(self.y, y, strict=True)))
+
+    def crossing(self, polynomial: list[np.ndarray], t1: Node, accepted: Node) -> list[Node]:
+        """`locate_crossing` in a step from `t` to `t1`, with this dense output."""
+
+        def locate(terms: Array, span: Array, aux: Aux, wanted: Array) -> tuple[Array, Array]:
+            path, (t0, t1) = functools.partial(horner, list(terms)), span
+            return locate_crossing(self.system, path, len(terms) - 1, (t0, t1), aux, wanted > 0)
+
+        given = np.array(polynomial), [self.t, t1], self.aux, self.xp.where(accepted, 1.0, 0.0)
+        return nodes_of(*flatten(self.graph, locate, *given))
+
+    def lowest_after(self, polynomial: list[np.ndarray], y: np.ndarray) -> np.ndarray:
+        """`lowest` after a step to `y`, with this dense output."""
+
+        def track(lowest: Array, terms: Array, y: State) -> Array:
+            path = functools.partial(horner, list(terms))
+            return self.system.watch.after_step(lowest, path, len(terms) - 1, y)
+
+        if not self.lowest.size:
+            return self.lowest
+        return flatten(self.graph, track, self.lowest, np.array(polynomial), y)
 
     def peaks_after(
         self, polynomial: list[np.ndarray], t1: Node, accepted: Node, is_explicit: bool
@@ -99,8 +124,11 @@ class Program:
         new = {old: g.select(due, new, old) for old, new in pairs if new is not old}
         return self.kernel(new | {self.steps: self.steps + g.select(due, 1.0, 0.0)})
 
-    def finish_kernel(self) -> tuple[Kernel, int]:
-        """Writes the results after `columns`, then the series' ends. Also counts the results."""
+    def finish_kernel(self) -> tuple[Kernel, int, int]:
+        """After `columns`, it writes the results, the series' ends, and the flags of the watch.
+
+        Also counts the results and the flags.
+        """
 
         def finish(y: State, aux: Aux, found: Array) -> jax.Array:
             end: Scalar = aux[STOP]
@@ -108,8 +136,11 @@ class Program:
             return jnp.append(self.system.finish(y, aux, found), last)
 
         values = flatten(self.graph, finish, self.y, self.aux, self.peaks)
-        outputs = dict(enumerate(values, len(self.columns)))
-        return map_kernel(self.columns, self.shared, outputs), len(values) - len(self.series)
+        given = self.lowest, self.y, self._y0, self.control.limits[:2]
+        flags = flatten(self.graph, self.system.watch.verdict, *given)
+        outputs = dict(enumerate(nodes_of(values, flags), len(self.columns)))
+        kernel = map_kernel(self.columns, self.shared, outputs)
+        return kernel, len(values) - len(self.series), len(flags)
 
     def _kept(self, name: str, count: int) -> np.ndarray:
         return with_columns(self.columns, self.graph.inputs(name, count))

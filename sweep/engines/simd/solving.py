@@ -43,15 +43,16 @@ class CompiledSolve:
         self.method, self.first = method, StepLoop(p, METHODS[method], role)
         self._begin = p.begin_kernel()
         self._next_segment = p.next_segment_kernel() if system.is_segmented else None
-        self._finish, self._values = p.finish_kernel()
+        self._finish, self._values, flags = p.finish_kernel()
         self._results = slice(len(p.columns), len(p.columns) + self._values + len(p.series))
+        self._flags = slice(self._results.stop, self._results.stop + flags)
         self._loops: dict[Role, StepLoop | None] = {role: self.first} if method != "taylor" else {}
         self._lock = threading.Lock()
 
     def __call__(self, rows: Rows, arguments: Arguments) -> Solution:
         p, max_steps = self._program, Limits(*arguments.limits).max_steps
         heights = [len(loop.columns) for loop in [self.first, *self._loops.values()] if loop]
-        table = _Table(p, np.asarray(rows), max(*heights, self._results.stop), arguments)
+        table = _Table(p, np.asarray(rows), max(*heights, self._flags.stop), arguments)
         table.apply(self._begin)
         while True:
             self._to_segment_end(table)
@@ -68,7 +69,8 @@ class CompiledSolve:
         if samples.size and arguments.times[-1] >= arguments.shared[1]:
             samples[:, :, -1] = results[:, self._values :]
         status, steps = table[p.status].astype(np.int32), table[p.steps].copy()
-        return Solution(results[:, : self._values], samples, status, steps)
+        flags = table.cells[self._flags, : len(rows)].copy().T
+        return Solution(results[:, : self._values], samples, status, steps, flags)
 
     def _to_segment_end(self, table: "_Table") -> None:
         p = self._program

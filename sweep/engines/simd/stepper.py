@@ -6,11 +6,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from sweep.compiler import Node, Unsupported, downstream, nodes_of, order, substitute
+from sweep.compiler.graph import integer_power
 from sweep.compiler.kernels import Sampling, loop_kernel
 from sweep.compiler.transforms import frontier
 from sweep.engines.simd.program import Program, with_columns
 from sweep.numerics.methods.base import Method, Step, horner
 from sweep.numerics.step_control import STEPS_AHEAD, STEPS_BETWEEN_TESTS, STIFF_TESTS, squares
+from sweep.system.base import CROSSED
 
 # About half a minute of compiling.
 _MOST_OPERATIONS = 200_000
@@ -93,7 +95,7 @@ class StepLoop:
             h = xp.smaller(control.longest_step(terms, at_start), p.h) if terms else p.h
             return control.attempt(span, h)[0]
 
-        dense = bool(p.peaks.size or p.series.size)
+        dense = bool(p.peaks.size or p.series.size or p.system.has_margins)
         step = method.step(p.rates, p.t, p.y, length, self._carried, dense)
         h, is_last = step.h, step.h >= p.stop - p.t
         weights = at_start if method.chooses_step else control.weights(p.t, p.h, p.y, step.y)
@@ -106,14 +108,24 @@ class StepLoop:
         accepted = error <= 1.0
         arrived = accepted & is_last
         t = xp.where(accepted, xp.where(is_last, p.stop, p.t + h), p.t)
+        y, polynomial, ends = step.y, step.polynomial, {}
+        if p.system.has_margins:
+            share, which = p.crossing(polynomial, t, accepted)
+            crossed = which > 0.0
+            t = xp.where(crossed, xp.smaller(p.t + share * h, t), t)
+            y, arrived = xp.where(crossed, horner(polynomial, share), y), arrived | crossed
+            polynomial = [term * integer_power(share, i) for i, term in enumerate(polynomial)]
+            ends = {p.stop: xp.where(crossed, t, p.stop), p.aux[CROSSED]: which}
         factor, history = method.controller.factor(xp, error, self._history)
         # A step cut short by the segment's end says little about the next segment.
         next_h = xp.where(arrived, p.h, xp.smaller(h * factor, control.limits.max_step))
-        new = {p.t: t, p.steps: p.steps + 1.0, p.h: next_h}
-        before = nodes_of(self._history, p.y, self._carried)
-        after = nodes_of(history, step.y, step.carried)
+        new = {p.t: t, p.steps: p.steps + 1.0, p.h: next_h} | ends
+        before = nodes_of(self._history, p.y, self._carried, p.lowest)
+        # Unless it is controlled, the dense output of a stiff method may be far off.
+        trusted = polynomial if dense or method.is_explicit else [p.y, y - p.y]
+        after = nodes_of(history, y, step.carried, p.lowest_after(trusted, y))
         new |= zip(before, xp.where(accepted, after, before), strict=True)
-        peaks = p.peaks_after(step.polynomial, t, accepted, method.is_explicit)
+        peaks = p.peaks_after(polynomial, t, accepted, method.is_explicit)
         new |= zip(p.peaks.flat, peaks.flat, strict=True)
 
         ahead, going = p.end - p.t, g.const(0.0)

@@ -15,11 +15,15 @@ from sweep.engines.options import Solver
 from sweep.numerics.arithmetic import choose
 from sweep.numerics.peaks import no_peaks
 from sweep.status import Status
-from sweep.system.base import DONE, START, STOP, System
+from sweep.system.base import DONE, START, STOP
+from sweep.system.trajectory import Trajectory
+
+# Steps end at this many centres of pulses in a segment.
+_MOST_PULSES = 1024
 
 
 def solve(
-    system: System, segments: int, solver: Solver, row: Row, arguments: Arguments
+    system: Trajectory, segments: int, solver: Solver, row: Row, arguments: Arguments
 ) -> Solution:
     """One run of at most `segments` segments, with no peaks to find."""
     times = jnp.asarray(arguments.times)
@@ -29,6 +33,10 @@ def solve(
         if system.is_segmented:
             y, aux = choose(aux[DONE] == 0, system.next_segment(y, aux), (y, aux))
         start, stop = stop_gradient((aux[START], aux[STOP]))
+        control: diffrax.AbstractAdaptiveStepSizeController
+        control = diffrax.PIDController(solver.rtol, solver.atol, dtmax=solver.max_step)
+        if system.smoothness.pulses:
+            control = diffrax.ClipStepSizeController(control, system.centres(aux, _MOST_PULSES))
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(system.rates),  # type: ignore[arg-type]
             diffrax.Kvaerno4() if solver.method == "stiff" else diffrax.Tsit5(),
@@ -38,9 +46,7 @@ def solve(
             y,
             aux,
             saveat=diffrax.SaveAt(ts=jnp.append(jnp.clip(times, start, stop), stop)),
-            stepsize_controller=diffrax.PIDController(
-                solver.rtol, solver.atol, dtmax=solver.max_step
-            ),
+            stepsize_controller=control,
             max_steps=solver.max_steps,
             throw=False,
         )
@@ -53,4 +59,5 @@ def solve(
     samples = jnp.zeros((len(times), len(system.series_quantities(aux[START], y, aux))))
     (y, aux, samples, failed), _ = jax.lax.scan(segment, (y, aux, samples, False), length=segments)
     status = jnp.where(failed, int(Status.STEP_LIMIT), 0)
-    return Solution(system.finish(y, aux, no_peaks(0)), samples.T, status, jnp.zeros(()))
+    values = system.finish(y, aux, no_peaks(0))
+    return Solution(values, samples.T, status, jnp.zeros(()), jnp.zeros(0))

@@ -55,7 +55,7 @@ class BatchBackend:
 
         begin = self._batched(lambda *given: packing.pack(*stepping.begin(system, *given)))
         finish = self._batched(
-            lambda state, *rest: stepping.finish(system, *packing.open(*state), *rest)
+            lambda runs, *rest: stepping.finish(system, *packing.open(*runs[0]), runs[1], *rest)
         )
         advances = [advancing(self._method), advancing("stiff")]
 
@@ -71,7 +71,7 @@ class BatchBackend:
                     table[chosen], samples[chosen] = advance(
                         (table[chosen], samples[chosen]), stop, times, limits, steps
                     )
-            return finish(state, stop, shared, times)
+            return finish((state, rows), stop, shared, times, limits)
 
         return solve
 
@@ -133,6 +133,6 @@ class PureBackend:
             state = stepping.begin(system, rows, arguments.shared, times)
             for method in self._methods:
                 state = stepping.advance(system, method, *state, times, limits, jnp.inf)
-            return stepping.finish(system, *state, arguments.shared, times)
+            return stepping.finish(system, *state, rows, arguments.shared, times, limits)
 
         return solve

@@ -17,12 +17,15 @@ from sweep.numerics.elimination import pivoted_inverse
 from sweep.numerics.methods import METHODS, rodas5p, tsit5
 from sweep.numerics.step_control import STIFF_TESTS, Limits, StepControl, squares
 from sweep.status import Status
-from sweep.system.base import DONE, STOP, System, track_peaks
+from sweep.system.base import CROSSED, DONE, STOP, System, locate_crossing, track_peaks
 
 # A step of Kvaerno4 costs some thirty of Tsit5's, so only a run of this many repays a change.
 _STEPS_FOR_KVAERNO = 20_000
+# Of the dense output of either solver, at most.
+_DEGREE = 4
 
-# What a diffrax solver keeps between steps, and what it gives for its dense output.
+# What a diffrax solver keeps between steps, and what it gives for its dense output. Where a
+# crossing cuts a step short, that also has the "share" of the step that counts.
 SolverState = Any
 Dense = dict[str, jax.Array]
 
@@ -34,6 +37,8 @@ class Runs(NamedTuple):
     y: jax.Array
     aux: jax.Array
     peaks: jax.Array
+    # The lowest values so far of the states that are watched.
+    lowest: jax.Array
     # The next step, and the controller's memory of the last error.
     h: jax.Array
     history: jax.Array
@@ -65,7 +70,9 @@ class BatchStepper:
 
     def path(self, dense: Dense, x: Scalar) -> jax.Array:
         """Of one run: the state a fraction `x` into the step."""
-        return self._solver.interpolation_cls(t0=0.0, t1=1.0, **dense).evaluate(x)
+        own = {key: value for key, value in dense.items() if key != "share"}
+        x = x * dense["share"] if "share" in dense else x
+        return self._solver.interpolation_cls(t0=0.0, t1=1.0, **own).evaluate(x)
 
     def next_segment(self, runs: Runs, due: Mask) -> Runs:
         y, aux = each(self.system.next_segment)(runs.y, runs.aux)
@@ -92,11 +99,20 @@ class BatchStepper:
         error = jnp.where(jnp.isfinite(y).all(axis=0), error, jnp.nan)
         accepted = moving & (error <= 1)
         factor, history = self._controller.factor(JAX, error, runs.history)
-        new = runs._replace(t=t, y=y, history=history)
+        new, aux = runs._replace(t=t, y=y, history=history), runs.aux
+        if self.system.has_margins:
+            share, which = each(self._crossing)(*stop_gradient((dense, runs.t, t, aux)), accepted)
+            crossed, dense = which > 0, dense | {"share": share}
+            end = jnp.minimum(runs.t + share * (t - runs.t), t), each(self.path)(dense, t * 0 + 1)
+            end = either(crossed, end, (t, y))
+            new, is_last = new._replace(t=end[0], y=end[1]), is_last | crossed
+            aux = either(crossed, aux.at[STOP].set(end[0]).at[CROSSED].set(which), aux)
+        if runs.lowest.size:
+            new = new._replace(lowest=each(self._lowest)(runs, dense, new.y))
         if runs.peaks.size:
             # An infinite peak spares the search for runs that do not count.
             found = jnp.where(accepted, runs.peaks, jnp.inf)
-            new = new._replace(peaks=each(self._peaks)(found, dense, runs.t, t, runs.aux))
+            new = new._replace(peaks=each(self._peaks)(found, dense, runs.t, new.t, runs.aux))
         if self._is_auto:
             new = new._replace(stiffness=self._stiffness(runs, t, accepted, dense["k"], weights))
         new, arrived = either(accepted, new, runs), accepted & is_last
@@ -107,7 +123,7 @@ class BatchStepper:
         h, steps, status = either(
             moving, (h, runs.steps + 1, status), (runs.h, runs.steps, runs.status)
         )
-        new = new._replace(h=h, steps=steps, status=status, aux=runs.aux)
+        new = new._replace(h=h, steps=steps, status=status, aux=aux)
         return new, either(accepted, new_state, state), accepted, dense
 
     def _attempt(self, runs: Runs, t: jax.Array, state: SolverState, afresh: Mask) -> tuple:
@@ -123,7 +139,7 @@ class BatchStepper:
                 self._term, run.t, t, run.y, run.aux, state, afresh
             )
             is_dense = run.peaks.size or self.system.series_quantities(t, y, run.aux).size
-            if is_dense and not self._is_explicit:
+            if (is_dense or self.system.has_margins) and not self._is_explicit:
                 estimate = abs(estimate) + abs(self._dense_error(run, t - run.t, dense))
             return y, estimate, dense, state
 
@@ -133,6 +149,19 @@ class BatchStepper:
 
     def _weights(self, runs: Runs, after: jax.Array) -> jax.Array:
         return self._control.weights(*stop_gradient((runs.t, runs.h, runs.y, after)))
+
+    def _crossing(self, dense: Dense, t0: Scalar, t1: Scalar, aux: Aux, wanted: Mask) -> tuple:
+        """Of one run."""
+        path = functools.partial(self.path, dense)
+        return locate_crossing(self.system, path, _DEGREE, (t0, t1), aux, wanted)
+
+    def _lowest(self, run: Runs, dense: Dense, y: jax.Array) -> jax.Array:
+        """Of one run. The dense output of a stiff step may be far off, so a line stands in."""
+
+        def path(x: jax.Array) -> jax.Array:
+            return self.path(dense, x) if self._is_explicit else run.y + x * (y - run.y)
+
+        return self.system.watch.after_step(run.lowest, path, _DEGREE, y)
 
     def _peaks(self, found: Array, dense: Dense, t0: Scalar, t1: Scalar, aux: Aux) -> jax.Array:
         """Of one run."""

@@ -25,7 +25,8 @@ def begin(system: System, rows: Rows, shared: Shared, times: Array) -> tuple[Run
         t, zero, none = aux[START], jnp.zeros(()), jnp.int32(0)
         found = jnp.asarray(no_peaks(len(system.peak_quantities(t, y, aux))), float)
         samples = jnp.zeros((len(times), len(system.series_quantities(t, y, aux))))
-        return Runs(t, y, aux, found, zero, zero, none, none, zero, none), samples
+        lowest = y[system.watch.positions]
+        return Runs(t, y, aux, found, lowest, zero, zero, none, none, zero, none), samples
 
     return jax.vmap(one)(rows)
 
@@ -68,13 +69,23 @@ def advance(
 
 
 def finish(
-    system: System, runs: Runs, samples: jax.Array, shared: Shared, times: Array
+    system: System,
+    runs: Runs,
+    samples: jax.Array,
+    rows: Rows,
+    shared: Shared,
+    times: Array,
+    limits: Array,
 ) -> Solution:
+    def flags(row: Row, run: Runs) -> jax.Array:
+        return system.watch.verdict(run.lowest, run.y, system.begin(row, shared)[0], limits[:2])
+
     values = jax.vmap(system.finish)(runs.y, runs.aux, runs.peaks)
     if samples.size:
         last = jax.vmap(system.series_quantities)(runs.aux[:, STOP], runs.y, runs.aux)
         samples = samples.at[:, -1].set(jnp.where(times[-1] >= shared[1], last, samples[:, -1]))
-    return Solution(values, samples.swapaxes(1, 2), runs.status, runs.steps)
+    negative = jax.vmap(flags)(rows, runs)
+    return Solution(values, samples.swapaxes(1, 2), runs.status, runs.steps, negative)
 
 
 class Packing:
