@@ -128,13 +128,13 @@ def as_result(result: "AnyResult") -> "Result":
 
     if isinstance(result, Result):
         return result
-    from sweep.store.datasets import from_dataset
+    from sweep.store.result import from_dataset
 
     return from_dataset(result)
 
 
 def _variables(result: "Result") -> dict[str, dict[str, Any]]:
-    from sweep.store.statistics import spread
+    from sweep.store.variables import spread
 
     found: dict[str, dict[str, Any]] = {}
     for name, variable in result.variables.items():

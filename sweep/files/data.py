@@ -18,7 +18,7 @@ import numpy as np
 
 from sweep.errors import SweepError, located, suggest, warn
 from sweep.expression import canonical
-from sweep.files.cells import UNNAMED, Cell, NumberReader, as_text, is_missing, is_numeric
+from sweep.files.cells import UNNAMED, Cell, NumberReader, as_text, is_missing, is_numeric, is_text
 from sweep.files.dates import Calendar, is_date, read_dates
 from sweep.files.sheets import (
     Sheet,
@@ -87,15 +87,22 @@ class DataTable:
         return found[0]
 
     def time_column(self, others: Collection[int] = ()) -> int:
-        """The first column, unless that numbers the rows. `others` are known to hold no times."""
-        if 0 in others:
-            raise SweepError('its first column is not the times. Name their column: time = "day".')
+        """The first column, unless it cannot be the times. `others` are known not to be."""
+        first, title = self.texts(0), self.titles[0]
         rest = [i for i in range(1, len(self.titles)) if i not in others]
-        if not (rest and UNNAMED.fullmatch(self.titles[0]) and _counts(self.texts(0))):
-            return 0
-        if _TIME_TITLE.match(self.titles[rest[0]]) or is_date(self.rows[0][1][rest[0]]):
-            return rest[0]
-        raise SweepError('its first column only numbers the rows. Name the times: time = "day".')
+        is_index = bool(rest and UNNAMED.fullmatch(title)) and _counts(first)
+        likely = [
+            i for i in rest if _TIME_TITLE.match(self.titles[i]) or is_date(self.rows[0][1][i])
+        ]
+        if 0 not in others and not is_index:
+            if not likely or _TIME_TITLE.match(title) or not all(map(is_numeric, first)):
+                return 0
+            steps = np.diff(self.numbers(0))
+            if (steps > 0).all() or (steps < 0).all():
+                return 0
+        if len(likely) != 1:
+            raise SweepError('its first column is not the times. Name their column: time = "day".')
+        return likely[0]
 
     def place(self, row: int, column: int) -> str:
         """How messages refer to a cell. Both are positions in this table."""
@@ -120,7 +127,13 @@ class DataTable:
         if date_format is None and all(re.fullmatch("(19|20)[0-9]{6}", text) for text in texts):
             date_format = "%Y%m%d"
         if date_format is None and not any(is_date(t) and not is_numeric(t) for t in texts):
-            return self.numbers(column)
+            times = self.numbers(column)
+            if calendar.may_be_serial(times[0]):
+                raise SweepError(
+                    f"{self.place(0, column)} has {texts[0]}, which may be a spreadsheet's number "
+                    "for a date. Format the column as dates, and save the file again."
+                )
+            return times
         places = [self.place(row, column) for row in range(len(texts))]
         dates = read_dates(texts, places, date_format)
         return np.array([calendar.time(date, places[0]) for date in dates])
@@ -161,12 +174,16 @@ def read_array(
     with located(path):
         table = table if any(table.titles) else _with_numeric_header(table)
         first = _label_columns(table, 1 if column else axes)
-        columns = [table.column(column)] if column else range(first, len(table.titles))
+        # Columns of words further right are remarks, or labels that were put last.
+        rest = range(first, len(table.titles))
+        words = [j for j in rest if len(table.rows) > 1 and _is_text_column(table.texts(j))]
+        columns = [table.column(column)] if column else [j for j in rest if j not in words]
         if not columns:
             raise SweepError("it has labels but no numbers. Put a column of numbers beside them.")
         values = np.column_stack([table.numbers(j) for j in columns])
         table.finish()
-        down = _labels(table.texts(first - 1), "row") if first and first <= columns[0] else None
+        labelled = [first - 1] if first else [j for j in words if all(table.texts(j))][:1]
+        down = _labels(table.texts(labelled[0]), "row") if labelled not in ([], columns) else None
         across = _labels([table.titles[j] for j in columns], "column")
     if axes != 2 and 1 in values.shape:
         return LabelledArray(values.reshape(-1), (down if values.shape[1] == 1 else across,))
@@ -179,6 +196,10 @@ def _folded(title: str) -> str:
 
 def _is_value(cell: Cell) -> bool:
     return is_numeric(cell) or is_date(cell)
+
+
+def _is_text_column(texts: Sequence[str]) -> bool:
+    return any(map(is_text, texts)) and not any(map(is_numeric, texts))
 
 
 def _filled(cells: Sequence[Cell]) -> int:
@@ -254,19 +275,22 @@ def _header_and_body(rows: list[SheetRow], wanted: set[str]) -> tuple[list[str],
         for i, (_, cells) in enumerate(rows[: _ROWS_LOOKED_AT if wanted else start])
         if not has_values[i]
         and _filled(cells) >= max(width - 1, min(width, 2) - (cells[0] == ""))
-        and not all(map(is_missing, cells))
+        and all(is_text(cell) for cell in cells[1:] if cell != "")
+        and any(map(is_text, cells))
     ]
     named = [i for i in headers if wanted & {_folded(as_text(cell)) for cell in rows[i][1]}]
-    above = [i for i in headers if i < start]
+    full = [i for i in headers if _filled(rows[i][1]) >= max(width, 2)]
+    # Of two such rows together, the second may be data with a mistake in it.
+    above = [i for i in headers if i < start and not (i - 1 in full and _adjoin(rows, i))]
     header = named[0] if named else above[-1] if above else None
     first = has_values.index(True) if header is None else header + 1
-    while header is not None and first < len(rows) and _is_remark(rows[first][1]):
+    while named and first < len(rows) and _is_remark(rows[first][1]):
         first += 1
     # Notes stand below a gap.
     end = max(i for i, found in enumerate(has_values) if found) + 1
-    while end < len(rows) and rows[end][0] == rows[end - 1][0] + 1 and _filled(rows[end][1]) > 1:
+    while end < len(rows) and _adjoin(rows, end) and _filled(rows[end][1]) > 1:
         end += 1
-    if end < len(rows) and width == 1 and rows[end][0] == rows[end - 1][0] + 1:
+    if end < len(rows) and width == 1 and _adjoin(rows, end):
         end += 1
     titles = None if header is None else [as_text(cell) for cell in rows[header][1]]
     if not rows[first:end]:
@@ -276,9 +300,13 @@ def _header_and_body(rows: list[SheetRow], wanted: set[str]) -> tuple[list[str],
 
 def _is_remark(cells: Sequence[Cell]) -> bool:
     """Whether a row right under the header holds only units, or a rule of dashes."""
-    if any(is_missing(cell) and cell not in ("", "-") for cell in cells):
-        return False
-    return not any(map(_is_value, cells)) and (_filled(cells) > 1 or cells[0] == "")
+    texts = [as_text(cell) for cell in cells if cell not in ("", "-")]
+    return _filled(cells[1:]) > 0 and all(is_text(t) and not t[0].isdigit() for t in texts)
+
+
+def _adjoin(rows: list[SheetRow], i: int) -> bool:
+    """Whether no empty row stands between row `i` and the one before."""
+    return rows[i][0] == rows[i - 1][0] + 1
 
 
 def _aligned(titles: list[str] | None, rows: list[SheetRow]) -> tuple[list[str], list[SheetRow]]:
@@ -335,7 +363,7 @@ def _label_columns(table: DataTable, axes: int | None) -> int:
         return 2
     if is_worded(0):
         return 1
-    if len(titles) == 1 or not any(titles):
+    if len(titles) == 1 or not any(titles) or _is_text_column(table.texts(1)):
         return 0
     is_vector = axes == 1 and len(down) > 1
     return int(is_vector or titles[1:] == down or bool(UNNAMED.fullmatch(titles[0])))

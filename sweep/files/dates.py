@@ -14,6 +14,8 @@ _DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1.0, "w
 _DAYS |= {"month": 365.25 / 12, "year": 365.25}
 _SHORT = {"": "day", "d": "day", "h": "hour", "wk": "week", "y": "year", "yr": "year"}
 
+_SPREADSHEET_EPOCH = datetime.datetime(1899, 12, 30)
+
 _ISO = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[T ][0-9:.]+)?")
 _NUMBERED = r"[0-9]{1,4}(?P<mark>[-/.]) ?[0-9]{1,2}(?P=mark) ?[0-9]{1,4}|[0-9]{4}-W?[0-9]{2}"
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
@@ -158,6 +160,12 @@ class Calendar:
                 f"known. Choose from: {', '.join(_DAYS)}."
             )
         return (date - self.start) / datetime.timedelta(days=_DAYS[unit])
+
+    def may_be_serial(self, time: float) -> bool:
+        """Whether `time` is a date near the start as spreadsheets count them, in days from 1900."""
+        if self.start is None or self.time_unit.lower().startswith(("h", "mi", "s")):
+            return False
+        return time > 20_000 and abs(time - (self.start - _SPREADSHEET_EPOCH).days) < 15_000
 
     def times(self, value: object, place: str) -> object:
         """`value` with its dates as times, whether it is one date or a list. All else is kept."""

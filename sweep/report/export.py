@@ -12,7 +12,7 @@ from sweep.report.tables import ReportTable
 from sweep.store import Result, Variable, atomic
 from sweep.store.files import Files, explained
 from sweep.store.provenance import REPLACE
-from sweep.store.result import blocks
+from sweep.store.variables import blocks
 
 # These add rows; any other dimension, such as age, adds columns.
 _DOWN = ("strategy", "time")

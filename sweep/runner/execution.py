@@ -18,7 +18,7 @@ from sweep.runner.tally import Tally
 from sweep.runner.threads import Crew, Threads
 from sweep.store import Result, provenance
 from sweep.store.files import Files
-from sweep.store.result import Pending
+from sweep.store.variables import Pending
 from sweep.task import Choice, Task
 
 if TYPE_CHECKING:

@@ -8,7 +8,8 @@ import numpy as np
 from sweep.design import Design, Grid
 from sweep.errors import SweepError
 from sweep.status import Status
-from sweep.store.result import PROGRESS, Pending, Variable
+from sweep.store.result import PROGRESS
+from sweep.store.variables import Pending, Variable
 from sweep.task import Field, Task
 
 _FLOAT = np.dtype("float64")

@@ -13,7 +13,8 @@ from sweep.runner.pieces import Piece
 from sweep.store import provenance, space
 from sweep.store.files import Files
 from sweep.store.reader import check, read_file
-from sweep.store.result import Pending, Result
+from sweep.store.result import Result
+from sweep.store.variables import Pending
 
 Finish = Callable[[Any], Any]
 
@@ -186,7 +187,7 @@ class Disk:
 def _with_additions(result: Result, finish: Finish | None) -> Result:
     if finish is None:
         return result
-    from sweep.store.datasets import from_dataset
+    from sweep.store.result import from_dataset
 
     extra = from_dataset(finish(result.to_dataset()))
     for name, variable in extra.variables.items():

@@ -1,7 +1,6 @@
 """Comparing a file with its checksums, and saying where they differ."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,43 +8,15 @@ import numpy as np
 
 from sweep.errors import SweepError
 from sweep.store.checksums import SUM
-from sweep.store.manifest import Entry, Manifest, text_crcs
-from sweep.store.result import BLOCK, Result, boxes_between
+from sweep.store.manifest import Manifest, ManifestEntry, text_crcs
+from sweep.store.result import Damage, Result
+from sweep.store.variables import BLOCK, boxes_between
 
 if TYPE_CHECKING:
     import h5py
 
 CURE = "Copy it again from where it was made, or run the experiment again with --force."
 _MOST_NAMED = 5
-
-
-@dataclass(frozen=True)
-class Damage:
-    """A part of a file that is not as it was written.
-
-    Attributes:
-        variable: None for an attribute of the whole file.
-        attribute: None for values, or for a variable that is lost or has other dimensions.
-        along, first, last: the values are among these runs (`along` is "run") or these entries of
-            that dimension, counted from 0.
-    """
-
-    variable: str | None
-    attribute: str | None = None
-    along: str | None = None
-    first: int | None = None
-    last: int | None = None
-
-    def __str__(self) -> str:
-        if self.attribute:
-            owner = f" of {self.variable}" if self.variable else ""
-            return f'the attribute "{self.attribute}"{owner}'
-        if self.along is None:
-            return str(self.variable)
-        one, many = ("run", "runs") if self.along == "run" else ("entry", "entries")
-        if self.first == self.last:
-            return f"{self.variable} at {one} {self.first:,}"
-        return f"{self.variable} within {many} {self.first:,} to {self.last:,}"
 
 
 def described(shown: Path | str, damage: Sequence[Damage]) -> str:
@@ -79,10 +50,12 @@ def in_description(file: "h5py.File", result: Result, manifest: Manifest) -> lis
     return found
 
 
-class Check:
+class ChecksumCheck:
     """Compares the first `done` values of a variable with its checksums, each block only once."""
 
-    def __init__(self, dataset: "h5py.Dataset", entry: Entry, along: str | None, done: int) -> None:
+    def __init__(
+        self, dataset: "h5py.Dataset", entry: ManifestEntry, along: str | None, done: int
+    ) -> None:
         self.dataset, self.entry, self.along, self.done = dataset, entry, along, done
         self.sound = np.zeros(entry.blocks.count, bool)
 

@@ -8,7 +8,6 @@ import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from sweep.errors import SweepError, warn
 from sweep.store import windows
@@ -22,7 +21,7 @@ _PAUSES = (0.05, 0.1, 0.25, 0.5, 1.0)
 class Files:
     """Only a finished result ever has the name that the user gave."""
 
-    def __init__(self, path: Any) -> None:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
         if not isinstance(path, str | os.PathLike) or not str(path) or "\0" in str(path):
             raise SweepError(f'path is {path!r}. Give the name of a file, such as "result.h5".')
         self.given = Path(path).expanduser()
@@ -36,7 +35,7 @@ class Files:
         )
 
     @classmethod
-    def of_result(cls, path: Any) -> "Files":
+    def of_result(cls, path: str | os.PathLike[str]) -> "Files":
         """For a result that is to be written, under a name that does not mislead."""
         files = cls(path)
         if files.given.suffix.lower() in _OTHER_KINDS:

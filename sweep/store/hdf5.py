@@ -8,7 +8,8 @@ import h5py
 import numpy as np
 
 from sweep.store.overlay import Overlay
-from sweep.store.result import Pending, Result, Variable
+from sweep.store.result import Result
+from sweep.store.variables import Pending, Variable
 
 BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
 # xarray would take such units for an encoding of dates, and convert the numbers.
@@ -89,6 +90,6 @@ def _set(owner: h5py.HLObject, attrs: Mapping[str, Any]) -> None:
         owner.attrs[key] = value
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     """Text that HDF5 can hold: valid UTF-8 without NUL."""
     return str(value).replace("\0", "\\0").encode(errors="backslashreplace").decode()

@@ -28,7 +28,7 @@ RUNNING = "checksums"
 
 
 @dataclass
-class Entry:
+class ManifestEntry:
     """One variable. `attributes` has the CRC-32 of each of its texts."""
 
     dims: tuple[str, ...]
@@ -40,7 +40,7 @@ class Entry:
 @dataclass
 class Manifest:
     attributes: dict[str, int] = field(default_factory=dict)
-    variables: dict[str, Entry] = field(default_factory=dict)
+    variables: dict[str, ManifestEntry] = field(default_factory=dict)
 
     def add(self, file: "h5py.File", result: Result, written: Mapping[str, np.ndarray]) -> None:
         """Enter what `hdf5.add` has just put in `file`, given the values that it has `written`."""
@@ -49,7 +49,7 @@ class Manifest:
             dataset, blocks = file[name], blocks_of(result, name)
             texts = text_crcs(dataset, dataset.attrs)
             dims = result.variables[name].dims
-            self.variables[name] = Entry(dims, blocks, texts, blocks.sums(0, values))
+            self.variables[name] = ManifestEntry(dims, blocks, texts, blocks.sums(0, values))
 
     def joined(self, names: Iterable[str]) -> np.ndarray:
         """The checksums of these variables, end to end."""
@@ -86,7 +86,7 @@ class Manifest:
             raise ValueError("its list of checksums has changed")
         record = json.loads(text)
         variables = {
-            name: Entry(
+            name: ManifestEntry(
                 tuple(about["dims"]),
                 Blocks(tuple(about["shape"]), about["rank"]),
                 about["attributes"],

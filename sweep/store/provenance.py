@@ -17,7 +17,8 @@ from sweep._version import __version__
 from sweep.errors import SweepError
 from sweep.store.files import Files
 from sweep.store.reader import read_file
-from sweep.store.result import BLOCK, FORMAT, FORMAT_VERSION, Result
+from sweep.store.result import FORMAT, FORMAT_VERSION, Result
+from sweep.store.variables import BLOCK
 
 REPLACE = "Choose another file, or replace it with --force (force=True in Python)."
 _PACKAGES = ("jax", "jaxlib", "diffrax", "optax", "llvmlite", "numpy", "scipy", "h5py")

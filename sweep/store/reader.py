@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import weakref
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -12,18 +13,11 @@ import numpy as np
 
 from sweep.errors import SweepError, suggest, warn
 from sweep.status import Status
-from sweep.store.damage import CURE, Check, Damage, in_description, refuse
+from sweep.store.damage import CURE, ChecksumCheck, in_description, refuse
 from sweep.store.files import PARTIAL, Files
 from sweep.store.manifest import RUNNING, Manifest
-from sweep.store.result import (
-    FORMAT,
-    FORMAT_VERSION,
-    LOADED_BYTES,
-    PROGRESS,
-    Result,
-    Variable,
-    blank,
-)
+from sweep.store.result import FORMAT, FORMAT_VERSION, PROGRESS, Damage, Result, blank
+from sweep.store.variables import LOADED_BYTES, Variable
 
 if TYPE_CHECKING:
     import h5py
@@ -33,7 +27,7 @@ _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _PLUMBING = {"CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "coordinates", "dtype"}
 
 
-def open_result(path: Any) -> "xarray.Dataset":
+def open_result(path: str | os.PathLike[str]) -> "xarray.Dataset":
     """Open a result file. One with more than 256 MiB of data is read on demand.
 
     An unfinished result opens with a warning. Its attribute `complete` is 0, and the rows that are
@@ -43,7 +37,7 @@ def open_result(path: Any) -> "xarray.Dataset":
     return read(path).to_dataset()
 
 
-def read(path: Any, *, guarded: bool = True) -> Result:
+def read(path: str | os.PathLike[str], *, guarded: bool = True) -> Result:
     """As `open_result`, but without xarray, and always on demand.
 
     Unless `guarded`, damage is not refused, and the caller must ask `Result.damage` for it.
@@ -133,7 +127,7 @@ def _add_checks(
         if stored.unfinished:
             shape, done = stored.unfinished
             values = values // math.prod(shape) * done
-        checks.append(Check(stored.dataset, entry, along, values))
+        checks.append(ChecksumCheck(stored.dataset, entry, along, values))
         stored.check = checks[-1] if guarded else None
 
     def damage() -> list[Damage]:
@@ -149,7 +143,7 @@ class _Keeper:
     """Closes a file when it is dropped."""
 
 
-def _open(path: Path, stack: ExitStack) -> Any:
+def _open(path: Path, stack: ExitStack) -> "h5py.File":
     import h5py
 
     # HDF5 reads strides faster by itself. But it shares what it has read among all who open a file,
@@ -161,10 +155,10 @@ def _open(path: Path, stack: ExitStack) -> Any:
     return stack.enter_context(h5py.File(stack.enter_context(open(path, "rb", buffering=2)), "r"))
 
 
-class Stored:
+class StoredArray:
     """A variable on disk. Rows from `done` on are blank, whatever the file holds there."""
 
-    def __init__(self, dataset: Any, shown: Path) -> None:
+    def __init__(self, dataset: "h5py.Dataset", shown: Path) -> None:
         self.dataset, self.shown = dataset, shown
         self.shape, self.dtype = dataset.shape, dataset.dtype
         self.is_text = self.dtype.kind in "OS"
@@ -173,7 +167,7 @@ class Stored:
         elif _plain(dataset.attrs.get("dtype")) == "bool":
             self.dtype = np.dtype(bool)
         self.keeper: _Keeper | None = None
-        self.check: Check | None = None
+        self.check: ChecksumCheck | None = None
         self.unfinished: tuple[tuple[int, ...], int] | None = None
 
     def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
@@ -194,7 +188,7 @@ class Stored:
         return values
 
 
-def _contents(file: Any, path: Path, shown: Path) -> tuple[Result, Manifest | None]:
+def _contents(file: "h5py.File", path: Path, shown: Path) -> tuple[Result, Manifest | None]:
     import h5py
 
     from sweep.store.hdf5 import BARE_DIMENSION
@@ -213,7 +207,7 @@ def _contents(file: Any, path: Path, shown: Path) -> tuple[Result, Manifest | No
         if BARE_DIMENSION not in str(dataset.attrs.get("NAME")):
             dims = (name,) if dataset.is_scale else tuple(d[0].name[1:] for d in dataset.dims)
             coords.update(dims, str(_plain(dataset.attrs.get("coordinates", ""))).split())
-            variables[name] = Variable(dims, Stored(dataset, shown), _attributes(dataset))
+            variables[name] = Variable(dims, StoredArray(dataset, shown), _attributes(dataset))
     result = Result(variables, attrs, path)
     sizes = result.sizes
     for name, variable in variables.items():
@@ -235,7 +229,7 @@ def _contents(file: Any, path: Path, shown: Path) -> tuple[Result, Manifest | No
     return result, manifest
 
 
-def _attributes(owner: Any) -> dict[str, Any]:
+def _attributes(owner: "h5py.HLObject") -> dict[str, Any]:
     from sweep.store.hdf5 import OTHER_UNITS
 
     keys = [key for key in owner.attrs if key not in _PLUMBING and not key.startswith("_")]
@@ -252,7 +246,11 @@ def _plain(value: Any) -> Any:
 def _check_signature(path: Path, shown: Path) -> None:
     if not path.exists():
         others = [other.name for other in path.parent.glob("*.h5")]
-        hint = suggest(path.name, sorted(others)) if others else "Check the name and the folder."
+        hint = (
+            suggest(path.name, sorted(others))
+            if others
+            else "ChecksumCheck the name and the folder."
+        )
         raise SweepError(f"{shown} does not exist. {hint}")
     if path.is_file():
         with open(path, "rb") as file:
@@ -280,6 +278,6 @@ def _explained(shown: Path) -> Iterator[None]:
     except SweepError:
         raise
     except PermissionError:
-        raise SweepError(f"{shown} cannot be read. Check its permissions.") from None
+        raise SweepError(f"{shown} cannot be read. ChecksumCheck its permissions.") from None
     except (OSError, RuntimeError, LookupError, ValueError, TypeError, AttributeError) as error:
         raise SweepError(f"{shown} is damaged or cut short. {CURE} ({error})") from error

@@ -2,7 +2,7 @@
 
 import os
 from contextlib import closing
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from sweep.errors import SweepError
 from sweep.store import provenance
@@ -14,10 +14,10 @@ if TYPE_CHECKING:
     import xarray
 
 
-def save(dataset: "xarray.Dataset", path: Any, *, force: bool = False) -> None:
+def save(dataset: "xarray.Dataset", path: str | os.PathLike[str], *, force: bool = False) -> None:
     """Write a Dataset as a result file. Without `force`, only the same result is written over."""
     from sweep.store import hdf5
-    from sweep.store.datasets import from_dataset
+    from sweep.store.result import from_dataset
 
     files, result, overlay = Files.of_result(path), from_dataset(dataset), Overlay()
     result.attrs = provenance.common() | result.attrs | provenance.dated()

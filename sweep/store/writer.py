@@ -26,7 +26,8 @@ from sweep.store.files import Files, move
 from sweep.store.manifest import RUNNING, Manifest
 from sweep.store.overlay import Overlay, write_at
 from sweep.store.reader import unfinished_manifest
-from sweep.store.result import BLOCK, PROGRESS, Pending, Result, blank
+from sweep.store.result import PROGRESS, Result, blank
+from sweep.store.variables import BLOCK, Pending
 
 CHECKPOINT_SECONDS = 1.0
 # Beyond this size, filling a file with NaN first would double a long job's writing.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sweep.store.damage import Damage
+from sweep.store.result import Damage
 
 # With this, a state keeps its digits however small it gets.
 LEAST_ATOL = 1e-300

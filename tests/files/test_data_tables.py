@@ -34,6 +34,7 @@ def rain(path, calendar=MARCH, **keys):
     [
         "day,rain\n0,1.5\n13,2\n",
         "0 1.5\n13 2\n",
+        "rain,day\n1.5,0\n2,13\n",
         "# day rain\n0 1.5\n13 2\n",
         "Rainfall, by day\nYear;2020\n\nday;Rain\nd;mm\n0;1,5\n;\n13;2\n\nSource: the station\n",
         ",day,rain\n0,0,1.5\n1,13,2\n",
@@ -77,6 +78,7 @@ def test_ambiguous_dates_need_their_format(saved):
         ("day,rain\n0,1,5\n1,2,5\n", "semicolons"),
         ("day,rain\n0,1\n1,2\nTotal,3\n", 'row 4, column "day", has "Total"'),
         ("date,rain\n14/03/2020,1\n03/15/2020,2\n", "row 3.* not a date like those above"),
+        ("date,rain\n43891,1\n", "number for a date"),
         ("day,rain\n", "no numbers"),
     ],
 )
@@ -116,12 +118,20 @@ def test_a_matrix_is_told_from_its_labels(saved, text, labels):
         ("share\n3,0\n0,5\n", None),
         ("0-19,20+\n3,0.5\n", AGES),
         ("age,share\n0-19,3\n20+,0.5\n", AGES),
+        ("age,share,remarks\n0-19,3,checked\n20+,0.5,\n", AGES),
+        ("share,age\n3,0-19\n0.5,20+\n", AGES),
         ("age,share\n0,3\n20,0.5\n", ("0", "20")),
     ],
 )
 def test_a_vector_is_told_from_its_labels(saved, text, labels):
     found = read_array(saved(text), axes=1)
     assert (found.values.tolist(), found.labels) == ([3, 0.5], (labels,))
+
+
+@pytest.mark.parametrize("cell", ["NA", "about 3", "#DIV/0!"])
+def test_a_first_row_with_a_mistake_is_not_taken_for_the_header(saved, cell):
+    with pytest.raises(SweepError, match='row 2, column "share"'):
+        read_array(saved(f"age,share\nyoung,{cell}\nadult,2\nold,1\n"))
 
 
 def test_a_workbook_gives_dates_and_the_sheet_that_is_named(tmp_path):

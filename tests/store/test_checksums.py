@@ -19,7 +19,7 @@ from sweep.cli import main
 from sweep.runner import execute
 from sweep.store import datasets, reader, save
 from sweep.store.checksums import Blocks
-from sweep.store.result import boxes_between
+from sweep.store.variables import boxes_between
 from tests.runner.toys import UNIT, Toy, square, with_mean
 
 GRID = sweep.grid({"a": {**UNIT, "count": 10}, "b": [1, 2, 3]})

@@ -15,7 +15,7 @@ import sweep
 from sweep.cli import main
 from sweep.report import export
 from sweep.runner import execute
-from sweep.store import result, save
+from sweep.store import save, variables
 from tests.runner.toys import UNIT, Toy
 from tests.store.test_files import VERSION_1
 
@@ -41,7 +41,7 @@ def test_show():
 
 
 def test_show_as_json_in_small_blocks(monkeypatch):
-    monkeypatch.setattr(result, "BLOCK", 2)
+    monkeypatch.setattr(variables, "BLOCK", 2)
     record = json.loads(command("show", VERSION_1, "--json").stdout)
     assert record["failures"] == {"STEP_LIMIT": 1} and record["solver"]["rtol"] == 1e-6
     growth = record["variables"]["growth"]

@@ -15,7 +15,7 @@ import sweep
 from sweep import SweepError, SweepWarning
 from sweep.runner import execute
 from sweep.store import datasets, reader, save
-from sweep.store.result import blocks
+from sweep.store.variables import blocks
 from tests.runner.toys import UNIT, Toy, square
 
 VERSION_1 = Path(__file__).with_name("data") / "format-1.h5"

@@ -11,8 +11,8 @@ import xarray as xr
 from sweep.report.figures.labels import brief, symbol
 from sweep.runner.tally import Tally
 from sweep.status import Status
-from sweep.store.result import BLOCK, Variable, blocks
-from sweep.store.statistics import spread as range_of
+from sweep.store.variables import BLOCK, Variable, blocks
+from sweep.store.variables import spread as range_of
 
 Index = dict[str, Any]
 # The lines or panels of a figure: a label for each, and where its numbers lie.
