@@ -53,7 +53,7 @@ TESTS = LOGIC | {
     "!=": _named("not_equal"),
 }
 
-OPERATORS = {
+OPERATORS: dict[str, Operation] = {
     **TESTS,
     "+": _named("add"),
     "-": _named("subtract"),

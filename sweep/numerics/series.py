@@ -18,6 +18,7 @@ import numpy as np
 
 from sweep.compiler import Node, Unsupported, downstream, nodes_of, order
 from sweep.compiler.derivatives import partials
+from sweep.lookup import Lookup
 
 # A linear form: for each moving node, its constant weight. The constant term is left out, since
 # it is in no coefficient but the first.
@@ -167,7 +168,7 @@ class Series:
     def _of_time(self, node: Node) -> Form:
         """A jump or a kink in time, seen from within one of its pieces."""
         a, b = node.args[0], node.args[-1]
-        if node.truth or node.op in _STEPWISE:
+        if node.truth or node.op in _STEPWISE or isinstance(node.op, Lookup):
             return {}
         if node.op in ("min", "max"):
             return self._chosen(node, a < b if node.op == "min" else a > b, a, b)

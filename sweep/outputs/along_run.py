@@ -127,8 +127,8 @@ def _with_sensitivities(request: Request, backend: Backend) -> Source:
 
     def directions(row: Row, shared: Shared) -> tuple[jax.Array, jax.Array]:
         units = shared[shared_size:].reshape(group, count) if appended else groups[0]
-        sizes = abs(request.addressed(row, shared))
-        sizes = units @ jnp.where(sizes < jnp.inf, sizes, 0.0)
+        values = request.addressed(row, shared)
+        sizes = jnp.matmul(units, jnp.where(jnp.isfinite(values), jnp.abs(values), 0.0))
         sizes = jax.lax.stop_gradient(jnp.where(sizes == 0, 1.0, sizes))
         return units * sizes[:, None], sizes
 

@@ -116,8 +116,10 @@ def test_a_result_that_xarray_wrote_again_compressed(tmp_path):
 def test_a_large_result_reads_only_what_is_asked_for(tmp_path, lazy, monkeypatch):
     design = sweep.grid({"a": {**UNIT, "count": 50}, "b": [1, 2]})
     execute(Toy(), design, path=tmp_path / "x.h5").close()
-    read, real = [], reader.Stored.__getitem__
-    monkeypatch.setattr(reader.Stored, "__getitem__", lambda *a: read.append(real(*a)) or read[-1])
+    read, real = [], reader.StoredArray.__getitem__
+    monkeypatch.setattr(
+        reader.StoredArray, "__getitem__", lambda *a: read.append(real(*a)) or read[-1]
+    )
     growth = sweep.open_result(tmp_path / "x.h5").growth
     gc.collect()
     assert growth.sel(b=2, time=2.5)[::49].values.tolist() == [5, 7.5]

@@ -5,13 +5,14 @@ Derivatives are central differences of the R0 that is compiled already. They onl
 
 import functools
 from collections.abc import Mapping
+from typing import cast
 
 import numpy as np
 
 from sweep.analysis.equilibria.dynamics import Dynamics
 from sweep.analysis.r0.reproduction import ReproductionNumber
 from sweep.errors import SweepError
-from sweep.model import Flat
+from sweep.model import Flat, Model
 from sweep.system.node_values import NodeValues
 
 _STEP = 1e-5
@@ -90,7 +91,7 @@ class TransmissionParameters:
         return (above - below) * weight if abs(above - below) > 1e-14 * above else 0.0
 
     def _with(self, values: Values) -> Flat:
-        return Flat(self._flat.model.with_values(values))
+        return Flat(cast(Model, self._flat.model).with_values(values))
 
     def _r0_of(self, flat: Flat) -> float:
         return float(self._r0.at(self._time, flat.p, flat.y0)[0].overall)

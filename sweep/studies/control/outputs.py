@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -152,7 +152,7 @@ def _following(problem: ControlProblem, controlled: list[str], nodes: int) -> Mo
         current = {_OWN + name: flat.parameters.pick(values, name) for name in controlled}
         return flat.definitions(t, state, values) | current
 
-    model = with_weights(flat.model, course)
+    model = with_weights(cast(Model, flat.model), course)
     model._equations, model._definitions = equations, definitions
     model._dims = flat.dims | {_OWN + k: flat.dims[k] for k in controlled if k in flat.dims}
     return model
