@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sweep.compiler.graph import Node, order
-from sweep.compiler.transforms import nodes_of, refuse
+from sweep.compiler.transforms import Nodes, nodes_of, refuse
 from sweep.lookup import Lookup
 
 _FLAT = ("floor", "ceil", "rint", "trunc", "hold", "bit_or")
@@ -70,6 +70,16 @@ def jacobian(outputs: Any, inputs: Any) -> np.ndarray:
     for row, node in zip(matrix, results, strict=True):
         row[:] = [slopes[node].get(i, node.graph.const(0.0)) for i in range(len(sources))]
     return matrix
+
+
+def along(outputs: np.ndarray, inputs: Nodes, direction: Nodes) -> np.ndarray:
+    """The derivative of `outputs` as `inputs` move in `direction`, at the cost of one column."""
+    pairs = zip(nodes_of(inputs), nodes_of(direction), strict=True)
+    slopes = {node: {0: change} for node, change in pairs}
+    for node in order(outputs, slopes.__contains__):
+        if node not in slopes:
+            slopes[node] = _slopes(node, [slopes[arg] for arg in node.args])
+    return np.array([slopes[node].get(0, node.graph.const(0.0)) for node in outputs], object)
 
 
 def _slopes(node: Node, given: list[dict[int, Node]]) -> dict[int, Node]:

@@ -46,9 +46,9 @@ def direction(r0: ReproductionNumber, dynamics: Dynamics) -> Direction:
     v[infected], w[infected] = _null_vector(block.T), _null_vector(block)
     v /= v @ w
     w[others] = -np.linalg.solve(rows[:, others], rows @ w)
-    second = dynamics.second_order(state, w)
     dy = (disease_free(step) - disease_free(-step)) / (2 * step)
-    shift, terms = second.slope + second.jacobian @ dy, second.jacobian * w
+    shift = dynamics.curvature(state, w, dy[None], 1.0)[0]
+    terms = dynamics.curvature(state, w, np.diag(w), 0.0).T
     a, b = float(v @ terms.sum(axis=1)), float(v @ shift)
     if not (abs(a) > 1e-9 * np.abs(v) @ np.abs(terms).sum(axis=1) and abs(b) > 0):
         return Direction(None, (a, b), "A coefficient is 0, so terms of higher order decide.")

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep.analysis.equilibria.derivatives import derivatives
+from sweep.analysis.equilibria.derivatives import curvature_table, jacobian_table, rates_table
 from sweep.arrays import Parameters, Row, Scalar, State
 from sweep.engines.choice import batched
 from sweep.errors import SweepError
@@ -124,24 +124,24 @@ class Dynamics:
         self._shared = np.concatenate([[self.time], self.p, slopes[list(self._moving)]])
 
     def __call__(self, states: np.ndarray) -> Local:
-        return self._local(1, states)
-
-    def second_order(self, state: np.ndarray, direction: np.ndarray) -> Local:
-        """The `Local` of (df/dy) `direction`, in place of f."""
-        return self._local(2, np.append(state, direction))
-
-    def _local(self, order: int, rows: np.ndarray) -> Local:
-        function = derivatives(self.flat, order, self._moving)
-        table = function(rows.reshape(-1, rows.shape[-1]), self._shared)
-        table = table.reshape(*rows.shape[:-1], self.size, self.size + 3)
+        table = jacobian_table(self.flat, self._moving)(states.reshape(-1, self.size), self._shared)
+        table = table.reshape(*states.shape, self.size + 3)
         return Local(table[..., 0], table[..., 3:], table[..., 2], table[..., 1])
+
+    def curvature(self, y: np.ndarray, w: np.ndarray, u: np.ndarray, change: float) -> np.ndarray:
+        """How (df/dy) w changes at `y`, along each row of `u` and a `change` of the parameter."""
+        shared = self._shared.copy()
+        shared[1 + self.p.size :] *= change
+        return curvature_table(self.flat, self._moving)(
+            np.hstack(np.broadcast_arrays(y, w, u)), shared
+        )
 
     def rates(self, states: np.ndarray) -> np.ndarray:
         """f alone. For a small model, that is not worth compiling on its own."""
         if self.size <= _MOST_UNROLLED:
             return self(states).rates
         rows, shared = states.reshape(-1, self.size), self._shared[: 1 + self.p.size]
-        return derivatives(self.flat, 0)(rows, shared).reshape(states.shape)
+        return rates_table(self.flat)(rows, shared).reshape(states.shape)
 
     def typical(self, known: Sequence[np.ndarray] = ()) -> np.ndarray:
         """A size for each state, from the start and from `known` states; never 0."""
