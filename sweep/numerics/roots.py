@@ -6,6 +6,9 @@ There are four searches, since there are four things that a caller may know:
 - `first_crossing`: derivatives and a start, and no root on the way may be missed.
 - `crossing_in_step`: the same within one step of a solver, where speed counts.
 - `nearest_root`: only values, and a start that is somewhere on the right scale.
+
+`root_between` is for plain numbers and a bracket. SciPy's `brentq` would do, but takes longer to
+import than a whole bifurcation diagram takes to compute.
 """
 
 from collections.abc import Callable
@@ -42,6 +45,29 @@ def newton_in_bracket(old: Bracket, value: Scalar, slope: Scalar) -> tuple[Brack
     newton = old.x - value / slope
     usable = (slope > 0) & (slope < jnp.inf) & (newton >= low) & (newton <= high)
     return Bracket(low, high, jnp.where(usable, newton, (low + high) / 2)), usable
+
+
+def root_between(function: Callable[[float], float], a: float, b: float) -> float:
+    """Where `function` changes sign between `a` and `b`, to rounding, even if it jumps there.
+
+    It is false position with Anderson and Björck's rule, and later a bisection at every other step.
+    """
+    at_a, at_b = function(a), function(b)
+    if at_a == 0:
+        return a
+    for count in range(_MAX_REFINEMENTS):
+        if at_b == 0 or abs(b - a) <= 1e-15 * abs(b):
+            break
+        x = b - (b - a) * at_b / (at_b - at_a)
+        if not min(a, b) < x < max(a, b) or (count >= 10 and count % 2):
+            x = (a + b) / 2
+        value = function(x)
+        if (value > 0) == (at_b > 0):
+            at_a *= 1 - value / at_b if value / at_b < 1 else 0.5
+        else:
+            a, at_a = b, at_b
+        b, at_b = x, value
+    return b
 
 
 def first_crossing(

@@ -4,18 +4,19 @@ The unknowns are the logarithms of the states that are present, and the paramete
 range. So a branch stays positive, and is followed as well at 1e-9 as at 1e7.
 """
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 
 from sweep.analysis.equilibria.dynamics import Dynamics, term_sizes
 from sweep.analysis.equilibria.equations import solve
 from sweep.analysis.equilibria.stability import resolution, spectrum
 from sweep.analysis.equilibria.totals import held
 from sweep.numerics.newton import root_on_plane
+from sweep.numerics.roots import root_between
 
 FOLD, BRANCH_POINT, HOPF = "fold", "branch point", "Hopf"
 _MOST_POINTS = 3000
@@ -207,13 +208,18 @@ class Curve:
             inside = self.corrected(z + part * (new - z), new - z)[0]
             return self.point(self.state(inside), inside[-1])
 
+        def growth(k: int, part: float) -> float:
+            """The real part of an eigenvalue, or 0 where it is too small to tell from that."""
+            value = at(part).eigenvalues[k].real
+            return 0.0 if abs(value) < noise / 64 and 0 < part < 1 else value
+
         found: list[tuple[float, Point]] = []
         crossing = (first.eigenvalues.real > 0) != (last.eigenvalues.real > 0)
-        for k in np.flatnonzero(crossing):
+        for k in np.flatnonzero(crossing).tolist():
             noise = resolution(self.dynamics.at(self.span.value(last.share)), last.state)
             if max(abs(first.eigenvalues[k].real), abs(last.eigenvalues[k].real)) <= noise:
                 continue
-            part = brentq(lambda s, k=k: at(s).eigenvalues[k].real, 0, 1, xtol=1e-30, disp=False)
+            part = root_between(functools.partial(growth, k), 0.0, 1.0)
             point = at(part)
             special = FOLD if tangent[-1] * turned[-1] < 0 else BRANCH_POINT
             special = HOPF if abs(point.eigenvalues[k].imag) > 1e6 * noise else special

@@ -11,6 +11,7 @@ from sweep.analysis.equilibria.search import Root, Search
 from sweep.analysis.equilibria.stability import resolution, routh_hurwitz, spectrum, verdict
 from sweep.analysis.equilibria.totals import conserved, sum_text
 from sweep.errors import warn
+from sweep.numerics.roots import root_between
 
 
 @dataclass(frozen=True)
@@ -146,10 +147,7 @@ def _turning_point(search: Search, root: Root) -> list[str]:
             return float(spectrum(dynamics, jacobian, zeros).real.max(initial=-np.inf))
 
         if growth(0.0) > 0 > growth(0.999):
-            # SciPy is slow to import.
-            from scipy.optimize import brentq
-
-            edge = (root.state + brentq(growth, 0.0, 0.999, xtol=1e-14) * direction)[largest]
+            edge = (root.state + root_between(growth, 0.0, 0.999) * direction)[largest]
             gains = [f" into {labels[j]}" for j in np.flatnonzero(direction > 0)]
             return [
                 f"As {labels[largest]} is drained{''.join(gains)}, the family is unstable above "

@@ -87,11 +87,24 @@ class Search:
                     )
                     break
                 self._explored.add(face.tobytes())
-                batch.append(self._starts(parent) * face)
+                starts = self._starts(parent) * face
+                batch.append(starts[[0, -1]] if self._is_linear(face) else starts)
         if batch:
             starts = np.vstack(batch)
             self._try(np.vstack([starts, starts]), np.arange(2 * len(starts)) < len(starts))
         return is_whole
+
+    def _is_linear(self, face: np.ndarray) -> bool:
+        """Whether `face` has no infection and its rates are linear, as they often are.
+
+        Every start then leads to the same equilibrium, or family.
+        """
+        dynamics = self.dynamics
+        if dynamics.infected[face].any() or not dynamics.infected.any():
+            return False
+        points = dynamics.scattered(self._typical(), max(2, round(16 * self._effort)), (-6, 6))
+        slopes = dynamics(points * face).jacobian[:, face][..., face]
+        return bool((np.abs(slopes - slopes[0]) <= 1e-13 * np.abs(slopes[0])).all())
 
     def _typical(self) -> np.ndarray:
         return self.dynamics.typical([root.state for root in self.roots])

@@ -13,6 +13,7 @@ from sweep.analysis.equilibria.dynamics import Dynamics
 from sweep.analysis.r0.reproduction import ReproductionNumber
 from sweep.errors import SweepError
 from sweep.model import Flat, Model
+from sweep.numerics.roots import root_between
 from sweep.system.node_values import NodeValues
 
 _STEP = 1e-5
@@ -51,9 +52,6 @@ class TransmissionParameters:
 
     def scaled_to_threshold(self) -> tuple[list[str], float, Flat] | None:
         """Those that raise the infections, their common factor at R0 = 1, and the model there."""
-        # SciPy is slow to import.
-        from scipy.optimize import brentq
-
         names = [name for name, (_, sign) in self._effects.items() if sign > 0]
 
         def scaled(log: float) -> Flat:
@@ -65,7 +63,7 @@ class TransmissionParameters:
         first = excess(0.0)
         for log in -np.sign(first) * 2.0 ** np.arange(-1, 6):
             if names and first * excess(log) <= 0:
-                root = brentq(excess, 0.0, log, xtol=1e-15, disp=False)
+                root = root_between(excess, 0.0, log)
                 return (names, np.exp(root), scaled(root)) if abs(excess(root)) < 1e-9 else None
         return None
 

@@ -1,4 +1,5 @@
 import functools
+from collections import OrderedDict
 from decimal import Decimal
 
 import jax.numpy as jnp
@@ -8,10 +9,13 @@ import sympy
 from scipy.optimize import brentq
 
 import sweep
+from sweep import cache
+from sweep.analysis.equilibria import derivatives
 from sweep.analysis.equilibria.dynamics import Dynamics
 from sweep.analysis.equilibria.equilibrium import described
 from sweep.analysis.equilibria.search import Search
 from sweep.analysis.equilibria.stability import routh_hurwitz
+from sweep.compiler import machine
 from sweep.model import Flat
 from tests.analysis.equilibria import equilibrium_models as models
 
@@ -287,3 +291,26 @@ def test_a_flow_that_drives_a_state_negative():
     (warning,) = analysis.warnings
     assert warning.startswith("S can become negative: at S = 0 and V = 1 its rate is -2.")
     assert warning in [str(w.message) for w in caught]
+
+
+def test_other_values_compile_nothing(monkeypatch):
+    model = sweep.load("diarrhoea")
+    sweep.equilibria(model)
+    monkeypatch.setattr(machine.Code, "__init__", pytest.fail)
+    p = model.parameters
+    for beta in p["beta"] * np.array([0.7, 1.3]):
+        _, endemic = sweep.equilibria(model.with_values({"beta": beta}))
+        assert endemic.state["S"] == pytest.approx((p["gamma"] + p["mu"]) / beta, rel=1e-12)
+
+
+def test_derivatives_by_xla_agree_with_those_from_the_graph(monkeypatch):
+    def tables():
+        monkeypatch.setattr(cache, "entries", OrderedDict())
+        dynamics = Dynamics(Flat(models.age_structured()), "q").at(0.07)
+        y, w, *u = dynamics.scattered(dynamics.typical(), 4, (-1, 1))
+        return *dynamics(y)[:3], dynamics.curvature(y, w, np.array(u), 1.0)
+
+    from_graph = tables()
+    monkeypatch.setattr(derivatives, "_MOST_ENTRIES", 0)
+    for one, other in zip(from_graph, tables(), strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-10)

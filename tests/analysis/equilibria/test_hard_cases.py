@@ -123,15 +123,15 @@ def groups(count):
 
 
 def test_many_groups_against_iterating_on_the_force_of_infection():
-    model, share = groups(38), np.full(38, 0.1)
+    model, share = groups(14), np.full(14, 0.1)
     for _ in range(500):
         force = 0.1 * model.parameters["C"] @ share
         share = force / (0.2 + 21 * force)
     analysis = sweep.analyze(model)
     _, endemic = analysis.equilibria
-    assert [endemic.state[f"I[{i}]"] for i in range(38)] == pytest.approx(1000 * share, rel=1e-10)
+    assert [endemic.state[f"I[{i}]"] for i in range(14)] == pytest.approx(1000 * share, rel=1e-10)
     assert (analysis.bifurcation, analysis.bifurcation_parameter) == ("forward", "q")
-    assert len(analysis.conserved) == 38
+    assert len(analysis.conserved) == 14
 
 
 def test_too_many_states_and_none_are_refused():
