@@ -134,6 +134,6 @@ def polished(
         new = jnp.where((scale == 0) | (jnp.abs(new) < 1e-20 * scale), 0.0, new)
         return new, jnp.abs(new - x), count + 1
 
-    first = (start, jnp.full(len(start), jnp.inf), jnp.zeros(()))
+    first: tuple[jax.Array, ...] = (start, jnp.full(len(start), jnp.inf), jnp.zeros(()))
     x, change, _ = jax.lax.while_loop(going, step, first)
     return x, jnp.all(change <= 1e-7 * jnp.abs(x) + 1e-11 * scale)

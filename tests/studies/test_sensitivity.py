@@ -87,7 +87,9 @@ def test_each_doubt_is_warned_of_and_kept(sobol, prcc):
 def indices_of(method, x, y, tolerance=None, **coords):
     data = xr.Dataset({"y": (("run", *coords), y)}, {"a": ("run", x[0]), "b": ("run", x[1])})
     data = data.assign_coords(coords).assign_attrs(time="[0.0, 1.0]")
-    return data.merge(variables.Study(method, ["a", "b"], 0.95).variables(data, "y", tolerance))
+    return data.merge(
+        variables.IndexEstimator(method, ["a", "b"], 0.95).variables(data, "y", tolerance)
+    )
 
 
 def test_ranks_among_runs_that_died_out_are_doubted():
@@ -144,7 +146,7 @@ def test_prcc_has_signs_and_p_values(prcc):
 @pytest.mark.parametrize("block", [500, 1500, 3000])
 def test_a_large_output_read_in_blocks_gives_the_same(prcc, monkeypatch, block):
     monkeypatch.setattr(variables, "BLOCK", block)
-    found = variables.Study("prcc", ["a", "b", "c"], 0.95).variables(prcc[0], "z", None)
+    found = variables.IndexEstimator("prcc", ["a", "b", "c"], 0.95).variables(prcc[0], "z", None)
     np.testing.assert_allclose(found.z_prcc, prcc[0].z_prcc, atol=1e-12)
 
 

@@ -53,7 +53,7 @@ class Moment(NamedTuple):
     p: jax.Array
     y0: jax.Array
     agenda: Agenda
-    switch: jax.Array  # when a condition on the time next switches
+    switch: jax.Array  # when a condition on the time next switches, or a pulse is at its centre
     switches: jax.Array  # how many have been passed
     h: jax.Array
     rate: jax.Array  # the model's fastest, at the last event
@@ -87,7 +87,9 @@ class Approach:
         graph = ModelGraph.of(flat)
         self._flat, self._options, self._is_timed = flat, options, graph.is_timed
         self._core = np.isin(np.arange(flat.states.size), graph.core)
-        self._schedule = Schedule(flat, Smoothness.of(flat).switches if graph.is_timed else None)
+        smoothness = Smoothness.of(flat, locate=False) if graph.is_timed else None
+        self._schedule = Schedule(flat, smoothness.switches if smoothness else None)
+        self._pulses = smoothness.pulses if smoothness else None
         self.t0, self._horizon = t0, jnp.maximum(options.own_end, options.end)
         self._length = options.own_end - options.own_start
         # How far ahead switches are looked for.
@@ -98,13 +100,9 @@ class Approach:
         agenda = self._schedule.begin(p, y0)
         # An event at no defined time must fail the run, not just never happen.
         status = jnp.where(jnp.isnan(agenda.times).any(), Status.NOT_FINITE.value, zero)
+        t, never, ranges = zero + self.t0, zero + jnp.inf, jnp.zeros((4, len(y0)))
         run = Moment(
-            *(zero + self.t0, y0, p, y0, agenda),
-            **dict.fromkeys(("switches", "h", "rate", "steps", "window", "unwatched"), zero),
-            switch=zero + jnp.inf,
-            peak=y0,
-            status=status,
-            ranges=jnp.zeros((4, len(y0))),
+            t, y0, p, y0, agenda, never, zero, zero, zero, y0, zero, status, ranges, zero, zero
         )
         return self._with_switch(self._restarted(run))
 
@@ -120,7 +118,7 @@ class Approach:
         """`run` after the next event, if that is due, and knowing its next switch."""
         if self._flat.events:
             agenda, y, p = self._schedule.apply_next(run.agenda, run.t, run.y, run.p, run.y0)
-            after = self._restarted(run._replace(y=y, p=p, agenda=agenda))
+            after = self._restarted(run._replace(y=jnp.asarray(y), p=jnp.asarray(p), agenda=agenda))
             run = choose(run.agenda.due(run.t).any(), after, run)
         return self._with_switch(run)
 
@@ -166,12 +164,15 @@ class Approach:
         )[0]
 
     def _with_switch(self, run: Moment) -> Moment:
-        if not self._schedule.switches:
+        if not (self._schedule.switches or self._pulses):
             return run
         far, constants = stop_gradient(run.t) + self._reach, jnp.append(run.p, run.y0)
         # The length of this span only sets how finely a curved condition is scanned.
         span = far - 0.16 * self._reach, far
-        switch = earliest(self._schedule.next_breaks(run.agenda, run.t, constants, span)[1:])
+        times = self._schedule.next_breaks(run.agenda, run.t, constants, span)[1:]
+        if self._pulses:
+            times = jnp.append(times, stop_gradient(self._pulses.after(run.t, constants, *span)))
+        switch = earliest(times)
         return run._replace(switch=switch, switches=run.switches + (run.t >= run.switch))
 
     def _restarted(self, run: Moment) -> Moment:

@@ -11,7 +11,13 @@ from contextlib import suppress
 
 import numpy as np
 
-from sweep.analysis.equilibria.continuation import BRANCH_POINT, Curve, Lost, Point, Range
+from sweep.analysis.equilibria.continuation import (
+    BRANCH_POINT,
+    CurvePoint,
+    EquilibriumCurve,
+    Lost,
+    Range,
+)
 from sweep.analysis.equilibria.dynamics import Dynamics, Start, quietly
 from sweep.analysis.equilibria.search import Root, Search
 from sweep.analysis.equilibria.totals import conserved, held
@@ -28,9 +34,9 @@ class Branches:
     @quietly
     def __init__(self, dynamics: Dynamics, span: Range, disease_free: Start | None) -> None:
         self.dynamics, self.span, self._disease_free = dynamics, span, disease_free
-        self.lines: list[list[Point]] = []
-        self._curves: list[Curve] = []
-        self._junctions: list[Point] = []
+        self.lines: list[list[CurvePoint]] = []
+        self._curves: list[EquilibriumCurve] = []
+        self._junctions: list[CurvePoint] = []
         self._queue: list[tuple[int, int, int, Callable[[], None]]] = []
         self._order = itertools.count()
         self._warned: set[str] = set()
@@ -47,12 +53,12 @@ class Branches:
     def _later(
         self, present: np.ndarray, rank: int, work: Callable[..., None], *args: object
     ) -> None:
-        entry = (int(present.sum()), rank, next(self._order), functools.partial(work, *args))
-        heapq.heappush(self._queue, entry)
+        task: Callable[[], None] = functools.partial(work, *args)
+        heapq.heappush(self._queue, (int(present.sum()), rank, next(self._order), task))
 
     def _from_root(self, root: Root, share: float) -> None:
         state = root.state
-        curve = Curve(self.dynamics, self.span, state > 0, self.totals, len(self.totals))
+        curve = EquilibriumCurve(self.dynamics, self.span, state > 0, self.totals, len(self.totals))
         if root.family:
             if state[self.dynamics.infected].any() or not self._disease_free:
                 self._warn("Some equilibria are not isolated, so they form no branch to follow.")
@@ -69,7 +75,7 @@ class Branches:
         back = [] if end == "loop" else self._followed(curve, z, -tangent)[0]
         self._add(curve, back[:0:-1] + onward)
 
-    def _family(self, root: Root, share: float) -> tuple[Curve, np.ndarray]:
+    def _family(self, root: Root, share: float) -> tuple[EquilibriumCurve, np.ndarray]:
         """The curve of the disease-free state of R0, held in place within its family."""
         plain = self.dynamics
         dynamics = Dynamics(plain.flat, plain.parameter, self._disease_free)
@@ -78,13 +84,17 @@ class Branches:
         if not np.isfinite(state).all():
             raise Lost
         totals = conserved(there, state > 0, state > 0)
-        return Curve(dynamics, self.span, state > 0, totals, len(self.totals) + root.family), state
+        return EquilibriumCurve(
+            dynamics, self.span, state > 0, totals, len(self.totals) + root.family
+        ), state
 
-    def _from_junction(self, junction: Point, direction: np.ndarray, present: np.ndarray) -> None:
+    def _from_junction(
+        self, junction: CurvePoint, direction: np.ndarray, present: np.ndarray
+    ) -> None:
         ends = [line[i] for line in self.lines for i in (0, -1)]
         if any(end is junction for end in ends):
             return
-        curve = Curve(self.dynamics, self.span, present, self.totals, len(self.totals))
+        curve = EquilibriumCurve(self.dynamics, self.span, present, self.totals, len(self.totals))
         old = junction.state > 0
         size = np.where(old, junction.state, self.dynamics.typical([junction.state]))
         outward = np.append((~old & (direction > 0))[present], 0.0)
@@ -103,8 +113,8 @@ class Branches:
             self._add(curve, [junction, *self._followed(curve, z, tangent)[0]])
 
     def _followed(
-        self, curve: Curve, z: np.ndarray, tangent: np.ndarray
-    ) -> tuple[list[Point], str]:
+        self, curve: EquilibriumCurve, z: np.ndarray, tangent: np.ndarray
+    ) -> tuple[list[CurvePoint], str]:
         points, end = curve.follow(z, tangent, self._junctions)
         if end == "lost":
             self._warn(
@@ -113,7 +123,7 @@ class Branches:
             )
         return points, end
 
-    def _add(self, curve: Curve, line: list[Point]) -> None:
+    def _add(self, curve: EquilibriumCurve, line: list[CurvePoint]) -> None:
         self.lines.append(line)
         self._curves.append(curve)
         for point in line:
@@ -122,7 +132,7 @@ class Branches:
                 self._junctions.append(point)
                 self._branch_off(point)
 
-    def _branch_off(self, junction: Point) -> None:
+    def _branch_off(self, junction: CurvePoint) -> None:
         """Queue the branch on which absent states come in, along the null vector."""
         there, core = self.dynamics.at(self.span.value(junction.share)), self.dynamics.in_core
         jacobian = held(there, junction.state, self.totals).jacobian

@@ -43,7 +43,9 @@ class Range(NamedTuple):
         )
 
 
-class Point(NamedTuple):
+class CurvePoint(NamedTuple):
+    """An equilibrium at a `share` of the range; `special` names its bifurcation, if it is one."""
+
     state: np.ndarray
     share: float
     eigenvalues: np.ndarray
@@ -54,7 +56,7 @@ class Lost(Exception):
     """Newton's method found no point of the branch."""
 
 
-class Curve:
+class EquilibriumCurve:
     """The equilibria with the states `present`, and the sums `totals` as at the start.
 
     `neutral` eigenvalues are 0 all along it.
@@ -74,11 +76,11 @@ class Curve:
         state[self.present] = np.exp(z[:-1])
         return state
 
-    def point(self, state: np.ndarray, share: float, special: str = "") -> Point:
+    def point(self, state: np.ndarray, share: float, special: str = "") -> CurvePoint:
         jacobian = self.dynamics.at(self.span.value(share))(state).jacobian
         if not np.isfinite(jacobian).all():
             raise Lost
-        return Point(state, share, spectrum(self.dynamics, jacobian, self.neutral), special)
+        return CurvePoint(state, share, spectrum(self.dynamics, jacobian, self.neutral), special)
 
     def equations(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rates per head and their derivatives, each row divided by the size of its terms."""
@@ -102,8 +104,8 @@ class Curve:
         return np.linalg.svd(np.vstack([self.equations(z)[1], 0 * z]))[2][-1]
 
     def follow(
-        self, z: np.ndarray, tangent: np.ndarray, junctions: Sequence[Point]
-    ) -> tuple[list[Point], str]:
+        self, z: np.ndarray, tangent: np.ndarray, junctions: Sequence[CurvePoint]
+    ) -> tuple[list[CurvePoint], str]:
         """The points from `z` on, and their end: "range", "junction", "loop", "limit" or "lost"."""
         origin, points, length = z, [self.point(self.state(z), z[-1])], 1e-3
         lowest, highest = z[:-1], z[:-1]
@@ -169,14 +171,14 @@ class Curve:
                 return new, turned
         return None
 
-    def _last(self, z: np.ndarray, edge: float) -> list[Point]:
+    def _last(self, z: np.ndarray, edge: float) -> list[CurvePoint]:
         """The point at the end of the range, where a state may be exactly 0."""
         there = self.dynamics.at(self.span.value(edge))
         ends = solve(there, self.totals, self.state(z)[None])
         close = np.abs(ends - self.state(z)).max(axis=1) <= 1e-3 * self.state(z).max()
         return [self.point(state, edge) for state in ends[close]]
 
-    def _meets(self, before: Point, point: Point, junction: Point) -> bool:
+    def _meets(self, before: CurvePoint, point: CurvePoint, junction: CurvePoint) -> bool:
         """Whether the branch is so nearly straight on into `junction` that no fold lies between."""
         kept = junction.state > 0
         fading = self.present & ~kept
@@ -197,12 +199,12 @@ class Curve:
         new: np.ndarray,
         tangent: np.ndarray,
         turned: np.ndarray,
-        first: Point,
-        last: Point,
-    ) -> list[Point]:
+        first: CurvePoint,
+        last: CurvePoint,
+    ) -> list[CurvePoint]:
         """The points within a step at which an eigenvalue's real part is 0."""
 
-        def at(part: float) -> Point:
+        def at(part: float) -> CurvePoint:
             if part in (0, 1):
                 return last if part else first
             inside = self.corrected(z + part * (new - z), new - z)[0]
@@ -213,7 +215,7 @@ class Curve:
             value = at(part).eigenvalues[k].real
             return 0.0 if abs(value) < noise / 64 and 0 < part < 1 else value
 
-        found: list[tuple[float, Point]] = []
+        found: list[tuple[float, CurvePoint]] = []
         crossing = (first.eigenvalues.real > 0) != (last.eigenvalues.real > 0)
         for k in np.flatnonzero(crossing).tolist():
             noise = resolution(self.dynamics.at(self.span.value(last.share)), last.state)

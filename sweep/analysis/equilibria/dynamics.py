@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweep.analysis.equilibria.derivatives import curvature_table, jacobian_table, rates_table
-from sweep.arrays import Parameters, Row, Scalar, State
+from sweep.arrays import Parameters, Row, State
 from sweep.engines.choice import batched
 from sweep.errors import SweepError
 from sweep.model import Flat, Inputs
@@ -21,11 +21,13 @@ from sweep.system.graph import ModelGraph
 MOST_STATES = 1500
 # Beyond this many states, the search tries fewer starts.
 MANY_STATES = 40
-_MOST_UNROLLED = 24
+# Up to this many states, the rates are not worth compiling apart from their Jacobian.
+_FEW_STATES = 24
 
 # The state that fixes the conserved totals, from `(p, y0)`.
 Start = Callable[[Parameters, State], jax.Array]
-_Given, _Result = ParamSpec("_Given"), TypeVar("_Result")
+_Given = ParamSpec("_Given")
+_Result = TypeVar("_Result")
 
 
 def quietly(function: Callable[_Given, _Result]) -> Callable[_Given, _Result]:
@@ -83,14 +85,6 @@ class Dynamics:
             self._has_formulas = bool(formulas)
         self._move()
 
-    def compiled(self, function: Callable[[Row], object], size: int) -> Callable[..., np.ndarray]:
-        """`batched`, in the way that compiles sooner for a model of this size."""
-        return batched(function, size, unroll=self.size <= _MOST_UNROLLED)
-
-    def values(self, value: Scalar) -> tuple[jax.Array, jax.Array]:
-        """`p` and `y0` at one value of the parameter, as a JAX function."""
-        return self.inputs(jnp.reshape(value, 1), self.inputs.fixed)
-
     def at(self, value: float) -> "Dynamics":
         moved = copy.copy(self)
         moved.value = float(value)
@@ -118,9 +112,9 @@ class Dynamics:
             values[self._position], slopes[self._position] = self.value, 1.0
         count = self.flat.p.size
         self.p, self.y0 = values[:count], values[count:]
-        self.start, self.start_slope = (
-            self._start(row)[0] if self._start else (self.y0, slopes[count:])
-        )
+        start = self._start(row)[0] if self._start else np.array([self.y0, slopes[count:]])
+        self.start: np.ndarray = start[0]
+        self.start_slope: np.ndarray = start[1]
         self._shared = np.concatenate([[self.time], self.p, slopes[list(self._moving)]])
 
     def __call__(self, states: np.ndarray) -> Local:
@@ -137,8 +131,8 @@ class Dynamics:
         )
 
     def rates(self, states: np.ndarray) -> np.ndarray:
-        """f alone. For a small model, that is not worth compiling on its own."""
-        if self.size <= _MOST_UNROLLED:
+        """f alone, at each of `states`."""
+        if self.size <= _FEW_STATES:
             return self(states).rates
         rows, shared = states.reshape(-1, self.size), self._shared[: 1 + self.p.size]
         return rates_table(self.flat)(rows, shared).reshape(states.shape)

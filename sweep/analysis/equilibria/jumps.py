@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from sweep.arrays import Array, Scalar
+from sweep.arrays import Scalar
 from sweep.compiler import Node, Unsupported, downstream, nodes_of, order, to_jax
 from sweep.model import Flat
 from sweep.numerics.arithmetic import repeat
@@ -56,7 +56,7 @@ class Jumps:
         """
         count = self.count
 
-        def place(share: Scalar) -> tuple[jax.Array, ...]:
+        def place(share: Scalar) -> tuple[Scalar, ...]:
             return t + share * h, y + share * (new - y), p
 
         def look(*where: Scalar) -> jax.Array:
@@ -71,7 +71,7 @@ class Jumps:
 
         before, after = look(t, y, p), look(t + h, new, p)
         crosses = jnp.any(before[:count] != after[:count])
-        start = (jnp.zeros(()), jnp.array(0.5), before, after)
+        start: tuple[jax.Array, ...] = (jnp.zeros(()), jnp.array(0.5), before, after)
         share, _, before, after = repeat(jnp.where(crosses, _BISECTIONS, 0), bisect, start)
         first = jnp.arange(count) == jnp.argmax(jnp.where(before == after, 0.0, 1.0)[:count])
         before, after = before[count:], after[count:]
@@ -99,7 +99,9 @@ def _sooner(level: jax.Array, speed: jax.Array) -> jax.Array:
 
 
 @_sooner.defjvp
-def _sooner_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+def _sooner_jvp(
+    primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
+) -> tuple[jax.Array, jax.Array]:
     return _sooner(*primals), tangents[0] / primals[1]
 
 

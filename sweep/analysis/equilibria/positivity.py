@@ -13,7 +13,7 @@ from sweep.compiler import Node, Unsupported, jacobian, nodes_of, order, substit
 _MOST_PARTS = 12
 
 
-class Remainder(NamedTuple):
+class HiddenCompartment(NamedTuple):
     """A compartment that is not a state, such as S = N - I - R: `constant + weights @ y`."""
 
     constant: float
@@ -40,12 +40,12 @@ def negative_flows(dynamics: Dynamics, known: Sequence[np.ndarray]) -> list[str]
     alone = np.diag(typical)
     falls = dynamics.rates(alone) < 0
 
-    def complaint(i: int, remainders: Sequence[Remainder]) -> str:
+    def complaint(i: int, remainders: Sequence[HiddenCompartment]) -> str:
         states = np.vstack([points[:1], alone[falls[:, i]], points[1:]])
         states[:, i] = 0.0
         return _complaint(dynamics, i, _feasible(states, remainders))
 
-    suspects = [i for i in np.flatnonzero(dynamics.flat.y0 >= 0) if complaint(i, [])]
+    suspects = [i for i in np.flatnonzero(dynamics.flat.y0 >= 0).tolist() if complaint(i, [])]
     if not suspects:
         return []
     remainders = _lasting(dynamics, points, list(_written_remainders(dynamics)))
@@ -72,7 +72,7 @@ def _complaint(dynamics: Dynamics, i: int, states: np.ndarray) -> str:
     return ""
 
 
-def _feasible(states: np.ndarray, remainders: Sequence[Remainder]) -> np.ndarray:
+def _feasible(states: np.ndarray, remainders: Sequence[HiddenCompartment]) -> np.ndarray:
     """`states`, shrunk until no remainder is negative."""
     for remainder in remainders:
         states = remainder.scaled(states, 1.0)
@@ -80,11 +80,11 @@ def _feasible(states: np.ndarray, remainders: Sequence[Remainder]) -> np.ndarray
 
 
 def _lasting(
-    dynamics: Dynamics, points: np.ndarray, candidates: list[Remainder]
-) -> list[Remainder]:
+    dynamics: Dynamics, points: np.ndarray, candidates: list[HiddenCompartment]
+) -> list[HiddenCompartment]:
     """The candidates that stay non-negative: they start so, and do not fall at 0 (Nagumo 1942)."""
 
-    def holds(remainder: Remainder) -> bool:
+    def holds(remainder: HiddenCompartment) -> bool:
         constant, weights = remainder
         if constant + weights @ dynamics.start < -1e-9 * np.abs(weights) @ np.abs(dynamics.start):
             return False
@@ -100,7 +100,7 @@ def _lasting(
     return kept if len(kept) == len(candidates) else _lasting(dynamics, points, kept)
 
 
-def _written_remainders(dynamics: Dynamics) -> Iterator[Remainder]:
+def _written_remainders(dynamics: Dynamics) -> Iterator[HiddenCompartment]:
     """The differences that are linear in the states, and that the rates use in other ways."""
     try:
         model = dynamics.structure.nodes()
@@ -118,7 +118,7 @@ def _written_remainders(dynamics: Dynamics) -> Iterator[Remainder]:
     for constant, slopes in zip(constants, jacobian(forms, model.y), strict=True):
         weights = np.array([slope.value for slope in slopes], dtype=float)
         if weights.min() < 0 < max(weights.max(), constant.value):
-            yield Remainder(constant.value, weights)
+            yield HiddenCompartment(constant.value, weights)
 
 
 def _keeps_linear(node: Node, linear: set[Node]) -> bool:
@@ -128,7 +128,7 @@ def _keeps_linear(node: Node, linear: set[Node]) -> bool:
     return "".join(kinds) in allowed.get(node.op, ())
 
 
-def _unwritten_remainders(dynamics: Dynamics, total: int) -> Iterator[Remainder]:
+def _unwritten_remainders(dynamics: Dynamics, total: int) -> Iterator[HiddenCompartment]:
     """The state `total` less each sum of others of its group, longest first."""
     groups = np.array([label.partition("[")[2] for label in dynamics.flat.states.labels])
     parts = np.flatnonzero(dynamics.start <= dynamics.start[total])
@@ -139,4 +139,4 @@ def _unwritten_remainders(dynamics: Dynamics, total: int) -> Iterator[Remainder]
         for chosen in itertools.combinations(parts, count):
             weights = np.zeros(dynamics.size)
             weights[total], weights[list(chosen)] = 1.0, -1.0
-            yield Remainder(0.0, weights)
+            yield HiddenCompartment(0.0, weights)

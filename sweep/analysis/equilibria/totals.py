@@ -30,7 +30,7 @@ def conserved(
     # Rates are compared on their own scales, so that a slow leak is not taken for none.
     scales = np.abs(columns).max(axis=1)
     scales = np.where(scales > 0, scales, 1.0)
-    triangle = np.linalg.qr((columns / scales[:, None]).T, mode="r")
+    triangle = np.asarray(np.linalg.qr((columns / scales[:, None]).T, mode="r"))
     basis, singular, _ = np.linalg.svd(triangle.T, full_matrices=False)
     null = _echelon(basis[:, singular <= 1e-12 * singular[0]].T) / scales
     weights = np.zeros((len(null), dynamics.size))

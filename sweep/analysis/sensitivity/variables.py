@@ -43,7 +43,9 @@ def notes(dataset: xr.Dataset) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Study:
+class IndexEstimator:
+    """The indices of one `method` for these `inputs`, with intervals of this `confidence`."""
+
     method: str
     inputs: Sequence[str]
     confidence: float

@@ -3,14 +3,17 @@
 import numpy as np
 import xarray as xr
 
-from sweep.analysis.equilibria.continuation import Point, Range
+from sweep.analysis.equilibria.continuation import CurvePoint, Range
 from sweep.analysis.equilibria.dynamics import Dynamics
 from sweep.analysis.equilibria.stability import resolution, verdict
 from sweep.analysis.r0.reproduction import ReproductionNumber
 
 
 def dataset_of(
-    dynamics: Dynamics, span: Range, lines: list[list[Point]], threshold: ReproductionNumber | None
+    dynamics: Dynamics,
+    span: Range,
+    lines: list[list[CurvePoint]],
+    threshold: ReproductionNumber | None,
 ) -> xr.Dataset:
     """The branches end to end, along the dimension `point`."""
     points = [point for line in lines for point in line]
@@ -40,13 +43,11 @@ def dataset_of(
 
 def r0_along(dynamics: Dynamics, threshold: ReproductionNumber, values: np.ndarray) -> np.ndarray:
     """R0 at each value of the parameter."""
-    r0 = dynamics.compiled(
-        lambda value: threshold(dynamics.time, *dynamics.values(value)).overall, 1
-    )
-    return np.asarray(r0(values[:, None]))
+    models = map(dynamics.at, values)
+    return np.array([threshold.at(there.time, there.p, there.y0)[0].overall for there in models])
 
 
-def stability_of(dynamics: Dynamics, point: Point) -> str:
+def stability_of(dynamics: Dynamics, point: CurvePoint) -> str:
     """Stable, unstable or marginal. At a bifurcation, one eigenvalue is taken to be on the axis."""
     tolerance = np.full(len(point.eigenvalues), resolution(dynamics, point.state))
     if point.special:

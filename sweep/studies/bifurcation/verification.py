@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sweep.analysis.equilibria.continuation import Point
+from sweep.analysis.equilibria.continuation import CurvePoint
 from sweep.analysis.equilibria.dynamics import Dynamics
 from sweep.analysis.equilibria.stability import resolution, spectrum
 from sweep.analysis.r0.reproduction import ReproductionNumber
@@ -66,7 +66,9 @@ def against_equations(result: Result, flat: Flat, tolerance: float = _TOLERANCE)
         for i in points:
             eigenvalues = spectrum(dynamics, jacobians[i], neutral)
             leading[i] = max(eigenvalues.real, default=0.0)
-            verdicts[i] = stability_of(models[i], Point(states[i], 0.0, eigenvalues, special[i]))
+            verdicts[i] = stability_of(
+                models[i], CurvePoint(states[i], 0.0, eigenvalues, special[i])
+            )
     pairs = {"dominant_eigenvalue": (dominant, leading)}
     if "R0" in result.variables and parameter != "R0":
         pairs["R0"] = (

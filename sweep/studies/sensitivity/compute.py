@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from sweep.analysis.sensitivity import prcc, ranges, sobol
-from sweep.analysis.sensitivity.variables import INDICES, Study, names, notes
+from sweep.analysis.sensitivity.variables import INDICES, IndexEstimator, names, notes
 from sweep.design import Sample, reading
 from sweep.design.studies import Hypercube, Saltelli
 from sweep.errors import SweepError, one_of, warn
@@ -42,7 +42,7 @@ def prepare(
     design = _design(vary, method, runs, seed, float(confidence))
     formulas = named(or_final_states(outputs, model))
     task = task_of(model, design, formulas, options)
-    study, solver = Study(method, design.names, float(confidence)), options.solver
+    study, solver = IndexEstimator(method, design.names, float(confidence)), options.solver
     _check_names(task, design, list(formulas), method)
 
     def finish(result: xr.Dataset) -> xr.Dataset:

@@ -35,7 +35,19 @@ def test_events_before_the_start_happen_in_the_order_of_their_times():
 
 @pytest.mark.parametrize(("own", "experiment"), [(1000, None), (10, 1000), (10, None)])
 def test_max_step_finds_a_narrow_pulse_within_the_horizon_and_beyond(own, experiment):
-    assert ends(pulse(903.7, own), time=experiment, max_step=0.1)[1] == pytest.approx(2, rel=1e-6)
+    def rates(t, y, p):
+        # The centre is a state, so the formula does not show when the pulse comes.
+        return {
+            "x": jnp.exp(-(((t - y.centre) / 0.2) ** 2)) / (0.2 * np.sqrt(np.pi)),
+            "centre": 0.0,
+        }
+
+    model = sweep.Model(rates, initial={"x": 1, "centre": 903.7}, time=own)
+    assert ends(model, time=experiment, max_step=0.1)[1] == pytest.approx(2, rel=1e-6)
+
+
+def test_a_pulse_whose_centre_shows_in_its_formula_needs_no_max_step():
+    assert ends(pulse(903.7, 1000)) == pytest.approx((2, 2), rel=1e-5)
 
 
 def test_max_step_leaves_steps_for_a_slow_approach():
