@@ -35,7 +35,7 @@ class Bracket(NamedTuple):
     x: jax.Array
 
 
-def newton_in_bracket(old: Bracket, value: Scalar, slope: Scalar) -> tuple[Bracket, jax.Array]:
+def newton_in_bracket(old: Bracket, value: Scalar, slope: Scalar) -> tuple[Bracket, Mask]:
     """One step towards the root of a rising function, from its `value` and `slope` at `old.x`.
 
     The bracket shrinks to the root's side of `x`. The next iterate is Newton's, x - value / slope,

@@ -130,7 +130,7 @@ def _with_sensitivities(request: Request, backend: Backend) -> Source:
         values = request.addressed(row, shared)
         sizes = jnp.matmul(units, jnp.where(jnp.isfinite(values), jnp.abs(values), 0.0))
         sizes = jax.lax.stop_gradient(jnp.where(sizes == 0, 1.0, sizes))
-        return units * sizes[:, None], sizes
+        return sizes[:, None] * units, sizes
 
     system = Sensitivities(trajectory, directions, group)
     solve = backend.solve(system, (row_size + len(trajectory.peaks), shared_size + appended))

@@ -158,7 +158,7 @@ class DifferentiableTrajectory(Trajectory):
         return values * jnp.where(switched, jnp.nan, 1.0)
 
     def _peaks_here(
-        self, t: Scalar, y: State, aux: Aux, parts: Parts, counts: Mask, at_break: jax.Array
+        self, t: Scalar, y: State, aux: Aux, parts: Parts, counts: Mask, at_break: Mask
     ) -> Parts:
         """The peaks that lie at `t`, seen from within the segment of `aux`, if that side counts."""
         if not self.peaks:
@@ -173,7 +173,7 @@ class DifferentiableTrajectory(Trajectory):
         }
 
     def _peak(
-        self, formula: Expr, t: Scalar, y: State, aux: Aux, at_break: jax.Array
+        self, formula: Expr, t: Scalar, y: State, aux: Aux, at_break: Mask
     ) -> tuple[Scalar, Scalar]:
         """The height and the time of a peak at `t`."""
 
@@ -187,8 +187,8 @@ class DifferentiableTrajectory(Trajectory):
             shift = variation(slope / jnp.where(at_break, 1.0, curvature))
             time -= jnp.where(at_break, 0.0, shift)
         if formula in self.smoothness.kinked:
-            corner = ~at_break & (slope * slope > 1e-4 * abs(curvature * value))
-            value, time = (x * jnp.where(corner, jnp.nan, 1.0) for x in (value, time))
+            corner = jnp.logical_not(at_break) & (slope * slope > 1e-4 * abs(curvature * value))
+            value, time = (jnp.where(corner, jnp.nan, 1.0) * x for x in (value, time))
         return value, time
 
     def _along_run(self, quantity: Quantity, aux: Aux) -> Quantity:

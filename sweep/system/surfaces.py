@@ -133,7 +133,7 @@ class Surfaces:
             level = stop_gradient(self.levels(point, sides))
             jumped = ~(abs(level - before) <= _SIGNIFICANT * self._sizes(point, sides))
             side = jnp.where(level > 0, 1.0, jnp.where(level < 0, -1.0, 0.0))
-            pairs = zip((side, 0.0, 0.0), sides, strict=True)
+            pairs = zip((side, 0 * side, 0 * side), sides, strict=True)
             sides = Sides(*(jnp.where(jumped, new, old) for new, old in pairs))
         return sides
 

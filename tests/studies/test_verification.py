@@ -94,8 +94,11 @@ def test_a_loose_tolerance_is_exposed_on_request(folder, tmp_path):
 
 
 def test_growth_from_far_below_atol_is_found_and_the_advice_cures_it(tmp_path):
+    # Where infected states are named, no others are followed below atol.
     (model := tmp_path / "growth.toml").write_text(
-        'parameters.k = 11.5\ninitial.x = 1e-200\nequations.x = "k*x"', "utf-8"
+        'infected = ["I"]\nparameters.k = 11.5\ninitial = { x = 1e-200, I = 0 }\n'
+        'equations = { x = "k*x", I = "-I" }',
+        "utf-8",
     )
     lost = verify(path := run(model, tmp_path / "lost.h5", None, "final(x)"))
     assert lost.outputs[0].again == pytest.approx(1e-200 * np.exp(11.5 * 40), rel=1e-4)

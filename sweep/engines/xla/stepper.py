@@ -97,7 +97,7 @@ class BatchStepper:
         weights = self._weights(runs, y)
         error = stop_gradient(squares(estimate * weights) / len(y))
         error = jnp.where(jnp.isfinite(y).all(axis=0), error, jnp.nan)
-        accepted = moving & (error <= 1)
+        accepted = (error <= 1) & moving
         factor, history = self._controller.factor(JAX, error, runs.history)
         new, aux = runs._replace(t=t, y=y, history=history), runs.aux
         if self.system.has_margins:
