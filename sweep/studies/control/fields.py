@@ -84,6 +84,12 @@ def values_of(problem: ControlProblem, solved: Mapping[str, np.ndarray]) -> dict
     if problem.measures:
         measures = np.where(converged[..., None], solved["measures"], np.nan)
         values |= dict(zip(problem.measures, np.moveaxis(measures, -1, 0), strict=True))
-        rows = list(map(economics.compare, values["cost"], values["effect"]))
+        tolerance, errors = problem.settings.tolerance, solved["residual"] + solved["grid_error"]
+        # The run without control counts as converged even if the grid fails on it.
+        errors[:, 0] = 0.0
+        rows = [
+            economics.compare(cost, effect, tolerance, error)
+            for cost, effect, error in zip(values["cost"], values["effect"], errors, strict=True)
+        ]
         values |= {name: np.stack([row[name] for row in rows]) for name in rows[0]}
     return values

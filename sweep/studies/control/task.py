@@ -123,7 +123,9 @@ class _ControlWorker:
         for first in range(0, len(rows), self.size):
             stop.check()
             padded = rows[np.minimum(first + np.arange(self.size), len(rows) - 1)]
-            parts.append(self._solve(np.asarray(padded, dtype=float)))
+            # A failed solution holds infinities and NaN, of which its outcome tells the user.
+            with np.errstate(all="ignore"):
+                parts.append(self._solve(np.asarray(padded, dtype=float)))
         values = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         values = {name: array[: len(rows)] for name, array in values.items()}
         return values, values.pop("status")
