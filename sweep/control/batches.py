@@ -10,6 +10,7 @@ import numpy as np
 
 from sweep.arrays import Array, Rows
 from sweep.cache import cached
+from sweep.control.goals import Cap
 from sweep.control.integration import Mesh, mesh_with
 from sweep.control.problem import ControlProblem
 from sweep.control.restarts import Solved, better, far_guess, with_unbounded
@@ -74,6 +75,7 @@ class BatchSolver:
             problem.sign,
             problem.flat.states.size,
             tuple((c.equality, c.lesser.is_limit, c.greater.is_limit) for c in problem.constraints),
+            tuple(c.source if isinstance(c, Cap) else None for c in problem.subject_to),
             (settings.method, settings.update, settings.max_iterations, settings.optimizer),
             (device, self.unoptimized),
         )

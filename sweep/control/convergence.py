@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from sweep.arrays import Mask, Scalar
+from sweep.arrays import Array, Mask, Scalar
 from sweep.control.integration import ControlRun
 
 
@@ -34,6 +35,8 @@ class Optimum(NamedTuple):
     # The objective and the residual at each iteration.
     history: jax.Array
     outcome: jax.Array
+    # The greatest excess of each cap on a peak, by RK4.
+    highest: Array = np.zeros(0)
 
 
 def size_of(objective: Scalar, first: Scalar) -> jax.Array:

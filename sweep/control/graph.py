@@ -19,6 +19,7 @@ from sweep.compiler import (
     to_jax,
 )
 from sweep.compiler.transforms import Nodes
+from sweep.control.goals import moving_limit
 from sweep.control.system import ControlSystem
 from sweep.errors import SweepError
 from sweep.model import Address
@@ -58,18 +59,22 @@ class ProblemGraph:
                 "events": [(y, p[np.array(system.changed, int)]) for y, p in events],
                 "times": flat.event_times(p, y0),
                 "prepared": system.prepare(row, fixed),
+                "caps": system.capped_at(t, y, p, y0),
             }
 
         self.parts = flatten(graph, everything, self.t, self.z, self.u, self.constants, row, fixed)
         self.rates = self.parts["rates"]
         self.nodes = order(self.rates)
+        # All that is evaluated along a run.
+        self._running = nodes_of(self.rates, *(values for values, _ in self.parts["caps"]))
 
     @functools.cached_property
     def hash(self) -> tuple[str, bool]:
         """A hash of what is computed, and whether the graph shows all of that."""
         parts = self.parts
         events = [array for event in parts["events"] for array in event]
-        outputs = nodes_of(self.rates, parts["values"], *events, *parts["prepared"])
+        caps = [array for cap in parts["caps"] for array in cap]
+        outputs = nodes_of(self.rates, parts["values"], *events, *parts["prepared"], *caps)
         return fingerprint(outputs), all(node.op != "opaque" for node in order(outputs))
 
     def check(self, controls: Sequence[Address]) -> None:
@@ -96,6 +101,9 @@ class ProblemGraph:
                     f'{goal.place} uses the control "{control}" outside an integral. '
                     f"Put it inside one, as in integral({control}^2)."
                 )
+        for cap, (_, limit) in zip(self.system.caps, parts["caps"], strict=True):
+            if depends(limit, nodes_of(self.z, self.u)).any():
+                raise moving_limit(cap)
         acting = used_in(self.rates[: flat.states.size])
         for control in controls:
             if control not in acting:
@@ -142,14 +150,15 @@ class ProblemGraph:
 
     def switches_on_state(self) -> bool:
         """Whether a rate or a cost has a condition on a state, at which it may jump."""
-        moving = downstream(self.nodes, self.z[: self.system.flat.states.size])
-        return any(node.op in _JUMPING and node in moving for node in self.nodes)
+        nodes = order(self._running)
+        moving = downstream(nodes, self.z[: self.system.flat.states.size])
+        return any(node.op in _JUMPING and node in moving for node in nodes)
 
     @functools.cached_property
     def switches(self) -> Switches:
         """The conditions on time, such as `t < 30`."""
-        hidden = [node for node in self.nodes if node.op in _HIDDEN]
-        return Switches(self.rates, self.t, nodes_of(self.z, self.u, hidden), self.constants)
+        hidden = [node for node in order(self._running) if node.op in _HIDDEN]
+        return Switches(self._running, self.t, nodes_of(self.z, self.u, hidden), self.constants)
 
     def controlled(self) -> np.ndarray:
         """Which entries of `p` are controls, or formulas in them."""

@@ -15,7 +15,7 @@ from sweep.arrays import Array, Parameters, Scalar, State
 from sweep.cache import cached
 from sweep.compiler import Unsupported
 from sweep.control.controls import Controls
-from sweep.control.goals import Goal, read_constraints, read_goal, term_value
+from sweep.control.goals import Cap, Constraint, Goal, read_constraints, read_goal, term_value
 from sweep.control.graph import ProblemGraph
 from sweep.control.settings import ControlSettings
 from sweep.control.system import ControlSystem
@@ -31,6 +31,7 @@ class ControlProblem:
 
     Attributes:
         sign: 1 to minimise the objective, or -1 to maximise it.
+        subject_to: the `caps` on peaks and the other `constraints`, in the order written.
         optimized: the goals that the optimiser sees: the objective, then each constraint's sides.
         goals: those, and then the `measures` of cost and effect.
         hash: of all that the problem computes. Result files know a problem by it.
@@ -63,8 +64,15 @@ class ControlProblem:
         self.sign = 1.0 if maximize is None else -1.0
         place, objective = ("minimize", minimize) if maximize is None else ("maximize", maximize)
         self.objective = read_goal(objective, self.flat, place)
-        self.constraints = read_constraints(subject_to, self.flat)
-        if self.constraints and settings.method != "shooting":
+        self.subject_to = read_constraints(subject_to, self.flat)
+        self.constraints = [c for c in self.subject_to if isinstance(c, Constraint)]
+        self.caps = [c for c in self.subject_to if isinstance(c, Cap)]
+        if self.caps and settings.optimizer is not None:
+            raise SweepError(
+                f'"{self.caps[0].source}" caps a peak, which is met by Newton\'s method and not by '
+                "an optax optimiser. Leave out optimizer."
+            )
+        if self.subject_to and settings.method != "shooting":
             raise SweepError(
                 f'method "{settings.method}" cannot meet subject_to, since the forward-backward '
                 'sweep knows no constraints. Use method = "shooting".'
@@ -74,6 +82,7 @@ class ControlProblem:
         self.optimized = [self.objective, *sides]
         self.goals = [*self.optimized, *self.measures.values()]
         self.terms = [x for goal in self.goals for x in (goal.running | goal.terminal).values()]
+        self.terms += [x for cap in self.caps for x in (cap.quantity, cap.limit)]
         graph = self.graph
         self.hash, is_transparent = graph.hash if graph else ("", False)
         self.key = self.hash if is_transparent else object()
@@ -88,7 +97,7 @@ class ControlProblem:
 
     def system(self, goals: Sequence[Goal]) -> ControlSystem:
         """The problem as pure functions, with the integrals that `goals` need."""
-        return ControlSystem(self.flat, self.varied, self.controls.addresses, goals)
+        return ControlSystem(self.flat, self.varied, self.controls.addresses, goals, self.caps)
 
     @functools.cached_property
     def graph(self) -> ProblemGraph | None:
@@ -96,7 +105,7 @@ class ControlProblem:
         system = self.system(self.goals)
         # Tracing takes longer than solving, so it is not repeated for the same formulas.
         known = object() if any(map(callable, self.terms)) else ModelGraph.of(self.flat).identity
-        goals = tuple((goal.place, goal.source) for goal in self.goals)
+        goals = tuple((goal.place, goal.source) for goal in (*self.goals, *self.caps))
         key = (known, goals, self.varied, tuple(self.controls.addresses), tuple(system.changed))
         try:
             return cached((ProblemGraph, key), lambda: ProblemGraph(system))
@@ -106,6 +115,11 @@ class ControlProblem:
             # Tracing each goal alone is slower, but finds the one at fault.
             for goal in self.goals:
                 _check_goal(goal, self.flat)
+            flat = self.flat
+            for cap in self.caps:
+                for side in (cap.quantity, cap.limit):
+                    value = functools.partial(flat.value, side)
+                    flat._traced(cap.place, value, 0.0, flat.y0, flat.p, flat.y0)
             raise
 
     def describe(self) -> dict[str, Any]:
@@ -122,7 +136,7 @@ class ControlProblem:
             "bounds": by_name(np.column_stack([controls.lower, controls.upper])),
             "guess": by_name(controls.guess[:, None]),
             "strategies": list(self.strategies),
-            "subject_to": [constraint.source for constraint in self.constraints],
+            "subject_to": [constraint.source for constraint in self.subject_to],
             **{name: goal.source for name, goal in self.measures.items()},
             **vars(settings),
             "optimizer": settings.optimizer and _digest(self._optimizer_step, np.ones((3, 1))),

@@ -39,6 +39,8 @@ def far_guess(problem: ControlProblem) -> np.ndarray | None:
 def score(problem: ControlProblem, solved: Solved) -> np.ndarray:
     """The objective as a number to minimise, or infinity where the solution is of no use."""
     feasible = (solved["violation"] <= problem.settings.tolerance).all(axis=-1)
+    # A converged solution may exceed a limit by the error of its grid.
+    feasible |= solved["outcome"] == Outcome.CONVERGED
     usable = feasible & np.isfinite(solved["objective"])
     return np.where(usable, problem.sign * solved["objective"], np.inf)
 

@@ -7,8 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweep.arrays import Array, Row
+from sweep.control.barrier import BarrierShooting
+from sweep.control.caps import checked
 from sweep.control.convergence import Optimum, Outcome, first_true
 from sweep.control.fbs import ForwardBackwardSweep
+from sweep.control.goals import Cap
 from sweep.control.integration import ControlRun, Mesh, adaptive
 from sweep.control.problem import ControlProblem
 from sweep.control.settings import Accuracy
@@ -47,6 +50,9 @@ class ControlSolver:
                 system.rates = jax.jit(rates)
         self.schedule = Schedule(problem.flat, graph.switches if graph else None)
         self.equalities = np.array([c.equality for c in problem.constraints], dtype=bool)
+        # Takes the constraints and then the caps into the order of `subject_to`.
+        is_cap = [isinstance(c, Cap) for c in problem.subject_to]
+        self._as_written = np.argsort(np.argsort(is_cap, kind="stable"))
 
     def timetable(self, row: Row, shared: SharedValues) -> tuple[jax.Array, jax.Array]:
         """The row's events and switches, as `Schedule.timetable` gives them."""
@@ -71,14 +77,23 @@ class ControlSolver:
         method = self.settings.method
         narrowed = run._replace(start=run.start[: self.system.size])
         found = self._optimize("shooting" if method == "shooting" else "fbs", narrowed, shared)
-        z = adaptive(self.measured, run, found.u, accuracy)
+        if problem.caps:
+            z, highest = checked(self.measured, run, found.u, accuracy)
+        else:
+            z, highest = adaptive(self.measured, run, found.u, accuracy), jnp.zeros(0)
         values = self.measured.values(mesh.t[-1], z[-1], run.constants)
         on_grid = self.system.values(mesh.t[-1], found.last, run.constants)
 
         size = jnp.abs(values[0]) + accuracy.atol
         excess = self._excess(run, values)
         errors = jnp.append((values[0] - on_grid[0]) / size, excess - self._excess(run, on_grid))
+        if problem.caps:
+            # A peak far from its cap need not be so accurate. Without control, no cap applies.
+            slack = ~used.any() | (jnp.maximum(highest, found.highest) < -0.01)
+            apart = (highest - found.highest) / (1 + jnp.abs(highest))
+            errors = jnp.append(errors, jnp.where(slack, 0.0, apart))
         error = jnp.max(jnp.abs(errors))
+        violations = jnp.append(jnp.where(self.equalities, jnp.abs(excess), excess), highest)
         outcome = first_true(
             (~used.any() & jnp.isfinite(values[0]), Outcome.CONVERGED),
             (found.outcome == Outcome.UNBOUNDED, Outcome.UNBOUNDED),
@@ -96,7 +111,7 @@ class ControlSolver:
             "residual": jnp.where(used.any(), found.residual, 0.0),
             "iterations": jnp.where(used.any(), found.iterations, 0),
             "history": found.history * np.array([problem.sign, 1.0]),
-            "violation": jnp.where(self.equalities, jnp.abs(excess), jnp.maximum(excess, 0.0)),
+            "violation": jnp.maximum(violations[self._as_written], 0.0),
             "measures": values[len(problem.optimized) :],
             "controls": profile[shown],
             "states": z[shown, :states],
@@ -150,6 +165,9 @@ class ControlSolver:
         if method == "fbs":
             sweep = ForwardBackwardSweep(self.system, run, lambda z: goals(z)[0], self.separable)
             return sweep.solve(guess, tolerance, settings.max_iterations, textbook)
+        if self.problem.caps:
+            newton = BarrierShooting(self.system, run, goals, self.equalities)
+            return newton.solve(guess, tolerance, settings.max_iterations)
         # diffrax and optax take a second to import, which the sweep need not pay.
         from sweep.control.shooting import Shooting
 

@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 
 from sweep.arrays import Array, Parameters, Row, Scalar, State
-from sweep.control.goals import Goal, Term, term_value
+from sweep.control.goals import Cap, Goal, Term, term_value
+from sweep.errors import SweepError
 from sweep.expression import evaluate
 from sweep.model import Address, Flat, Inputs
 
@@ -24,9 +25,14 @@ class ControlSystem:
     """
 
     def __init__(
-        self, flat: Flat, varied: Sequence[str], controls: Sequence[Address], goals: Sequence[Goal]
+        self,
+        flat: Flat,
+        varied: Sequence[str],
+        controls: Sequence[Address],
+        goals: Sequence[Goal],
+        caps: Sequence[Cap] = (),
     ) -> None:
-        self.flat, self.goals = flat, tuple(goals)
+        self.flat, self.goals, self.caps = flat, tuple(goals), tuple(caps)
         self.inputs = Inputs(flat, varied)
         self.positions = np.array([self.inputs.position(address) for address in controls])
         # A varied control keeps the row's value only where a strategy leaves it out.
@@ -120,6 +126,22 @@ class ControlSystem:
             return jnp.asarray(evaluate(goal.tree, scope, t, given), dtype=float)
 
         return jnp.concatenate([value(goal)[None] for goal in self.goals] + [np.zeros(0)])
+
+    def capped_at(
+        self, t: Scalar, y: State, p: Parameters, y0: State
+    ) -> list[tuple[jax.Array, jax.Array]]:
+        """For each cap, the elements of its quantity and of its limit, as two like vectors."""
+
+        def sides(cap: Cap) -> tuple[jax.Array, jax.Array]:
+            value, limit = (self.flat.value(x, t, y, p, y0) for x in (cap.quantity, cap.limit))
+            if limit.shape not in ((), value.shape):
+                raise SweepError(
+                    f'{cap.place} is "{cap.source}", whose peak has the shape {value.shape} and '
+                    f"whose limit has {limit.shape}. Give one limit, or one for each element."
+                )
+            return value.ravel(), jnp.broadcast_to(limit, value.shape).ravel()
+
+        return [sides(cap) for cap in self.caps]
 
 
 def changed_by_events(flat: Flat) -> list[int]:

@@ -73,3 +73,48 @@ def test_efficient_strategies_are_those_best_at_some_price(pairs):
         assert total[efficient].min() == total.min()
     ratios = table["icer"][efficient][np.argsort(table["averted"][efficient])][1:]
     assert (ratios > 0).all() and (np.diff(ratios) >= 0).all()
+
+
+def table_of(cost, effect, **accuracy):
+    return compare(np.array(cost, float), np.array(effect, float), **accuracy)
+
+
+@pytest.mark.parametrize("noise", [-0.02, 0, 0.02])
+def test_of_two_with_one_effect_the_dearer_is_dominated(noise):
+    table = table_of([0, 600, 400], [1000, 500 + noise, 500], tolerance=1e-4)
+    assert table["dominated"].tolist() == [False, True, False]
+    np.testing.assert_allclose(table["icer"], [np.nan, np.nan, 0.8])
+
+
+@pytest.mark.parametrize("noise", [-0.02, 0, 0.02])
+def test_of_two_with_one_cost_the_weaker_is_dominated(noise):
+    table = table_of([0, 400 + noise, 400], [1000, 700, 500], tolerance=1e-4)
+    assert table["dominated"].tolist() == [False, True, False]
+
+
+def test_strategy_that_averts_only_the_solvers_error_is_dominated_by_none():
+    table = table_of([0, 50], [1000, 999.99], error=np.array([0, 1e-5]))
+    assert table["dominated"].tolist() == [False, True]
+    assert np.isnan(table["acer"]).all() and np.isnan(table["icer"]).all()
+
+
+@pytest.mark.parametrize("effect", [[1e6, 500, 50], [1e6, 1e6 - 10, 1e6 - 15]])
+def test_small_differences_that_are_real_are_kept(effect):
+    assert not table_of([0, 100, 200], effect, tolerance=1e-4)["dominated"].any()
+
+
+def test_near_ties_do_not_dominate_each_other_in_a_circle():
+    table = table_of([0, 400.6, 400.3, 400], [1000, 500, 500, 500], tolerance=1e-4)
+    assert table["dominated"].tolist() == [False, False, True, True]
+
+
+def test_strategy_on_the_line_between_two_others_stays():
+    table = table_of([0, 200.01, 400], [1000, 750, 500], tolerance=1e-4)
+    assert not table["extendedly_dominated"].any()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("cost", [[np.inf, np.inf, 1], [0, np.inf, 1], [np.nan] * 3, [0, 0, 0]])
+def test_values_that_are_not_finite_take_no_part(cost):
+    table = table_of(cost, [3, np.inf, 3])
+    assert not table["dominated"][1] and np.isnan(table["icer"]).all()

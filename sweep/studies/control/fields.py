@@ -45,8 +45,8 @@ def fields_of(problem: ControlProblem, times: int) -> dict[str, Field]:
         **{f"state_{k}": series(k, shape) for k, shape in states},
         **{f"costate_{k}": series(k, shape, with_units=False) for k, shape in states},
     }
-    if problem.constraints:
-        fields["violation"] = along("constraint", len(problem.constraints))
+    if problem.subject_to:
+        fields["violation"] = along("constraint", len(problem.subject_to))
     if settings.method == "both":
         fields |= {name: each() for name in ("objective_shooting", "disagreement")}
         fields |= {"disagreement_controls": each(), "outcome_shooting": fields["outcome"]}

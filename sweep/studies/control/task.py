@@ -68,8 +68,8 @@ class ControlTask:
             "time": self.times,
             "iteration": np.arange(1, settings.max_iterations + 1),
         }
-        if problem.constraints:
-            self.coords["constraint"] = np.array([c.source for c in problem.constraints])
+        if problem.subject_to:
+            self.coords["constraint"] = np.array([c.source for c in problem.subject_to])
         self.outputs = None
         if outputs:
             self.outputs = ControlledOutputs(problem, outputs, self.span, self.times, solver)
