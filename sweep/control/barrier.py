@@ -103,9 +103,9 @@ class BarrierShooting:
         self.free = (self.node_weights > 0) & (run.lower < run.upper)
         self.bounded = self.free & jnp.isfinite(jnp.stack([run.lower, run.upper]))[:, None]
 
-        self.shape = (len(mesh.t), 3, len(self.caps.owners))
+        self.shape = (len(mesh.t), 4, len(self.caps.owners))
         self.equalities = np.append(np.zeros(self.shape, bool), equalities)
-        lengths = jnp.where(self.counted, jnp.diff(times).max() / duration / 3, 0.0)
+        lengths = jnp.where(self.counted, jnp.diff(times).max() / duration / 4, 0.0)
         weights = jnp.broadcast_to(lengths[:, None, None], self.shape)
         # The run without control is under no constraint.
         self.weights = jnp.append(weights, jnp.ones(len(equalities))) * self.free.any()

@@ -1,9 +1,12 @@
 """Caps on peaks, such as `peak(I) <= 0.1`, which must hold at every moment of a run.
 
-Within a step of the mesh, a quantity is taken as the parabola through its values at the start, the
-middle and the end. The optimiser caps the three Bezier points of that parabola, below which it
-lies. The answer is then checked on a finer mesh, by the adaptive solve.
+Within a step of the mesh, the state is taken as a parabola, and a capped quantity as the cubic
+through its values at four even moments. A cubic is exact for a control times a state, even where
+the control switches within the step. It lies below its four Bezier points, which the optimiser
+caps. The answer is then checked on a finer mesh, by the adaptive solve.
 """
+
+import math
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +16,23 @@ from sweep.arrays import Array, Scalar
 from sweep.control.integration import ControlRun, Mesh, MeshStep, adaptive
 from sweep.control.settings import Accuracy
 from sweep.control.system import ControlSystem
+from sweep.numerics.riccati import product
 
 # The check divides each step of the mesh into this many, an even number.
 _PARTS = 4
+
+
+def _bernstein(degree: int, shares: np.ndarray) -> np.ndarray:
+    """The matrix that takes a polynomial's Bezier points to its values at `shares` of a step."""
+    powers, s = np.arange(degree + 1), shares[:, None]
+    return [math.comb(degree, i) for i in powers] * s**powers * (1 - s) ** (degree - powers)
+
+
+_MOMENTS = np.linspace(0, 1, 4)
+# From the states at the start, the middle and the end of a step, to those at its four moments.
+_TO_MOMENTS = _bernstein(2, _MOMENTS) @ np.linalg.inv(_bernstein(2, np.linspace(0, 1, 3)))
+_TO_BEZIER = np.linalg.inv(_bernstein(3, _MOMENTS))
+_TO_SAMPLES = _bernstein(3, np.linspace(0, 1, 25))
 
 
 class CapExcess:
@@ -40,18 +57,15 @@ class CapExcess:
         return jnp.where(self._caps == jnp.inf, -1.0, excess)
 
     def bezier_points(self, step: MeshStep, states: tuple[Array, Array, Array]) -> jax.Array:
-        """Those of a step, of shape (3, quantities), from its first, middle and last state."""
-        t, u = map(jnp.stack, zip(*step.moments(self._run.mesh.inset), strict=True))
-        start, middle, end = jax.vmap(self.at)(t, jnp.stack(states), u)
-        return jnp.stack([start, 2 * middle - (start + end) / 2, end])
+        """Those of a step, of shape (4, quantities), from its first, middle and last state."""
+        (t0, u0), _, (t1, u1) = step.moments(self._run.mesh.inset)
+        t, u = t0 + _MOMENTS * (t1 - t0), u0 + _MOMENTS[:, None] * (u1 - u0)
+        z = product(_TO_MOMENTS, jnp.stack(states))
+        return product(_TO_BEZIER, jax.vmap(self.at)(t, z, u))
 
     def highest(self, points: jax.Array, counted: Array) -> jax.Array:
         """The greatest excess of each cap, from the Bezier points of the `counted` steps."""
-        start, inner, end = jnp.moveaxis(points, 1, 0)
-        rise, fall = inner - start, inner - end
-        top = jnp.where((rise > 0) & (fall > 0), start + rise**2 / (rise + fall), -jnp.inf)
-        tops = jnp.maximum(top, jnp.maximum(start, end))
-        tops = jnp.max(jnp.where(counted[:, None], tops, -jnp.inf), axis=0)
+        tops = jnp.where(counted[:, None, None], _TO_SAMPLES @ points, -jnp.inf).max(axis=(0, 1))
         return jnp.stack([tops[self.owners == i].max() for i in range(self.owners[-1] + 1)])
 
 
@@ -76,7 +90,7 @@ def checked(
     events = jnp.pad(mesh.event[:, None], ((0, 0), (_PARTS - 1, 0))).ravel()
     t, u = divided(mesh.t), divided(u)
     z = adaptive(system, run._replace(mesh=Mesh(t, events, _PARTS * mesh.grid)), u, accuracy)
-    # Each two parts make a step for a parabola.
+    # Each two parts make a step, with its middle.
     steps = MeshStep(t[:-1:2], t[2::2], u[:-1:2], u[2::2], events[1::2])
     caps = CapExcess(system, run)
     points = jax.vmap(caps.bezier_points)(steps, (z[:-1:2], z[1::2], z[2::2]))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from sweep.arrays import Array
 from sweep.numerics.elimination import inverse
 
 # Up to this size a product is quicker as plain arithmetic than as a call of a library.
@@ -58,8 +59,8 @@ def chain_minimum(chain: Chain, diagonal: jax.Array) -> tuple[jax.Array, jax.Arr
     return inputs, jnp.all(pivots > 0)
 
 
-def product(matrix: jax.Array, other: jax.Array) -> jax.Array:
+def product(matrix: Array, other: jax.Array) -> jax.Array:
     """`matrix @ other`, for a matrix or a vector, within a loop."""
     if max(matrix.shape) > _SMALL:
-        return matrix @ other
+        return jnp.matmul(matrix, other)
     return jnp.sum(matrix[..., None] * other if other.ndim == 2 else matrix * other, axis=1)
