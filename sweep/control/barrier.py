@@ -254,7 +254,7 @@ class BarrierShooting:
         return jnp.concatenate([end, step.u1]), self.caps.bezier_points(step, (z, middle, end))
 
     def _course(self, u: jax.Array) -> _Course:
-        def onward(x: jax.Array, step: tuple) -> tuple:
+        def onward(x: jax.Array, step: tuple) -> tuple[jax.Array, tuple]:
             x, points = self._step(x, *step)
             return x, (x, points)
 
@@ -277,7 +277,7 @@ class BarrierShooting:
         new = jnp.where(self.equalities, shifted, new)
         value = (new - old) / stiffness * (new + old) / 2
         value += jnp.where(self.equalities, 0.0, barrier * jnp.log(new / barrier))
-        return new, stiffness * jnp.where(self.equalities, 1.0, new / root), value
+        return new, jnp.where(self.equalities, 1.0, new / root) * stiffness, value
 
     def _merit(self, lagrangian: _Lagrangian, course: _Course) -> jax.Array:
         """The function to minimise."""
@@ -317,7 +317,7 @@ class BarrierShooting:
 
             return jax.hessian(model)(w)
 
-        def retreat(later: jax.Array, known: tuple) -> tuple:
+        def retreat(later: jax.Array, known: tuple) -> tuple[jax.Array, tuple]:
             jacobian, multipliers = known
             gradient = product(jacobian.T, jnp.append(later, multipliers))
             return gradient[:n], (later, gradient[n:])

@@ -32,12 +32,12 @@ def each(function: Callable[..., Tree], together: bool, *arguments: Array | Mesh
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
 
 
-def batched(solver: ControlSolver, together: bool) -> Callable[..., dict[str, jax.Array]]:
+def batched(solver: ControlSolver, together: bool) -> Callable[..., dict[str, Array]]:
     """A function of `(rows, meshes, strategies, shared)`, with results by row and strategy."""
 
     def solve(
         rows: Rows, meshes: Mesh | None, strategies: Array, shared: SharedValues
-    ) -> dict[str, jax.Array]:
+    ) -> dict[str, Array]:
         row, strategy = np.indices((len(rows), len(strategies)))
         cases = rows[row], jax.tree.map(lambda x: x[row], meshes), strategies[strategy]
         return each(functools.partial(solver, shared=shared), together, *cases)
@@ -106,7 +106,7 @@ class BatchSolver:
         # Ahead of time, since a jitted function would later retrace an older model.
         def build() -> jax.stages.Compiled:
             lowered = jax.jit(make()).lower(*args)
-            options: dict[str, str | bool | int] = (
+            options: dict[str, Any] = (
                 {"xla_backend_optimization_level": 0} if self.unoptimized else {}
             )
             if not self.together and jax.__version_info__ < (0, 12):

@@ -67,7 +67,7 @@ def read_goal(given: object, flat: Flat, place: str) -> Goal:
     terms: dict[str, dict[Expr, Term]] = {"running": {}, "terminal": {}}
     for kind, function in parts.items():
         one_of(f"A key of {place}", kind, terms)
-        name = getattr(function, "__name__", kind).strip("<>")
+        name = str(getattr(function, "__name__", kind)).strip("<>")
         terms[kind][Call("integral" if kind == "running" else "final", (Name(name),))] = function
     calls = (*terms["running"], *terms["terminal"])
     tree = calls[0] if len(calls) == 1 else Apply("+", calls)

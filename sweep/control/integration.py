@@ -156,7 +156,7 @@ def advance(
 def forward(system: ControlSystem, run: ControlRun, u: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The state at each node, of shape (nodes, size), and in the middle of each step."""
 
-    def onward(z: jax.Array, step: MeshStep) -> tuple:
+    def onward(z: jax.Array, step: MeshStep) -> tuple[jax.Array, tuple]:
         end, middle = advance(system, run, step, z)
         return end, (z, middle)
 
@@ -231,7 +231,7 @@ def adaptive(system: ControlSystem, run: ControlRun, u: jax.Array, accuracy: Acc
         z = jnp.where(good, fine + (fine - coarse) / 15, z)
         return _Substep(jnp.where(good, end, done), (end - done) * factor, z, old.steps_left - 1)
 
-    def onward(carry: tuple, step: MeshStep) -> tuple:
+    def onward(carry: tuple, step: MeshStep) -> tuple[tuple, jax.Array]:
         z, steps_left = carry
         last = lax.while_loop(
             lambda s: (s.done < 1) & (s.length > 1e-14) & (s.steps_left > 0),

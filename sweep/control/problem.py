@@ -105,7 +105,8 @@ class ControlProblem:
         system = self.system(self.goals)
         # Tracing takes longer than solving, so it is not repeated for the same formulas.
         known = object() if any(map(callable, self.terms)) else ModelGraph.of(self.flat).identity
-        goals = tuple((goal.place, goal.source) for goal in (*self.goals, *self.caps))
+        goals = tuple((goal.place, goal.source) for goal in self.goals)
+        goals += tuple((cap.place, cap.source) for cap in self.caps)
         key = (known, goals, self.varied, tuple(self.controls.addresses), tuple(system.changed))
         try:
             return cached((ProblemGraph, key), lambda: ProblemGraph(system))

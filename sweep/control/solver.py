@@ -63,7 +63,7 @@ class ControlSolver:
 
     def __call__(
         self, row: Row, mesh: Mesh | None, used: Array, shared: SharedValues
-    ) -> dict[str, jax.Array]:
+    ) -> dict[str, Array]:
         """The solution of a row, for the controls that `used` marks.
 
         Most keys are variables of a result. `mesh`, `profile` (the control at every node) and

@@ -68,7 +68,7 @@ class ControlSystem:
 
     def moment(
         self, z: Array, u: Array | None, constants: Array
-    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+    ) -> tuple[State, Parameters, State]:
         """The model's `y`, `p` and `y0`. Without `u`, the controls have the model's values."""
         _, _, y0, baseline = jnp.split(constants, self._ends[:-1])
         p, n = self.parameters(baseline if u is None else u, constants), self.flat.states.size
@@ -96,7 +96,7 @@ class ControlSystem:
         """dH/dz."""
         return jax.grad(self.hamiltonian, 1)(t, z, u, constants, costate)
 
-    def jump(self, event: Array, t: Scalar, z: Array, constants: Array) -> jax.Array:
+    def jump(self, event: Array, t: Scalar, z: jax.Array, constants: Array) -> jax.Array:
         """`z` after event number `event - 1`; 0 leaves it as it is."""
         if not self.flat.events:
             return z

@@ -36,7 +36,7 @@ def chain_minimum(chain: Chain, diagonal: jax.Array) -> tuple[jax.Array, jax.Arr
     """
     n = len(chain.last)
 
-    def eliminate(later: tuple, step: tuple) -> tuple:
+    def eliminate(later: tuple, step: tuple) -> tuple[tuple, tuple]:
         (curvature, slope), (jacobian, hessian, gradient, added) = later, step
         whole = hessian + product(jacobian.T, product(curvature, jacobian))
         linear = product(jacobian.T, slope)
@@ -46,7 +46,7 @@ def chain_minimum(chain: Chain, diagonal: jax.Array) -> tuple[jax.Array, jax.Arr
         slope = linear[:n] + product(whole[:n, n:], offset)
         return ((curvature + curvature.T) / 2, slope), (gain, offset, pivots)
 
-    def substitute(x: jax.Array, step: tuple) -> tuple:
+    def substitute(x: jax.Array, step: tuple) -> tuple[jax.Array, jax.Array]:
         jacobian, gain, offset = step
         v = offset + product(gain, x)
         return product(jacobian, jnp.concatenate([x, v])), v

@@ -55,7 +55,7 @@ class ControlledOutputs:
             max_step=longest,
             max_steps=solver.max_steps + problem.settings.steps,
         )
-        self.options = {"time": span, "times": times, "solver": solver}
+        self.span, self.times, self.solver = span, times, solver
         self.controlled = _controlled(problem)
         # The shortest mesh is enough to check the formulas, and quick to trace.
         plan = self._plan(2)
@@ -97,7 +97,14 @@ class ControlledOutputs:
         }
         model = _following(self.problem, self.controlled, nodes)
         try:
-            return Plan(model, self.problem.varied, formulas, **self.options)
+            return Plan(
+                model,
+                self.problem.varied,
+                formulas,
+                time=self.span,
+                times=self.times,
+                solver=self.solver,
+            )
         except SweepError as error:
             raise SweepError(str(error).replace(_OWN, "")) from None
 
@@ -135,7 +142,7 @@ def _following(problem: ControlProblem, controlled: list[str], nodes: int) -> Mo
     shapes = [(nodes,), (nodes, len(system.positions)), (system.constants,)]
     course = {_OWN + key: np.zeros(shape) for key, shape in zip(_COURSE, shapes, strict=True)}
 
-    def vectors(t: Scalar, y: Values, p: Values) -> tuple[jax.Array, jax.Array]:
+    def vectors(t: Scalar, y: Values, p: Values) -> tuple[Array, Array]:
         mesh, profile, constants = (p[key] for key in course)
         state = flat.states.pack({name: y[name] for name in flat.states.shapes})
         values = flat.parameters.pack({name: p[name] for name in flat.parameters.shapes})

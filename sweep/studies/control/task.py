@@ -56,10 +56,10 @@ class ControlTask:
             controls.guess,
             *grid_with(self.span, settings.steps, self.times),
             Accuracy(
-                np.float64(settings.tolerance),
-                np.float64(solver.rtol),
-                np.float64(solver.atol),
-                np.int64(solver.max_steps),
+                np.array(settings.tolerance, float),
+                np.array(solver.rtol, float),
+                np.array(solver.atol, float),
+                np.array(solver.max_steps, np.int64),
             ),
         )
         self.fields: dict[str, Field] = fields_of(problem, len(self.times))
