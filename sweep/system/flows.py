@@ -124,7 +124,7 @@ class Flows:
             if not all(claim.is_sure for claim in wanted):
                 terms = {claim: self._all[key][claim.state] for claim in sorted(wanted)}
                 granted, ties = rates.decide(functools.partial(_shared, losses[loser], terms))
-                self.ties |= ties
+                self.ties |= set() if loser in self.pairs else ties
             self.origins.update({(state, key): loser for state in sorted(granted)})
 
 
@@ -136,9 +136,12 @@ def _closures(rates: RateTerms) -> set[Node]:
         for loss in (x for x in rates.terms[state] if x.number < 0 and square in x.varying):
             for divisor in (node for node, power in loss.varying if power == -1):
                 singles = rates.states_in(divisor)
-                terms = (x for i in singles for x in rates.terms[i] if x.varying == contact)
-                shared = (rates.parameters(x) & rates.parameters(loss) for x in terms)
-                if state not in singles and any(shared):
+                terms = [x for i in singles for x in rates.terms[i] if x.varying == contact]
+                is_alike = any(rates.parameters(x) & rates.parameters(loss) for x in terms)
+                # A rate that is written as a number is known by the cases that it makes.
+                gains = (x for i in rates.infected - {state} for x in rates.terms[i])
+                is_gained = any(x in terms or -x in terms for x in gains if x.number > 0)
+                if state not in singles and (is_alike or (is_gained and not loss.fixed)):
                     found.add(divisor)
     return found
 

@@ -151,21 +151,22 @@ class RateTerms:
 
         Only with `complements` is `1 - u` such a rate.
         """
-
-        def parts(node: Node) -> list[Term]:
-            found = []
-            for part in self._summands.get(node, ()):
-                (inner, power), *rest = part.fixed or [(node, 0)]
-                nested = parts(inner) if power == 1 and not rest else []
-                found += [x.times(Term(part.number)) for x in nested] or [part]
-            return found
-
         for node, power in sorted(term.fixed, key=lambda factor: factor[0].id):
-            found = parts(node) if power == 1 else []
-            if any(x.number < 0 for x in found) and (complements or Term(1.0) not in found):
+            parts = self._parts(node) if power == 1 else []
+            if any(x.number < 0 for x in parts) and (complements or Term(1.0) not in parts):
                 rest = term.times(Term(1.0, frozenset({(node, 1)})), -1)
-                return [rest.times(x) for x in found]
+                return [rest.times(x) for x in parts]
         return [term]
+
+    def summands(self, term: Term) -> list[Term]:
+        """A term whose coefficient is a sum, such as `(mu + gamma)*I`, as one for each part."""
+        (node, power), *others = term.fixed or [(None, 0)]
+        parts = self._parts(node) if node is not None and power == 1 and not others else []
+        return [x.times(Term(term.number, varying=term.varying)) for x in parts] or [term]
+
+    def _parts(self, node: Node) -> list[Term]:
+        """The terms of a sum of parameters; none for any other node."""
+        return [x for part in self._summands.get(node, ()) for x in self.summands(part)]
 
     def states(self, term: Term, *, bare: bool = False) -> set[int]:
         """The states in a term's numerator; with `bare`, only those that are factors of it."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweep.analysis.r0.reproduction import ReproductionNumber
-from sweep.arrays import Array
+from sweep.arrays import Array, Row
 from sweep.compiler import Graph, Unsupported, flatten
 from sweep.engines.choice import batched
 from sweep.errors import SweepError
@@ -37,7 +37,7 @@ class Crossing:
         self._r0, self._time, self._pathogen, self._ratio = r0, time, pathogen, ratio
         self._position = self.inputs.position(self.inputs.varied[-1])
 
-    def r0(self, row: jax.Array, fixed: jax.Array) -> jax.Array:
+    def r0(self, row: Row, fixed: Array) -> jax.Array:
         """R0 where the row's last column is the value of `by`."""
         values = self._r0(self._time, *self.inputs(row, fixed))
         return values.pathogens[self._pathogen] if self._pathogen else values.overall
@@ -61,7 +61,7 @@ class Crossing:
                 "it. Name a parameter that R0 depends on, such as a transmission rate."
             )
 
-    def __call__(self, row: jax.Array, fixed: jax.Array) -> jax.Array:
+    def __call__(self, row: Row, fixed: Array) -> jax.Array:
         def excess(x: jax.Array) -> jax.Array:
             return self.r0(jnp.append(row[:-1], x), fixed) - row[-1]
 

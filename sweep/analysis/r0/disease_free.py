@@ -81,7 +81,8 @@ class DiseaseFree:
         first = start[self.linear.occupied]
         eps = jnp.finfo(first.dtype).eps
         total = jnp.sum(jnp.abs(first))
-        first = jnp.where(first == 0, _SEED * jnp.where(total > 0, total, 1.0), first)
+        is_empty, seed = first == 0, _SEED * jnp.where(total > 0, total, 1.0)
+        first = jnp.where(is_empty, seed, first)
 
         def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             u, peak, damping, _, count = state
@@ -102,7 +103,8 @@ class DiseaseFree:
             step,
             (first, jnp.abs(first), jnp.full_like(total, 4.0), jnp.asarray(False), 0),
         )
-        return u, arrived
+        # Seeds that have not grown are nobody: in I/N they would count as much as a whole group.
+        return jnp.where(is_empty & (u <= 2 * len(u) * seed), 0.0, u), arrived
 
     def _status(self, t: Scalar, p: Parameters, start: jax.Array, y: jax.Array) -> jax.Array:
         """The flags that say if `y` is not steady, not a population, or not stable."""

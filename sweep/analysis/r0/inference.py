@@ -8,7 +8,7 @@ from sweep.analysis.r0.declaring import DECLARE
 from sweep.errors import SweepError
 from sweep.model import Flat
 from sweep.system.flows import Flows
-from sweep.system.terms import RateTerms, Term, TypicalValues
+from sweep.system.terms import RateTerms, Term
 
 
 def infer(flat: Flat, rates: RateTerms, flows: Flows) -> dict[int, "InfectedEquation"]:
@@ -74,8 +74,9 @@ class InfectedEquation:
         for gain in self.gains:
             losers = flows.losers(state, gain)
             if losers and losers[0] in rates.infected and self._is_moved(gain, losers[0]):
-                continue
-            if losers or self._uninfected(gain, bare=True) or self._has_hidden_susceptibles(gain):
+                if self._replaces_births(gain):
+                    unexplained.append(gain)
+            elif losers or self._is_infection(gain):
                 infections.append(gain)
             elif (state, gain.varying) not in flows.origins:
                 unexplained.append(gain)
@@ -113,29 +114,28 @@ class InfectedEquation:
         """A flow with a limit, as into a ward with few beds, has that limit at both ends."""
         there = {term.varying for term in self.rates.terms[loser]}
         limits = self._limits(gain)
-        is_alike = not limits or any(limit.varying in there for limit in limits)
-        return is_alike and not self._multiplies(gain, loser)
+        return not limits or any(limit.varying in there for limit in limits)
 
-    def _multiplies(self, gain: Term, other: int) -> bool:
-        """Whether more come back from `other` than went there, as no transitions can do."""
-        rates, own = self.rates, self.rates.linear(self.state)
-        back = [x for x in rates.terms[other] if x.number > 0 and x.varying == own]
-        sent = [x for x in self.losses if x.varying == own]
-        if gain.varying != rates.linear(other) or not back or not self.flows.pairs:
-            return False
-        sent = [x for x in sent if any(rates.related(x, term) for term in back)]
-        lost = self.flows.losses[gain.varying][other]
+    def _replaces_births(self, gain: Term) -> bool:
+        """Whether the uninfected lack this very term, as when some are born infected."""
+        rates = self.rates
+        return not rates.states(gain) - rates.infected and any(
+            -gain in rates.terms[state] for state in self.flows.susceptible
+        )
 
-        def is_more(values: TypicalValues) -> bool:
-            a, b, c, d = (sum(map(values.coefficient, x)) for x in ([gain], back, sent, lost))
-            return a * b > c * d * (1 + 1e-6)
-
-        return rates.decide(is_more)
+    def _is_infection(self, gain: Term) -> bool:
+        """Whether a gain that no state is seen to lose is new infection all the same."""
+        pairs = self.flows.pairs
+        # Were the pairs that each case makes a transition, V would have a cycle that multiplies.
+        makes_pairs = self.state in pairs and pairs.isdisjoint(self.rates.states(gain))
+        is_contact = bool(self._uninfected(gain, bare=True))
+        return is_contact or makes_pairs or self._has_hidden_susceptibles(gain)
 
     def _has_hidden_susceptibles(self, gain: Term) -> bool:
         """True for `beta*(N - I)*I`, but not for logistic growth of what the infected shed."""
         is_shed_into = any(
-            not self._limits(other) and not self._uninfected(other) for other in self.gains
+            self.rates.is_first_order(x) and not (self._limits(x) or self._uninfected(x))
+            for x in self.gains
         )
         is_reservoir = is_shed_into and not self.flows.edges[:, self.state].any()
         grows = self.rates.states(gain) == {self.state}

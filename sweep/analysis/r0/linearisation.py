@@ -8,26 +8,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep.arrays import Array, Parameters, Scalar, State
+from sweep.arrays import Parameters, Scalar, State
 from sweep.model import Flat
 
 
 class Demography(NamedTuple):
     """The rates of the uninfected states. A gross size is that before gains and losses cancel."""
 
-    rates: Array
-    gross: Array
-    jacobian: Array
-    gross_diagonal: Array
+    rates: jax.Array
+    gross: jax.Array
+    jacobian: jax.Array
+    gross_diagonal: jax.Array
 
 
 class Transmission(NamedTuple):
     """The matrices F and V of the infected states."""
 
-    new: Array
-    transitions: Array
+    new: jax.Array
+    transitions: jax.Array
     # What reaches each infected state from the uninfected alone, or would if they grew.
-    imports: Array
+    imports: jax.Array
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from sweep.analysis.r0.declaring import DECLARE
 from sweep.analysis.r0.derivation import Derivation, nonzero
 from sweep.analysis.r0.disease_free import DiseaseFree, flagged
 from sweep.analysis.r0.linearisation import Transmission, by_differentiation
-from sweep.arrays import Parameters, Rows, Scalar, State
+from sweep.arrays import Parameters, Scalar, State
 from sweep.compiler import Unsupported
 from sweep.errors import SweepError
 from sweep.model import Flat
@@ -67,7 +67,7 @@ class NextGeneration:
 
     def __init__(self, flat: Flat, graph: ModelGraph) -> None:
         self.derivation: Derivation | None = None
-        self.compiled: Callable[[Rows], tuple[R0Values, np.ndarray]] | None = None
+        self.compiled: Callable[[np.ndarray], tuple[R0Values, np.ndarray]] | None = None
         _check_declarations(flat, graph)
         try:
             self.derivation = Derivation(flat, graph)

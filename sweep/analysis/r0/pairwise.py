@@ -46,28 +46,26 @@ def with_susceptible_pairs(rates: RateTerms, flows: Flows, start: np.ndarray) ->
     It is the conserved total of pairs. Where the states hold no such total, each susceptible has
     as many neighbours as one had at the start.
     """
-    sources = {
-        origin
-        for (state, _), origin in flows.origins.items()
-        if state in rates.infected and origin in flows.pairs - rates.infected
-    }
-    # The infection of an [SR] pair makes an [IR], but nobody is recovered here.
-    sources = {state for state in sources if not start[state].equals(0)}
-    if len(sources) != 1 or len(flows.closures) != 1:
+    if len(flows.closures) != 1:
         return start
-    (state,), (susceptible,) = sources, flows.closures
-    y, y0, result = rates.nodes.y, rates.nodes.y0, start.copy()
-    if (weights := _conserved_total(rates, state)) is not None:
-        result[weights != 0] = rates.nodes.graph.const(0.0)
-        result[state] = y0 @ weights
-        return result
-    with_susceptible = [
+    (susceptible,) = flows.closures
+    # The pairs with a susceptible member, whom a third party can infect.
+    exposed = [
         i
         for i in sorted(flows.pairs)
         if any(x.number < 0 and (susceptible, -1) in x.varying for x in rates.terms[i])
     ]
+    sources = [i for i in exposed if i in flows.susceptible and flows.edges[i, exposed].any()]
+    if len(sources) != 1:
+        return start
+    (state,), y, y0, result = sources, rates.nodes.y, rates.nodes.y0, start.copy()
+    result[sorted(flows.pairs)] = rates.nodes.graph.const(0.0)
+    if (weights := _conserved_total(rates, state)) is not None:
+        result[weights != 0] = rates.nodes.graph.const(0.0)
+        result[state] = y0 @ weights
+        return result
     first, last = (substitute([susceptible], dict(zip(y, x, strict=True)))[0] for x in (y0, start))
-    result[state] = sum(y0[with_susceptible]) * last / first
+    result[state] = sum(y0[exposed]) * last / first
     return result
 
 
@@ -84,7 +82,7 @@ def _conserved_total(rates: RateTerms, state: int) -> np.ndarray | None:
     size = len(rates.terms)
     numbers: dict[tuple[Factors, Factors], np.ndarray] = defaultdict(lambda: np.zeros(size))
     for i, terms in enumerate(rates.terms):
-        for term in terms:
+        for term in (part for x in terms for part in rates.summands(x)):
             numbers[term.fixed, term.varying][i] += term.number
     matrix = np.array([*numbers.values(), np.arange(size) == state])
     wanted = np.append(np.zeros(len(numbers)), 1.0)

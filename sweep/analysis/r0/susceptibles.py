@@ -44,7 +44,7 @@ def susceptible_origins(rates: RateTerms, flows: Flows) -> dict[int, tuple[int, 
         upstream = onward & ~ill & ~later[state][:, None]
         sick = np.flatnonzero(ill & _ancestors(upstream, state)).tolist()
         others = {origin for i in sick for origin in _nearest(onward, naive, i)}
-        is_younger = in_health[:, list(nearest)].any(axis=1)
+        is_younger = in_health[:, list(nearest)].sum(axis=1) > 0
         return tuple(sorted({*nearest, *(i for i in others if not is_younger[i])}))
 
     return {i: exposure.unprotected(origins(i)) for i in np.flatnonzero(after).tolist()}

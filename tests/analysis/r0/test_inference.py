@@ -140,6 +140,7 @@ def test_split_is_shown(build):
     [
         ("S = L - m*S - b*S*I; I = b*S*I + u*c*I - g*I", "I", r"unclear .* I\*c\*u .* of I "),
         ("S = -b*S*I; E = b*S*I + c*I - s*E; I = s*E - g*I", "E I", r"unclear .* I\*c .* of E "),
+        ("S = m - u*m*I - b*S*I; E = b*S*I + u*m*I - s*E; I = s*E - m*I", "E I", "unclear"),
         ("S = -b*S*I; I = max(0, b*S*I - g*I)", "I", "unclear"),
         ("I = (b - g)*I", "I", "no term carries"),
         ("S = -b*S*I; E = b*S*I - s*E; I = s*E - g*I", "I", "latent ones too"),

@@ -112,6 +112,24 @@ MODELS = {
         "s = b - b*s - c*s*i + d*i*s; i = c*s*i - (b + g + d)*i + d*i^2; r = g*i - b*r + d*i*r",
         "", "i", "b=0.03 c=0.6 g=0.2 d=0.07 s=0.99 i=0.01", 2,
     ),
+    "proportions without the susceptible": (
+        "i = c*(1 - i - r)*i - (b + g + d)*i + d*i^2; r = g*i - b*r + d*i*r",
+        "", "i", "b=0.03 c=0.6 g=0.2 d=0.07 i=0.01", 2,
+    ),
+    "an empty group in a contact matrix": (
+        "S = -S*(7*x + 4*y); I = S*(7*x + 4*y) - I; X = -X*(3*x + 9*y); Y = X*(3*x + 9*y) - Y",
+        "x = I/(S + I) if S + I > 0 else 0; y = Y/(X + Y) if X + Y > 0 else 0", "I Y", "S=9 I=1", 7,
+    ),
+    "all pairs of SIR": (
+        "S = -c*SI; I = c*SI - g*I; R = g*I; SS = -2*f*SS; SI = f*(SS - SI) - (g + c)*SI;"
+        "II = 2*(f + c)*SI - 2*g*II; SR = g*SI - f*SR; IR = f*SR + g*(II - IR); RR = 2*g*IR",
+        "f = c*k*SI/S", "I SI II IR", "c=0.5 g=1 k=0.8 S=990 I=10 SS=4900.5 SI=49.5 II=0.5", 4 / 3,
+    ),
+    "pairs with rates as numbers": (
+        "S = I - SI/2; I = SI/2 - I; SS = 2*SI - 0.8*SS*SI/S;"
+        "SI = II - 1.5*SI + 0.4*SI*(SS - SI)/S; II = SI - 2*II + 0.8*SI^2/S",
+        "", "I SI II", "S=900 I=100 SS=4050 SI=450 II=50", 2,
+    ),
     "logistic SIS": (
         "I = r*I*(1 - I/K)", "r = b - g; K = N*(1 - g/b)", "I", "b=0.6 g=0.2 N=1e3 I=1", 3,
     ),
@@ -162,6 +180,7 @@ FORMS = {
     "S I SS SI": "II = n*N - SS - 2*SI",
     "I SS SI": "S = N - I; II = n*N - SS - 2*SI",
     "S SS SI": "I = N - S; II = n*N - SS - 2*SI",
+    "SS SI I S": "II = n*I - SI",
     "I SI": "S = N - I; SS = n*S - SI; II = n*I - SI",
     "S SI": "I = N - S; SS = n*S - SI; II = n*I - SI",
 }
