@@ -21,7 +21,7 @@ def abscissa(matrix: jax.Array, wanted: Mask = True) -> tuple[jax.Array, jax.Arr
     identity = jnp.eye(len(matrix))
     step = 1 / (16 * _radius_bound(matrix))
 
-    def multiply(i: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def multiply(i: jax.Array, state: tuple) -> tuple:
         """A term of the series by Horner's rule, or later a squaring: one product to compile."""
         power, time, alpha = state
         series = i < _TERMS

@@ -11,6 +11,7 @@ from sweep.expression import text
 from sweep.model import Address, Flat
 from sweep.outputs import pointwise
 from sweep.outputs.pipeline import Source
+from sweep.system.graph import ModelGraph
 from sweep.system.request import Request, joined
 
 
@@ -24,7 +25,14 @@ class R0Output:
         self, flat: Flat, t0: float, varied: Sequence[Address] = (), by: Sequence[Address] = ()
     ) -> None:
         self.r0, self._t0 = ReproductionNumber(flat), t0
-        self.assumptions = self.r0.assumptions(t0, varied=varied, by=by)
+        # A quick sweep that is run again should not pay for these each time.
+        values = flat.p.tobytes(), flat.y0.tobytes(), t0, flat.model.name
+        key = self.r0.method, *values, tuple(varied), tuple(by)
+        last: dict[tuple, list[str]] = ModelGraph.of(flat).kept(R0Output, dict)
+        if (found := last.get(key)) is None:
+            last.clear()
+            found = last[key] = self.r0.assumptions(t0, varied=varied, by=by)
+        self.assumptions: list[str] = found
 
     def warnings(self) -> list[str]:
         """What the user should know before the runs. Each run checks the method's conditions."""

@@ -93,22 +93,21 @@ class Assumptions:
         recovered = d.recovered
         if not y0[recovered].any():
             return
-        # Where the recovered end up without infection: the limit of s (s - J)^-1 as s falls to 0.
         core = np.isin(recovered, d.uninfected)
         rows = np.searchsorted(d.uninfected, recovered[core])
         leaving = np.zeros((len(recovered),) * 2)
         leaving[np.ix_(core, core)] = self._at(self._start)(d.full_jacobian[np.ix_(rows, rows)])
         if not np.isfinite(leaving).all():
             return
-        slow = 1e-12 * np.abs(leaving).max() or 1.0
-        staying = slow * np.linalg.inv(slow * np.eye(len(recovered)) - leaving)
+        staying = _limit(leaving, np.eye(len(recovered)))
         share = np.clip(staying.sum(axis=0), 0, 1)
         stuck = recovered[share * y0[recovered] > 1e-4 * y0[recovered]]
         if not stuck.size or self._free is None:
             return
         others = y0.copy()
         others[recovered] *= 1 - share
-        state = self._solve(self._t, self._p, others)[1].copy()
+        if (state := self._disease_free(others)) is None:
+            return
         state[recovered] += staying @ y0[recovered]
         if self._changes(state, _NOTABLE).any():
             yield Assumption(
@@ -184,9 +183,28 @@ class Assumptions:
 
     @functools.cached_property
     def _free(self) -> np.ndarray | None:
-        """The disease-free state, if there is an R0."""
-        values, state = self._solve(self._t, self._p, self._y0)
-        return None if values.status else state
+        return self._disease_free(self._y0)
+
+    def _disease_free(self, y0: State) -> np.ndarray | None:
+        """The disease-free state from `y0`, if there is one.
+
+        A few digits will do. For a linear demography NumPy gives them, which spares a sweep the
+        compiling of a second kernel.
+        """
+        d = self._derivation
+        if not d.is_affine:
+            r0, state = self._solve(self._t, self._p, y0)
+            return None if r0.status else state
+        state, own = self._at(y0)(d.start), np.isin(d.uninfected, d.occupied)
+        values = self._at(np.zeros(len(state)))
+        slopes, inflow = values(d.jacobian[np.ix_(own, own)]), values(d.growth[own])
+        if not np.isfinite([*slopes.flat, *inflow]).all():
+            return None
+        first = _limit(slopes, state[d.occupied], inflow)
+        size = max(np.abs(first).max(initial=0), np.abs(state).max())
+        state[d.occupied] = last = _limit(slopes, first, inflow)
+        state[np.abs(state) < 1e-15 * size] = 0
+        return state if np.allclose(first, last, atol=1e-5 * size) else None
 
     def _at(self, y: State) -> NodeValues:
         return NodeValues(self._derivation.nodes, self._t, y, self._p)
@@ -204,8 +222,8 @@ class Assumptions:
 
     @functools.cached_property
     def _r0(self) -> np.ndarray:
-        values = self._solve(self._t, self._p, self._y0)[0]
-        return np.array([values.overall, *(values.pathogens[k] for k in self._flat.pathogens)])
+        assert self._free is not None
+        return self._radii(self._free)
 
     def _changes(self, y: State, least: float) -> np.ndarray:
         """For each R0, 1 or -1 if at `y` it is notably higher or lower, or across 1; else 0."""
@@ -234,6 +252,15 @@ class Assumptions:
         if len(names) > _MOST_NAMES:
             names[_MOST_NAMES - 1 :] = [f"{len(names) - _MOST_NAMES + 1} more states"]
         return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def _limit(jacobian: np.ndarray, x: np.ndarray, inflow: np.ndarray | float = 0.0) -> np.ndarray:
+    """Where x' = J x + inflow rests, to about six digits: three very long implicit Euler steps."""
+    slow = 1e-9 * np.abs(jacobian).max(initial=0) or 1.0
+    resolvent = np.linalg.inv(slow * np.eye(len(jacobian)) - jacobian)
+    for _ in range(3):
+        x = resolvent @ (slow * x + inflow)
+    return x
 
 
 def _left_null_space(matrix: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """F, V and the equations without infection, worked out on the model's graph."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -135,13 +136,18 @@ class Derivation:
     def _at_rest(self, nodes: np.ndarray) -> np.ndarray:
         return self.rates.without(nodes, self.empty)
 
-    def linearisation(self) -> Linearisation:
-        """These nodes as JAX functions."""
-        t, y, p = self.nodes.t, self.nodes.y, self.nodes.p
+    @functools.cached_property
+    def is_affine(self) -> bool:
+        """Whether the demography is linear in the states, but for a constant inflow."""
+        y = self.nodes.y
         solved = np.isin(self.uninfected, self.occupied)
         varying = downstream(order(self.growth[solved]), y)
         is_smooth = all(node.op in ("input", "add", "sub", "neg", "mul", "div") for node in varying)
-        is_affine = is_smooth and not depends(self.jacobian[np.ix_(solved, solved)], y).any()
+        return is_smooth and not depends(self.jacobian[np.ix_(solved, solved)], y).any()
+
+    def linearisation(self) -> Linearisation:
+        """These nodes as JAX functions."""
+        t, y, p = self.nodes.t, self.nodes.y, self.nodes.p
         diagonal = gross(np.diagonal(self.jacobian))
         demography = to_arrays([self.growth, self.gross, self.jacobian, diagonal], t, y, p)
         imports = self.nodes.graph.array([sum(map(abs, row)) for row in self.imports])
@@ -156,7 +162,7 @@ class Derivation:
             jacobian_pattern=nonzero(self.jacobian),
             new_pattern=nonzero(self.new),
             transition_pattern=nonzero(self.transitions),
-            is_affine=is_affine,
+            is_affine=self.is_affine,
             may_be_empty=self._has_recruitment or self._keeps_everyone(),
         )
 

@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 
 from sweep.analysis.r0.linearisation import Demography, Linearisation
-from sweep.arrays import Mask, Parameters, Scalar, State
+from sweep.arrays import Mask, Parameters, Scalar
 from sweep.numerics.elimination import grows, inverse, linear_limit
 from sweep.status import Status
 
@@ -33,7 +33,7 @@ class DiseaseFree:
         self._root = jax.custom_jvp(self._find)
         self._root.defjvp(self._implicit_derivative)
 
-    def __call__(self, t: Scalar, p: Parameters, y0: State) -> tuple[jax.Array, jax.Array]:
+    def __call__(self, t: Scalar, p: Parameters, y0: jax.Array) -> tuple[jax.Array, jax.Array]:
         linear = self.linear
         start = linear.start(p, y0) if linear.start else self._placed(y0[linear.uninfected], 0 * y0)
         if not len(linear.occupied):
@@ -84,7 +84,7 @@ class DiseaseFree:
         is_empty, seed = first == 0, _SEED * jnp.where(total > 0, total, 1.0)
         first = jnp.where(is_empty, seed, first)
 
-        def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        def step(state: tuple) -> tuple:
             u, peak, damping, _, count = state
             here = self._at(t, p, start, u)
             arrived = jnp.all(jnp.abs(here.rates) <= 256 * eps * here.gross)

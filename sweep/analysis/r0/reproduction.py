@@ -71,7 +71,7 @@ class ReproductionNumber:
         t, p, y0 = _floats(t, p, y0)
         if self.flat.declares_disease_free:
             return self.flat.disease_free(p, y0), jnp.int32(0)
-        return self.method.disease_free(t, p, y0)
+        return self.method.disease_free(t, p, jnp.asarray(y0))
 
     def new_infections(self, t: Scalar, y: State, p: Parameters) -> jax.Array:
         """The inflow of new infections to every state, declared or inferred."""
