@@ -12,6 +12,9 @@ from sweep.cli.tables import print_table, printable
 from sweep.errors import SweepError
 
 if TYPE_CHECKING:
+    import numpy as np
+    from sympy import Expr
+
     from sweep.analysis.equilibria.analyser import Analyser, Analysis
     from sweep.analysis.r0.formula import R0Formulas
     from sweep.analysis.r0.reproduction import ReproductionNumber
@@ -20,6 +23,8 @@ if TYPE_CHECKING:
 
 # A matrix wider than this is listed entry by entry, and one with more entries is left out.
 _WIDTH, _MOST_ENTRIES = 100, 150
+# With more entries in F, formulas take long to derive, and nobody could read them.
+_MOST_SYMBOLIC = 400
 
 
 @click.command()
@@ -59,8 +64,12 @@ def _record(analyser: "Analyser", analysis: "Analysis") -> dict[str, Any]:
         "F": new,
         "V": transitions,
         "K": generation,
-        "formulas": _r0_formulas(analyser.threshold),
+        "formulas": _r0_formulas(analyser.threshold) if _is_symbolic(new) else {},
     }
+
+
+def _is_symbolic(new: "np.ndarray") -> bool:
+    return int((new != 0).sum()) <= _MOST_SYMBOLIC
 
 
 def _r0_formulas(
@@ -127,7 +136,14 @@ def _print_threshold(analyser: "Analyser", analysis: "Analysis") -> None:
         click.echo(f"{name} = {value:.10g}")
     if analysis.assumptions:
         _section("Assumptions", analysis.assumptions)
-    # SymPy is slow to import, so the numbers come first.
+    matrices = analyser.matrices()
+    if _is_symbolic(matrices[0]):
+        _print_formulas(analyser, matrices)
+    else:
+        _section("Formulas", ["The model is too large: --json has its new infections, F, V and K."])
+
+
+def _print_formulas(analyser: "Analyser", matrices: "tuple[np.ndarray, ...]") -> None:
     from sweep.analysis.r0 import formula
 
     found = formula.formulas(analyser.threshold)
@@ -137,13 +153,13 @@ def _print_threshold(analyser: "Analyser", analysis: "Analysis") -> None:
     if formulas:
         _section("LaTeX", [f"{name}: {forms['latex']}" for name, forms in formulas.items()])
     source = "declared" if analyser.flat.declares_new_infections else "inferred"
-    split = [f"{state}: {inflow}" for state, inflow in analyser.threshold.split().items()]
-    split += _definitions(analyser)
+    inflows = formula.new_infections(analyser.threshold)
+    texts = {state: formula.text(x) for state, x in inflows.items()} or analyser.threshold.split()
+    split = [f"{state}: {inflow}" for state, inflow in texts.items()]
+    split += _definitions(analyser, list(inflows.values()))
     _section(f"New infections ({source}; all else is a transition)", split)
     names = ("F, new infections", "V, transitions", "K = F V^-1, the next-generation matrix")
-    for name, numbers, symbols in zip(
-        names, analyser.matrices(), (found.F, found.V, found.K), strict=True
-    ):
+    for name, numbers, symbols in zip(names, matrices, (found.F, found.V, found.K), strict=True):
         entries = list(zip(*numbers.nonzero(), strict=True))
         if len(entries) > _MOST_ENTRIES:
             _section(name, ["It has too many entries to print: --json has it."])
@@ -158,13 +174,12 @@ def _print_threshold(analyser: "Analyser", analysis: "Analysis") -> None:
         print_table(header, rows, title=f"{name} (entries that are not 0)")
 
 
-def _definitions(analyser: "Analyser") -> list[str]:
-    """The model's definitions that its new infections use."""
+def _definitions(analyser: "Analyser", pending: "list[Expr]") -> list[str]:
+    """The model's definitions that the `pending` expressions use."""
     from sweep.analysis.r0 import formula
 
-    pending = list(formula.new_infections(analyser.threshold).values())
     known = formula.equations(analyser.flat).definitions if pending else {}
-    used: dict[str, Any] = {}
+    used: dict[str, Expr] = {}
     for expression in pending:
         for name in sorted(symbol.name for symbol in expression.free_symbols):
             if name in known and name not in used:

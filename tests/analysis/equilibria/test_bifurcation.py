@@ -184,3 +184,17 @@ def test_the_default_parameter_is_a_rate_and_not_a_size_that_ties_with_it():
 
     values = {"initial": {"S": 9, "I": 1}, "parameters": {"N": 3, "beta": 1}}
     assert sweep.analyze(sweep.Model(sis, infected=["I"], **values)).bifurcation_parameter == "beta"
+
+
+def test_analyze_derives_no_formulas_for_a_large_model(command, monkeypatch):
+    monkeypatch.setattr("sweep.cli.analyze._MOST_SYMBOLIC", 0)
+    result = command("analyze treatment.toml")
+    assert "R0 = 0.75" in result.stdout and "too large" in result.stdout
+    assert "25.58609808" in result.stdout and "LaTeX" not in result.stdout
+
+
+def test_analyze_gives_r0_before_it_refuses_too_many_states(command, monkeypatch):
+    monkeypatch.setattr("sweep.analysis.equilibria.dynamics.MOST_STATES", 2)
+    result = command("analyze treatment.toml")
+    assert result.exit_code == 2 and "R0 = 0.75" in result.stdout
+    assert "has 3 states" in result.stderr

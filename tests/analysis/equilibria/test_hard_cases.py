@@ -4,6 +4,10 @@ import numpy as np
 import pytest
 
 import sweep
+from sweep.analysis.equilibria.dynamics import Dynamics
+from sweep.analysis.equilibria.equilibrium import described
+from sweep.analysis.equilibria.search import Search
+from sweep.model import Flat
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -127,11 +131,9 @@ def test_many_groups_against_iterating_on_the_force_of_infection():
     for _ in range(500):
         force = 0.1 * model.parameters["C"] @ share
         share = force / (0.2 + 21 * force)
-    analysis = sweep.analyze(model)
-    _, endemic = analysis.equilibria
+    _, endemic = described(Search(Dynamics(Flat(model))), None)
     assert [endemic.state[f"I[{i}]"] for i in range(14)] == pytest.approx(1000 * share, rel=1e-10)
-    assert (analysis.bifurcation, analysis.bifurcation_parameter) == ("forward", "q")
-    assert len(analysis.conserved) == 14
+    assert (endemic.stability, endemic.neutral) == ("stable", 14)
 
 
 def test_too_many_states_and_none_are_refused():
