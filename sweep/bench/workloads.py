@@ -79,13 +79,7 @@ def seasonal_seir(groups: int = 16) -> Model:
 
     def equations(t: Scalar, y: Values, p: Values) -> dict[str, Scalar]:
         season = 1 + p.amplitude * jnp.cos(2 * jnp.pi * t / 365)
-        infection = p.beta * season * y.S * (p.C @ (y.I / p.N))
-        return {
-            "S": p.mu * (p.N - y.S) - infection,
-            "E": infection - (p.sigma + p.mu) * y.E,
-            "I": p.sigma * y.E - (p.gamma + p.mu) * y.I,
-            "R": p.gamma * y.I - p.mu * y.R,
-        }
+        return _seir(y, p, p.beta * season * y.S * (p.C @ (y.I / p.N)))
 
     age = (np.arange(groups) + 0.5) / groups
     people = 1e5 * (1.5 - age)
@@ -103,6 +97,40 @@ def seasonal_seir(groups: int = 16) -> Model:
         time_unit="day",
         name="seasonal-seir",
     )
+
+
+def places(count: int = 20, groups: int = 16) -> Model:
+    """The same epidemic in several places, each of which meets the nearer ones most."""
+
+    def equations(t: Scalar, y: Values, p: Values) -> dict[str, Scalar]:
+        season = 1 + p.amplitude * jnp.cos(2 * jnp.pi * t / 365)
+        return _seir(y, p, p.beta * season * y.S * (p.W @ (y.I / p.N) @ p.C.T))
+
+    one = seasonal_seir(groups).parameters
+    people = np.outer(np.linspace(1.2, 0.8, count), one["N"])
+    distance = np.abs(np.subtract.outer(np.arange(count), np.arange(count)))
+    away = np.exp(-distance / 3) * (distance > 0)
+    travel = 0.9 * np.eye(count) + 0.1 * away / away.sum(axis=1, keepdims=True)
+    seeds = 10.0 * np.outer(np.arange(count) == 0, np.ones(groups))
+    return Model(
+        equations,
+        initial={"S": people - seeds, "E": 0 * people, "I": seeds, "R": 0 * people},
+        parameters={**one, "N": people, "W": travel},
+        infected=["E", "I"],
+        dims=dict.fromkeys("SEIRN", ("place", "age")),
+        time=730,
+        time_unit="day",
+        name="places",
+    )
+
+
+def _seir(y: Values, p: Values, infection: Scalar) -> dict[str, Scalar]:
+    return {
+        "S": p.mu * (p.N - y.S) - infection,
+        "E": infection - (p.sigma + p.mu) * y.E,
+        "I": p.sigma * y.E - (p.gamma + p.mu) * y.I,
+        "R": p.gamma * y.I - p.mu * y.R,
+    }
 
 
 def lorenz() -> Model:
@@ -133,6 +161,8 @@ _UNEVEN = BenchmarkProblem(
     100,
 )
 
+_SEASONS = {"beta": SampledRange(0.025, 0.08), "amplitude": SampledRange(0, 0.4)}
+
 WORKLOADS = {
     workload.name: workload
     for workload in (
@@ -144,12 +174,8 @@ WORKLOADS = {
         ),
         _UNEVEN,
         replace(_UNEVEN, name="stiff", time=3650, target=1e-4),
-        BenchmarkProblem(
-            "wide",
-            seasonal_seir,
-            {"beta": SampledRange(0.025, 0.08), "amplitude": SampledRange(0, 0.4)},
-            730,
-        ),
+        BenchmarkProblem("wide", seasonal_seir, _SEASONS, 730),
+        BenchmarkProblem("places", places, _SEASONS, 730),
         BenchmarkProblem("lorenz", lorenz, {"rho": SampledRange(0, 21)}, 1),
     )
 }

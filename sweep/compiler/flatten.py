@@ -12,44 +12,78 @@ from jax.extend import core
 from sweep.compiler.graph import Graph, Node, Unsupported
 from sweep.compiler.indexing import INDEXING
 from sweep.compiler.primitives import choose, rule_for
+from sweep.compiler.tensors import LEAST_BLOCK, Tensor, Value, as_nodes, on_blocks
 
 Arrays = list[np.ndarray]
+Argument = Value | Node | Sequence
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 
 
-def flatten(graph: Graph, function: Callable[..., Any], *args: Any) -> Any:
-    """A JAX function of nodes, or of arrays of them. Its results are object arrays of nodes."""
-    arrays = [graph.array(arg) for arg in args]
-    shapes = [jax.ShapeDtypeStruct(array.shape, np.float64) for array in arrays]
-    # A new function each time: JAX would otherwise reuse a trace whose globals have changed.
-    with jax.enable_x64(True), np.errstate(all="ignore"):
-        traced = jax.jit(lambda *a: function(*a)).trace(*shapes)
-        outputs = _interpret(graph, traced.lojax.jaxpr, arrays)
-    return jax.tree.unflatten(traced.out_tree, outputs)
+class Trace:
+    """A JAX function traced for float64 arguments of `shapes`, ready to be put on any graph.
+
+    Attributes:
+        shapes: of the leaves of its result.
+    """
+
+    def __init__(self, function: Callable[..., Any], *shapes: tuple[int, ...]) -> None:
+        arguments = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
+        # A new function each time: JAX would otherwise reuse a trace whose globals have changed.
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            traced = jax.jit(lambda *a: function(*a)).trace(*arguments)
+            self.jaxpr, self._tree = traced.lojax.jaxpr, traced.out_tree
+        self.shapes = [leaf.shape for leaf in jax.tree.leaves(traced.out_info)]
+
+    def __call__(self, graph: Graph, *args: Argument) -> Any:
+        """The function's pytree, of object arrays of nodes; or of tensors, with blocks."""
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            outputs = _interpret(graph, self.jaxpr, [_value(graph, arg) for arg in args])
+        return jax.tree.unflatten(self._tree, outputs)
 
 
-def _interpret(graph: Graph, closed: Any, args: Sequence[np.ndarray]) -> Arrays:
+def flatten(graph: Graph, function: Callable[..., Any], *args: Argument) -> Any:
+    """A JAX function of nodes, or of arrays of them. See `Trace` for its results."""
+    values = [_value(graph, arg) for arg in args]
+    return Trace(function, *(value.shape for value in values))(graph, *values)
+
+
+def _value(graph: Graph, given: Argument) -> Value:
+    if isinstance(given, Tensor):
+        return given
+    array = np.asarray(given)
+    if graph.has_blocks and array.dtype != object and array.size >= LEAST_BLOCK:
+        return Tensor.of(graph, array)
+    return graph.array(array)
+
+
+def _interpret(graph: Graph, closed: Any, args: Sequence[Value]) -> list[Value]:
     jaxpr = getattr(closed, "jaxpr", closed)
     known = dict(zip(jaxpr.invars, args, strict=True))
-    known.update(zip(jaxpr.constvars, map(graph.array, getattr(closed, "consts", ())), strict=True))
+    constants = [_value(graph, constant) for constant in getattr(closed, "consts", ())]
+    known.update(zip(jaxpr.constvars, constants, strict=True))
 
-    def read(atom: Any) -> np.ndarray:
+    def read(atom: Any) -> Value:
         if isinstance(atom, core.Literal):
-            return graph.array(np.asarray(atom.val, dtype=atom.aval.dtype))  # type: ignore[attr-defined]
+            return _value(graph, np.asarray(atom.val, dtype=atom.aval.dtype))  # type: ignore[attr-defined]
         return known[atom]
 
     for eqn in jaxpr.eqns:
         results = _apply(graph, eqn, [read(atom) for atom in eqn.invars])
         for variable, result in zip(eqn.outvars, results, strict=True):
-            known[variable] = np.asarray(result, dtype=object)
+            known[variable] = result if isinstance(result, Tensor) else np.asarray(result, object)
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def _apply(graph: Graph, eqn: Any, args: Arrays) -> Sequence[Any]:
+def _apply(graph: Graph, eqn: Any, values: list[Value]) -> Sequence[Value | Node]:
     name = eqn.primitive.name
     if name in _CALLS:
         inner = [eqn.params[key] for key in ("jaxpr", "call_jaxpr") if key in eqn.params]
-        return _interpret(graph, inner[0], args)
+        return _interpret(graph, inner[0], values)
+    if name == "while":
+        return _while(graph, eqn, values)
+    if graph.has_blocks and name not in _CONTROL and (found := on_blocks(graph, eqn, values)):
+        return found
+    args = [as_nodes(value) for value in values]
     if name in _CONTROL:
         return _CONTROL[name](graph, eqn, args)
     rule = INDEXING.get(name) or rule_for(eqn)
@@ -57,6 +91,10 @@ def _apply(graph: Graph, eqn: Any, args: Arrays) -> Sequence[Any]:
         return _unknown(graph, eqn, args)
     results = rule(graph, eqn, *args)
     return results if eqn.primitive.multiple_results else [results]
+
+
+def _entry_by_entry(graph: Graph, closed: Any, args: Sequence[Value]) -> Arrays:
+    return [as_nodes(value) for value in _interpret(graph, closed, args)]
 
 
 def _unknown(graph: Graph, eqn: Any, args: Arrays) -> Arrays:
@@ -84,11 +122,11 @@ def _unknown(graph: Graph, eqn: Any, args: Arrays) -> Arrays:
 def _cond(graph: Graph, eqn: Any, args: Arrays) -> Arrays:
     index, branches, outer = args[0].item(), eqn.params["branches"], graph.guard
     if index.op == "const":
-        return _interpret(graph, branches[int(index.value)], args[1:])
+        return _entry_by_entry(graph, branches[int(index.value)], args[1:])
     results = []
     for i, branch in enumerate(branches):
         graph.guard = outer & graph.op("eq", index, float(i))
-        results.append(_interpret(graph, branch, args[1:]))
+        results.append(_entry_by_entry(graph, branch, args[1:]))
     graph.guard = outer
     return [choose(graph, args[0], *cases) for cases in zip(*results, strict=True)]
 
@@ -102,7 +140,7 @@ def _scan(graph: Graph, eqn: Any, args: Arrays) -> Arrays:
         raise Unsupported(f"has a loop of {length} steps, too long to unroll")
     for i in reversed(range(length)) if eqn.params["reverse"] else range(length):
         slices = [arg[i, ...] for arg in args[fixed + carried :]]
-        results = _interpret(graph, body, [*args[:fixed], *carry, *slices])
+        results = _entry_by_entry(graph, body, [*args[:fixed], *carry, *slices])
         carry = results[:carried]
         for stack, result in zip(stacks, results[carried:], strict=True):
             stack[i, ...] = result
@@ -117,7 +155,8 @@ def _scan_counts(params: dict[str, Any]) -> tuple[int, int]:
     return len(fixed), len(carried)
 
 
-def _while(graph: Graph, eqn: Any, args: Arrays) -> Arrays:
+def _while(graph: Graph, eqn: Any, args: list[Value]) -> Arrays:
+    """What a loop reads may be blocks, but what it carries is single numbers."""
     tested = eqn.params["cond_nconsts"]
     fixed = tested + eqn.params["body_nconsts"]
     ends = np.cumsum([arg.size for arg in args[fixed:]])[:-1]
@@ -127,10 +166,10 @@ def _while(graph: Graph, eqn: Any, args: Arrays) -> Arrays:
         return [part.reshape(arg.shape) for part, arg in zip(parts, args[fixed:], strict=True)]
 
     def tests(nodes: list[Node]) -> np.ndarray:
-        return _interpret(graph, eqn.params["cond_jaxpr"], args[:tested] + shaped(nodes))[0]
+        return _entry_by_entry(graph, eqn.params["cond_jaxpr"], args[:tested] + shaped(nodes))[0]
 
     def update(nodes: list[Node]) -> list[Node]:
-        new = _interpret(graph, eqn.params["body_jaxpr"], args[tested:fixed] + shaped(nodes))
+        new = _entry_by_entry(graph, eqn.params["body_jaxpr"], args[tested:fixed] + shaped(nodes))
         if eqn.params["cond_jaxpr"].out_avals[0].shape:
             # Under vmap, each member of the batch has a condition of its own.
             going = tests(nodes)
@@ -143,7 +182,9 @@ def _while(graph: Graph, eqn: Any, args: Arrays) -> Arrays:
     def condition(nodes: list[Node]) -> Node:
         return functools.reduce(lambda a, b: a | b, tests(nodes).flat)
 
-    return shaped(graph.loop([n for arg in args[fixed:] for n in arg.flat], condition, update))
+    return shaped(
+        graph.loop([n for arg in args[fixed:] for n in as_nodes(arg).flat], condition, update)
+    )
 
 
-_CONTROL = {"cond": _cond, "scan": _scan, "while": _while}
+_CONTROL = {"cond": _cond, "scan": _scan}

@@ -4,7 +4,7 @@ A node is a float64 or a truth value; integers are held as floats. As in symboli
 constant 0 times anything is 0, which is what makes Jacobians and eliminations sparse.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,15 +30,19 @@ def _operator(op: str, swap: bool = False) -> Callable[["Node", Any], "Node"]:
 
 
 class Node:
-    """`value` is a constant's number, an input's name, a `Loop`, or the index of a result."""
+    """An operation `op` on `args`. `size` is 0 for one number, and else a block's length.
 
-    __slots__ = ("args", "depth", "graph", "id", "op", "truth", "value")
+    `value` is a constant's number, an input's name, a `Loop`, the index of a result, or an operation
+    of `blocks`.
+    """
+
+    __slots__ = ("args", "depth", "graph", "id", "op", "size", "truth", "value")
 
     def __init__(
         self, graph: "Graph", op: str, args: tuple["Node", ...], value: Any, truth: bool
     ) -> None:
         self.graph, self.op, self.args, self.value, self.truth = graph, op, args, value, truth
-        self.id = graph.size
+        self.id, self.size = graph.size, 0
         # How many loops deep the node must be computed.
         self.depth: int = max([arg.depth for arg in args], default=0)
         graph.size += 1
@@ -87,8 +91,12 @@ class Loop:
 
 
 class Graph:
-    def __init__(self) -> None:
-        self.size = 0
+    """Makes nodes. In a graph that `has_blocks`, a long array is one node (see `blocks`)."""
+
+    def __init__(self, has_blocks: bool = False) -> None:
+        self.size, self.has_blocks = 0, has_blocks
+        # The nodes that the addresses of tensors point to.
+        self.by_id: dict[int, Node] = {}
         self._nodes: dict[Any, Node] = {}
         self._depth = 0
         # Loops run only where this holds, so that a branch not taken cannot spin for ever.
@@ -102,8 +110,10 @@ class Graph:
             self._nodes[key] = Node(self, "const", (), value, truth)
         return self._nodes[key]
 
-    def input(self, name: str) -> Node:
-        return Node(self, "input", (), name, False)
+    def input(self, name: str, size: int = 0) -> Node:
+        node = Node(self, "input", (), name, False)
+        node.size = size
+        return node
 
     def inputs(self, name: str, count: int) -> np.ndarray:
         return self.array([self.input(f"{name}[{i}]") for i in range(count)])
@@ -132,7 +142,19 @@ class Graph:
         if node is None:
             truth = op in TRUTHS or (op == "select" and args[1].truth)
             node = self._nodes[op, args] = Node(self, op, args, None, truth)
+            if self.has_blocks:
+                node.size = max([arg.size for arg in args])
         return node
+
+    def block(
+        self, operation: Hashable, args: Sequence[Node], size: int, truth: bool = False
+    ) -> Node:
+        """The result of an operation of `blocks`."""
+        key = (operation, tuple(args))
+        if key not in self._nodes:
+            self._nodes[key] = Node(self, "block", tuple(args), operation, truth)
+            self._nodes[key].size = size
+        return self._nodes[key]
 
     def select(self, condition: Node, yes: Any, no: Any) -> Node:
         return self.op("select", condition, yes, no)

@@ -5,7 +5,7 @@ There is no fast-math flag, and each fused multiply-add is spelled out, so every
 
 import struct
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from sweep.compiler.graph import Loop, Node, order
 from sweep.compiler.transforms import refuse
@@ -22,14 +22,22 @@ class Function:
     """The text of one LLVM function, as it is written."""
 
     def __init__(self) -> None:
+        # What must stand at its very start, and the rest.
+        self.entry: list[str] = []
         self.lines: list[str] = []
         self.declarations: set[str] = set()
         self.block = "entry"
-        self._names = 0
+        self.names = 0
 
     def name(self, prefix: str = "%v") -> str:
-        self._names += 1
-        return f"{prefix}{self._names}"
+        self.names += 1
+        return f"{prefix}{self.names}"
+
+    def variable(self, kind: str) -> str:
+        """A place for one value, which LLVM turns into a register."""
+        name = self.name()
+        self.entry.append(f"{name} = alloca {kind}")
+        return name
 
     def do(self, instruction: str) -> None:
         self.lines.append(instruction)
@@ -66,6 +74,7 @@ class Function:
             [
                 *sorted(self.declarations),
                 f"define void @kernel({parameters}) #0 {{\nentry:",
+                *self.entry,
                 *self.lines,
                 "}",
                 'attributes #0 = { nounwind "min-legal-vector-width"="512" }',
@@ -75,13 +84,14 @@ class Function:
 
 
 class Emitter:
-    """Computes nodes in `function`. The values of inputs are put in `values` or `addresses`."""
+    """Computes nodes in `function`. Inputs are in `values` or `addresses`, or come from `reader`."""
 
     def __init__(self, function: Function, width: int, outputs: Sequence[Node]) -> None:
         self.f, self.width = function, width
         self.vector, self.mask = f"<{width} x double>", f"<{width} x i1>"
         self.values: dict[Node, str] = {}
         self.addresses: dict[Node, str] = {}
+        self.reader: Callable[[Node], str] | None = None
         self._scalars: dict[Node, str] = {}
         self._results: dict[Node, list[str]] = {}
         self._uses = Counter(outputs)
@@ -121,10 +131,15 @@ class Emitter:
         return self.f.let(f"load {self.vector}, ptr {pointer}, align 8")
 
     def store(self, node: Node, pointer: str, how: str = "") -> None:
+        self.f.do(f"store {how}{self.vector} {self.as_number(node)}, ptr {pointer}, align 8")
+
+    def as_number(self, node: Node) -> str:
+        """The value of a node, with 1 and 0 for truths."""
         value = self.value(node)
-        if node.truth:
-            value = self.f.let(f"uitofp {self.mask} {value} to {self.vector}")
-        self.f.do(f"store {how}{self.vector} {value}, ptr {pointer}, align 8")
+        return self.f.let(f"uitofp {self.mask} {value} to {self.vector}") if node.truth else value
+
+    def as_truth(self, value: str) -> str:
+        return self.f.let(f"fcmp one {self.vector} {value}, zeroinitializer")
 
     def keep_as_scalars(self, nodes: Sequence[Node]) -> None:
         """Store `nodes`, which are alike in every lane, once each, and spread them at each use."""
@@ -163,6 +178,8 @@ class Emitter:
 
     def _compute(self, node: Node) -> str:
         op, let = node.op, self.f.let
+        if op == "input" and self.reader:
+            return self.reader(node)
         if op == "opaque":
             raise refuse(node)
         if op == "result":

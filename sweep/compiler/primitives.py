@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jax.extend.core import JaxprEqn
 
 from sweep.compiler.graph import Graph, Node, integer_power
 from sweep.compiler.operations import ARRAY_NAMES
@@ -85,15 +86,21 @@ _SCALAR: dict[str, Callable[..., Node]] = {op: _named(op) for op in ARRAY_NAMES}
     "exp2": lambda a: a.graph.op("pow", 2.0, a),
     "logistic": lambda a: 1.0 / (1.0 + a.graph.op("exp", -a)),
 }
-_REDUCTIONS = {"sum": ("add", 0.0), "prod": ("mul", 1.0), "and": ("and", True), "or": ("or", False)}
-_REDUCTIONS |= {"max": ("max", -math.inf), "min": ("min", math.inf)}
+REDUCTIONS = {"sum": ("add", 0.0), "prod": ("mul", 1.0), "and": ("and", True), "or": ("or", False)}
+REDUCTIONS |= {"max": ("max", -math.inf), "min": ("min", math.inf)}
+
+
+def is_exact(eqn: JaxprEqn) -> bool:
+    """Whether an equation's results are of the types that nodes hold exactly."""
+    dtypes = [getattr(variable.aval, "dtype", None) for variable in eqn.outvars]
+    return all(isinstance(d, np.dtype) and (d.kind in "biu" or d == np.float64) for d in dtypes)
 
 
 def rule_for(eqn: Any) -> Rule | None:
     """`rule(graph, eqn, *arrays)` for an equation, if the graph can hold it exactly."""
     name = eqn.primitive.name
     dtypes = [variable.aval.dtype for variable in eqn.outvars]
-    if not all(isinstance(d, np.dtype) and (d.kind in "biu" or d == np.float64) for d in dtypes):
+    if not is_exact(eqn):
         return None
     integer = bool(dtypes) and dtypes[0].kind in "iu"
     if name == "or" and dtypes[0] == np.int32:
@@ -103,7 +110,7 @@ def rule_for(eqn: Any) -> Rule | None:
     if name == "dot_general":
         summed = [eqn.invars[0].aval.shape[i] for i in eqn.params["dimension_numbers"][0][0]]
         return _dot if eqn.outvars[0].aval.size * math.prod(summed) <= MAX_PRODUCTS else None
-    if name.removeprefix("reduce_") in _REDUCTIONS and name.startswith("reduce_"):
+    if name.removeprefix("reduce_") in REDUCTIONS and name.startswith("reduce_"):
         return _reduce
     if name in ("cumsum", "cumprod", "cummax", "cummin"):
         return _accumulate
@@ -141,7 +148,7 @@ def _along(function: Callable[[list[Node]], Node], a: np.ndarray, axes: Any) -> 
 
 
 def _reduce(graph: Graph, eqn: Any, a: np.ndarray) -> np.ndarray:
-    op, empty = _REDUCTIONS[eqn.primitive.name.removeprefix("reduce_")]
+    op, empty = REDUCTIONS[eqn.primitive.name.removeprefix("reduce_")]
     return _along(
         lambda nodes: functools.reduce(_SCALAR[op], nodes) if nodes else graph.const(empty),
         a,
@@ -150,7 +157,7 @@ def _reduce(graph: Graph, eqn: Any, a: np.ndarray) -> np.ndarray:
 
 
 def _accumulate(graph: Graph, eqn: Any, a: np.ndarray) -> np.ndarray:
-    combine = np.frompyfunc(_SCALAR[_REDUCTIONS[eqn.primitive.name[3:]][0]], 2, 1)
+    combine = np.frompyfunc(_SCALAR[REDUCTIONS[eqn.primitive.name[3:]][0]], 2, 1)
     axis = eqn.params["axis"]
     flipped = (axis,) if eqn.params["reverse"] else ()
     return np.flip(combine.accumulate(np.flip(a, flipped), axis), flipped)

@@ -18,13 +18,15 @@ class Shape(NamedTuple):
     whole_stores: bool
 
 
-def map_lanes(size: int) -> int:
-    """Two registers a value hide latency."""
-    return machine.host().width * (2 if size < _SMALL else 1)
+def map_lanes(size: int, has_blocks: bool = False) -> int:
+    """Two registers a value hide latency. Over blocks, the entries do that."""
+    return machine.host().width * (2 if size < _SMALL and not has_blocks else 1)
 
 
-def of_loop(size: int, chained: bool) -> Shape:
+def of_loop(size: int, chained: bool, has_blocks: bool = False) -> Shape:
     width = machine.host().width
+    if has_blocks:
+        return Shape(width, False, range(0), True)
     if width == 8:
         # So many shared numbers, such as a contact matrix, would fill the cache as whole vectors.
         # With more still, keeping them as scalars doubles the time to compile.

@@ -76,6 +76,8 @@ def _replay(nodes: Iterable[Node], known: dict[Node, Any], rewrite: Rewrite | No
         args = [known[arg] for arg in node.args]
         if node.op == "loop":
             known[node] = _replay_loop(node, known, rewrite)
+        elif node.op == "block":
+            known[node] = node.value.of(args[0].graph if args else node.graph, args)
         elif node.op == "opaque":
             known[node] = Node(
                 args[0].graph if args else node.graph, "opaque", tuple(args), node.value, False

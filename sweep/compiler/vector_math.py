@@ -179,6 +179,9 @@ def expand(outputs: Any) -> np.ndarray:
     """`outputs` in the operations that have vector instructions."""
 
     def rewrite(node: Node, args: list[Node]) -> Node | None:
+        if any(arg.size for arg in args):
+            # A block is expanded entry by entry, within its loop.
+            return None
         if isinstance(node.op, Interval):
             return _interval(node.op.table, *args)
         return _EXPANSIONS[node.op](*args) if node.op in _EXPANSIONS else None

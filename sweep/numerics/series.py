@@ -17,6 +17,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sweep.compiler import Node, Unsupported, downstream, nodes_of, order
+from sweep.compiler.blocks import Product, is_linear
 from sweep.compiler.derivatives import partials
 from sweep.lookup import Lookup
 
@@ -87,6 +88,8 @@ class Series:
             return self._product(node) if op == "mul" else self._quotient(node)
         if op in _SMOOTH or (op == "pow" and not forms[0]):
             return self._composed(node)
+        if op == "block" and is_linear(node, list(map(bool, forms))):
+            return self._term(node, lambda k: self._of_blocks(node, k))
         if op == "hold":
             return forms[0]
         if op == "select" and node.args[0] not in self._of_state:
@@ -164,6 +167,14 @@ class Series:
             return _total([self._sum(inner, j) * (j / k) * outer[k - j] for j in range(k, 0, -1)])
 
         return self._term(node, rule)
+
+    def _of_blocks(self, node: Node, k: int) -> Node:
+        """A linear operation on blocks acts on each coefficient alike."""
+        fixed = [isinstance(node.value, Product) and not self._forms[arg] for arg in node.args]
+        pairs = zip(node.args, fixed, strict=True)
+        return node.value.of(
+            self._graph, [x if keep else self._sum(self._forms[x], k) for x, keep in pairs]
+        )
 
     def _of_time(self, node: Node) -> Form:
         """A jump or a kink in time, seen from within one of its pieces."""

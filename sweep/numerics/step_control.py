@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sweep.compiler.blocks import total
 from sweep.numerics.arithmetic import Arithmetic, Number
 from sweep.status import Status
 
@@ -170,4 +171,6 @@ class StepControl:
 
 def squares(vector: Number) -> Number:
     """The sum of squares over the first axis."""
+    if vector.dtype == object:
+        return sum(map(total, vector * vector))
     return (vector * vector).sum(axis=0)

@@ -9,57 +9,68 @@ import numpy as np
 
 from sweep.arrays import Array, Aux, Scalar, State
 from sweep.compiler import Graph, Node, downstream, flatten, nodes_of, order, substitute
-from sweep.compiler.kernels import Kernel, map_kernel
+from sweep.compiler.flatten import Trace
+from sweep.compiler.kernels import Columns, Kernel, map_kernel
+from sweep.compiler.tensors import Partition, Tensor, Value, as_nodes
 from sweep.numerics.arithmetic import GraphArithmetic
 from sweep.numerics.methods.base import horner
 from sweep.numerics.peaks import no_peaks
 from sweep.numerics.step_control import Limits, StepControl
-from sweep.system.base import DONE, START, STOP, System, locate_crossing, track_peaks
+from sweep.system.base import CROSSED, DONE, START, STOP, System, locate_crossing, track_peaks
+
+# A shorter state is quicker with a node for each number, all in registers.
+_LEAST_FOR_BLOCKS = 32
 
 
 class Program:
     """The nodes of a run, and the kernels for all that it does outside its steps.
 
+    A long vector is kept as its parts (see `Partition`), of which each array is one node.
+
     Attributes:
         columns: the column of each input that differs among runs.
         shared: the inputs that all runs share.
-        t, y, aux, peaks: the state of a run. `stop` ends its segment, and `end` the run.
+        t, y, peaks: the state of a run. `y` has a node for each of its `parts`.
+        aux: the first entries of its auxiliary state. `stop` ends its segment, and `end` the run.
         lowest: the lowest values so far of the states that are watched.
         h, steps, status: its next step, the steps so far, and its `Status`.
         stiffness: a score that reaches 1 when the run is found to be stiff.
+        series: the quantities whose series are wanted, in `series_parts`.
     """
 
     def __init__(self, system: System, row_size: int, shared_size: int) -> None:
-        g = self.graph = Graph()
-        self.system, self.xp = system, GraphArithmetic(g)
-        self.columns: dict[Node, int] = {}
-        row, given = self._kept("row", row_size), g.inputs("shared", shared_size)
-        limits = g.inputs("limits", len(Limits._fields))
-        self.control = StepControl(self.xp, Limits(*limits), system.blocks, system.relative)
-        self.shared, self.end = nodes_of(given, limits), given[1]
-        y0, aux0 = flatten(g, system.begin, row, given)
-        self.y = self._kept("y", len(y0))
-        self.t, self.h, self.status, self.steps, self.stiffness = run = self._kept("run", 5)
-        # Only the part of `aux` that changes needs columns; the rest follows from the row.
-        self.aux, self._next_segment = aux0.copy(), np.zeros(0)
-        if system.is_segmented:
-            before = g.inputs("aux", len(aux0))
-            y, aux = flatten(g, system.next_segment, self.y, before)
-            changing = [i for i, node in enumerate(aux) if node is not before[i] or i <= DONE]
-            self.aux[changing] = self._kept("aux", len(changing))
-            columns = dict(zip(before, self.aux, strict=True))
-            self._next_segment = substitute(nodes_of(y, aux), columns)
-        self.stop, now = self.aux[STOP], (self.t, self.y, self.aux)
-        self._rates = _fewer_divisions(flatten(g, system.rates, *now), self.y, self.t)
-        self.series = flatten(g, system.series_quantities, *now)
+        begin = Trace(system.begin, (row_size,), (shared_size,))
+        (size,), (aux_size,) = begin.shapes
+        rates = Trace(system.rates, (), (size,), (aux_size,))
+        parts = self.parts = _partition(system, rates, size, aux_size)
+        g = self.graph = Graph(parts.has_blocks)
+        self.system, self.xp, self.columns = system, GraphArithmetic(g), Columns()
+        row, limits = self._kept("row", row_size), g.inputs("limits", len(Limits._fields))
+        shared = self._in_one_part(shared_size)
+        self.shared = nodes_of(inputs := shared.inputs(g, "shared"), limits)
+        self.end = as_nodes(shared.joined(inputs)[1:2])[0]
+        relative = np.flatnonzero(np.isin(parts.starts, system.relative))
+        self.control = StepControl(self.xp, Limits(*limits), system.blocks, relative)
+
+        self._y0, self._aux = begin(g, row, shared.joined(inputs))
+        # The first value of each input that has a column.
+        self._first: dict[Node, Node] = {}
+        self.y = self._state("y", parts, self._y0)
+        run = nodes_of(as_nodes(self._aux[:DONE])[START], g.array(np.zeros(4)))
+        run = self._state("run", Partition(len(run)), g.array(run))
+        self.t, self.h, self.status, self.steps, self.stiffness = run
+        self._next_segment = self._segments(size, aux_size) if system.is_segmented else {}
+        self.aux = as_nodes(self._aux[: CROSSED + 1])
+        self.stop, now = self.aux[STOP], (self.t, parts.joined(self.y), self._aux)
+        self._rates = _fewer_divisions(parts.split(rates(g, *now)), self.y, self.t)
+        series = flatten(g, system.series_quantities, *now)
+        self.series_parts = Partition.of(series)
+        self.series = self.series_parts.split(series)
         count = len(flatten(g, system.peak_quantities, *now))
-        self.peaks = self._kept("peak", 3 * count).reshape(count, 3)
-        self._y0, watched = y0, system.watch.positions
-        self.lowest = self._kept("lowest", len(watched))
-        first = nodes_of(y0, aux0, g.array(no_peaks(count)), aux0[START], g.array(np.zeros(4)))
-        kept = nodes_of(self.y, self.aux, self.peaks, run, self.lowest)
-        pairs = zip(kept, nodes_of(first, y0[watched]), strict=True)
-        self._first = {node: value for node, value in pairs if node is not value}
+        self.peaks = self._state("peak", Partition(3 * count), g.array(no_peaks(count).ravel()))
+        self.peaks = self.peaks.reshape(count, 3)
+        self._watched = self._in_one_part(len(system.watch.positions))
+        self.lowest = self._state("lowest", self._watched, self._y0[system.watch.positions])
 
     def rates(self, t: Node, y: np.ndarray) -> np.ndarray:
         return substitute(self._rates, {self.t: t} | dict(zip(self.y, y, strict=True)))
@@ -74,8 +85,8 @@ class Program:
             path, (t0, t1) = functools.partial(horner, list(terms)), span
             return locate_crossing(self.system, path, len(terms) - 1, (t0, t1), aux, wanted > 0)
 
-        given = np.array(polynomial), [self.t, t1], self.aux, self.xp.where(accepted, 1.0, 0.0)
-        return nodes_of(*flatten(self.graph, locate, *given))
+        given = [self.t, t1], self._aux, self.xp.where(accepted, 1.0, 0.0)
+        return nodes_of(*flatten(self.graph, locate, self._joined(polynomial), *given))
 
     def lowest_after(self, polynomial: list[np.ndarray], y: np.ndarray) -> np.ndarray:
         """`lowest` after a step to `y`, with this dense output."""
@@ -86,7 +97,8 @@ class Program:
 
         if not self.lowest.size:
             return self.lowest
-        return flatten(self.graph, track, self.lowest, np.array(polynomial), y)
+        given = self._watched.joined(self.lowest), self._joined(polynomial), self._joined(y)
+        return self._watched.split(flatten(self.graph, track, *given))
 
     def peaks_after(
         self, polynomial: list[np.ndarray], t1: Node, accepted: Node, is_explicit: bool
@@ -101,16 +113,17 @@ class Program:
             return self.peaks
         g, outer = self.graph, self.graph.guard
         g.guard = outer & accepted
-        given = np.array(polynomial), [self.t, t1], self.aux, self.control.limits[:2]
-        new = flatten(g, track, self.peaks, *given)
+        given = self._joined(polynomial), [self.t, t1], self._aux, self.control.limits[:2]
+        new = as_nodes(flatten(g, track, self.peaks, *given))
         g.guard = outer
         return self.xp.where(accepted, new, self.peaks)
 
-    def kernel(self, new: Mapping[Node, Node], columns: Mapping[Node, int] | None = None) -> Kernel:
+    def kernel(self, new: Mapping[Node, Node], columns: Columns | None = None) -> Kernel:
         """A kernel that gives the inputs in `new` their new values."""
         columns = columns or self.columns
-        outputs = {columns[node]: value for node, value in new.items() if value is not node}
-        return map_kernel(columns, self.shared, outputs)
+        new = {node: value for node, value in new.items() if value is not node}
+        outputs = {columns[node]: value for node, value in new.items()}
+        return map_kernel(columns, self.shared, outputs, [node.size or 1 for node in new])
 
     def begin_kernel(self) -> Kernel:
         return self.kernel(self._first)
@@ -120,8 +133,7 @@ class Program:
         g = self.graph
         going = g.op("eq", self.status, 0.0) & g.op("eq", self.aux[DONE], 0.0)
         due = going & ~(self.t < self.stop)
-        pairs = zip(nodes_of(self.y, self.aux), self._next_segment, strict=True)
-        new = {old: g.select(due, new, old) for old, new in pairs if new is not old}
+        new = {old: g.select(due, new, old) for old, new in self._next_segment.items()}
         return self.kernel(new | {self.steps: self.steps + g.select(due, 1.0, 0.0)})
 
     def finish_kernel(self) -> tuple[Kernel, int, int]:
@@ -130,26 +142,68 @@ class Program:
         Also counts the results and the flags.
         """
 
-        def finish(y: State, aux: Aux, found: Array) -> jax.Array:
+        def finish(y: State, aux: Aux, found: Array, *watch: Array) -> tuple[jax.Array, jax.Array]:
             end: Scalar = aux[STOP]
+            lowest, y0, tolerances = watch
+            flags = self.system.watch.verdict(lowest, y, y0, tolerances)
             last = self.system.series_quantities(end, y, aux)
-            return jnp.append(self.system.finish(y, aux, found), last)
+            return jnp.concatenate([self.system.finish(y, aux, found), last, flags]), flags
 
-        values = flatten(self.graph, finish, self.y, self.aux, self.peaks)
-        given = self.lowest, self.y, self._y0, self.control.limits[:2]
-        flags = flatten(self.graph, self.system.watch.verdict, *given)
-        outputs = dict(enumerate(nodes_of(values, flags), len(self.columns)))
-        kernel = map_kernel(self.columns, self.shared, outputs)
-        return kernel, len(values) - len(self.series), len(flags)
+        watch = self._watched.joined(self.lowest), self._y0, self.control.limits[:2]
+        now = self._joined(self.y), self._aux, self.peaks
+        values, flags = flatten(self.graph, finish, *now, *watch)
+        parts = Partition.of(values)
+        outputs = zip(
+            (self.columns.height + parts.starts).tolist(), parts.split(values), strict=True
+        )
+        kernel = map_kernel(self.columns, self.shared, dict(outputs), parts.sizes)
+        return kernel, len(values) - self.series_parts.length - len(flags), len(flags)
+
+    def _segments(self, size: int, aux_size: int) -> dict[Node, Node]:
+        """The inputs' values in the next segment. Only what that changes of `aux` gets columns."""
+        g, next_segment = self.graph, Trace(self.system.next_segment, (size,), (aux_size,))
+        y, whole = self._joined(self.y), self._in_one_part(aux_size)
+        before = whole.joined(whole.inputs(g, "unknown"))
+        after = Tensor.of(g, next_segment(g, y, before)[1])
+        changing = after.addresses != Tensor.of(g, before).addresses
+        changing[: DONE + 1] = True
+        breaks = after[changing].breaks() | (np.arange(changing.sum()) <= CROSSED + 1)
+        parts = Partition(len(breaks), breaks if g.has_blocks else None)
+        kept = self._state("aux", parts, self._aux[changing])
+        addresses = Tensor.of(g, self._aux).addresses.copy()
+        addresses[changing] = Tensor.of(g, parts.joined(kept)).addresses
+        self._aux = Tensor(g, addresses) if g.has_blocks else Tensor(g, addresses).nodes()
+        y, aux = next_segment(g, y, self._aux)
+        new = nodes_of(self.parts.split(y), parts.split(aux[changing]))
+        return dict(zip(nodes_of(self.y, kept), new, strict=True))
+
+    def _state(self, name: str, parts: Partition, first: Value) -> np.ndarray:
+        """Inputs with columns for a vector that a run keeps, and that starts as `first`."""
+        inputs = self.columns.add(parts.inputs(self.graph, name))
+        self._first |= zip(inputs, parts.split(first), strict=True)
+        return inputs
 
     def _kept(self, name: str, count: int) -> np.ndarray:
-        return with_columns(self.columns, self.graph.inputs(name, count))
+        return self.columns.add(self.graph.inputs(name, count))
+
+    def _joined(self, parts: np.ndarray | list[np.ndarray]) -> Value:
+        return self.parts.joined(np.array(parts))
+
+    def _in_one_part(self, length: int) -> Partition:
+        return Partition(length, np.zeros(length, bool) if self.graph.has_blocks else None)
 
 
-def with_columns(columns: dict[Node, int], inputs: np.ndarray) -> np.ndarray:
-    """`inputs`, each of which gets the next free column."""
-    columns.update({node: i for i, node in enumerate(inputs, len(columns))})
-    return inputs
+def _partition(system: System, rates: Trace, size: int, aux_size: int) -> Partition:
+    """The parts of the state: the arrays in which its rates come, if it is long enough to gain."""
+    length = size // system.blocks
+    if length < _LEAST_FOR_BLOCKS:
+        return Partition(size)
+    g = Graph(has_blocks=True)
+    y, aux = (Tensor.joined(g, [g.input("", n)], [n]) for n in (size, aux_size))
+    breaks = Tensor.of(g, rates(g, g.input("t"), y, aux)).breaks().reshape(-1, length).any(axis=0)
+    breaks |= np.diff(np.isin(range(length), system.relative), prepend=False)
+    breaks[0] = True
+    return Partition(size, np.tile(breaks, system.blocks))
 
 
 def _fewer_divisions(rates: np.ndarray, y: np.ndarray, t: Node) -> np.ndarray:

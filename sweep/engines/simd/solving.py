@@ -6,6 +6,7 @@ import numpy as np
 
 from sweep.arrays import Rows
 from sweep.compiler import Node, Unsupported, downstream, nodes_of, order
+from sweep.compiler.blocks import work
 from sweep.compiler.kernels import PADDING, Kernel, workspace
 from sweep.compiler.vector_math import expand
 from sweep.engines.base import Arguments, Solution
@@ -38,20 +39,22 @@ class CompiledSolve:
         self._is_auto, role = method == "auto", Role.ALL
         if self._is_auto:
             method = "taylor" if taylor and _suits_taylor(p) else "tsit5"
-            is_tiny = method == "tsit5" and len(order(p.rates(p.t, p.y))) < _TINY
+            is_tiny = method == "tsit5" and sum(map(work, order(p.rates(p.t, p.y)))) < _TINY
             role = Role.SHORT if is_tiny else Role.NONSTIFF
         self.method, self.first = method, StepLoop(p, METHODS[method], role)
         self._begin = p.begin_kernel()
         self._next_segment = p.next_segment_kernel() if system.is_segmented else None
         self._finish, self._values, flags = p.finish_kernel()
-        self._results = slice(len(p.columns), len(p.columns) + self._values + len(p.series))
+        self._results = slice(
+            p.columns.height, p.columns.height + self._values + p.series_parts.length
+        )
         self._flags = slice(self._results.stop, self._results.stop + flags)
         self._loops: dict[Role, StepLoop | None] = {role: self.first} if method != "taylor" else {}
         self._lock = threading.Lock()
 
     def __call__(self, rows: Rows, arguments: Arguments) -> Solution:
         p, max_steps = self._program, Limits(*arguments.limits).max_steps
-        heights = [len(loop.columns) for loop in [self.first, *self._loops.values()] if loop]
+        heights = [loop.columns.height for loop in [self.first, *self._loops.values()] if loop]
         table = _Table(p, np.asarray(rows), max(*heights, self._flags.stop), arguments)
         table.apply(self._begin)
         while True:
@@ -114,10 +117,11 @@ def _suits_taylor(p: Program) -> bool:
 
     def cost(name: str) -> int:
         method = METHODS[name]
-        carried = p.graph.inputs("carried", len(method.carried(p.rates, p.t, p.y)))
+        carried = p.parts.inputs(p.graph, "carried")[: len(method.carried(p.rates, p.t, p.y))]
         step = method.step(p.rates, p.t, p.y, lambda terms: p.h, carried, False)
         nodes = order(expand(nodes_of(step.y, step.error)))
-        return len(downstream(nodes, nodes_of(p.t, p.y, p.h, carried))) + _CONTROL * len(p.y)
+        moving = downstream(nodes, nodes_of(p.t, p.y, p.h, carried))
+        return sum(map(work, moving)) + _CONTROL * p.parts.length
 
     try:
         return cost("taylor") <= _TAYLOR_GAIN * cost("tsit5")
@@ -136,7 +140,7 @@ class _Table:
         self._times = np.append(arguments.times, np.full(PADDING, np.inf))
         self.cells = workspace(height, rows)
         # Each quantity lies in one block, which is how it is written to a file.
-        self.samples = np.empty((len(program.series), len(rows), len(arguments.times)))
+        self.samples = np.empty((program.series_parts.length, len(rows), len(arguments.times)))
 
     def __getitem__(self, node: Node) -> np.ndarray:
         return self.cells[self._program.columns[node], : self._count]
@@ -147,7 +151,7 @@ class _Table:
 
     def advance(self, loop: StepLoop) -> None:
         """Take the runs that are this loop's as far as it goes."""
-        if (missing := len(loop.columns) - len(self.cells)) > 0:
+        if (missing := loop.columns.height - len(self.cells)) > 0:
             self.cells = np.pad(self.cells, ((0, missing), (0, 0)))
         self.apply(loop.prepare)
         if self.samples.size:

@@ -9,7 +9,8 @@ from sweep.compiler import Node, Unsupported, downstream, nodes_of, order, subst
 from sweep.compiler.graph import integer_power
 from sweep.compiler.kernels import Sampling, loop_kernel
 from sweep.compiler.transforms import frontier
-from sweep.engines.simd.program import Program, with_columns
+from sweep.engines.simd.program import Program
+from sweep.engines.simd.unrolling import Unrolled
 from sweep.numerics.methods.base import Method, Step, horner
 from sweep.numerics.step_control import STEPS_AHEAD, STEPS_BETWEEN_TESTS, STIFF_TESTS, squares
 from sweep.system.base import CROSSED
@@ -42,8 +43,10 @@ class StepLoop:
 
     def __init__(self, program: Program, method: Method, role: Role) -> None:
         p, g = self._program, self._graph = program, program.graph
-        self.columns = dict(p.columns)
-        wanted, self._history, self.cursor, self.upcoming = self._scratch(4)
+        self.columns = p.columns.extended()
+        if p.parts.has_blocks and not method.is_explicit:
+            method = Unrolled(method, p.parts)
+        wanted, self._history, self.cursor, self.upcoming = self._scratch([0] * 4)
         mine = {Role.ALL: g.const(True), Role.STIFF: p.stiffness >= 1.0}.get(
             role, p.stiffness < 1.0
         )
@@ -56,7 +59,7 @@ class StepLoop:
             else p.control.first_step((p.t, p.stop), p.h, p.y, p.rates(p.t, p.y), p.rates),
         }
         carried = method.carried(p.rates, p.t, p.y)
-        self._carried = self._scratch(len(carried))
+        self._carried = self._scratch([part.size for part in p.y[: len(carried)]])
         self._first |= zip(self._carried, carried, strict=True)
 
         g.guard, time = wanted > 0.0, g.input("time")
@@ -70,7 +73,9 @@ class StepLoop:
         updates = dict(zip(new, outputs, strict=False))
         done, *values = outputs[len(new) :]
         t = updates[p.t]
-        sampling = Sampling(self.upcoming < t, t, time, values, self.cursor, self.upcoming)
+        sampling = Sampling(
+            self.upcoming < t, t, time, values, p.series_parts.sizes, self.cursor, self.upcoming
+        )
         self.prepare = p.kernel(self._first, self.columns)
         self.loop = loop_kernel(
             self.columns,
@@ -104,7 +109,7 @@ class StepLoop:
             # Terms that overflow say nothing about the step.
             is_sound = squares(step.stage_gaps[0] * weights) < np.inf
         error = squares(step.error * weights) * (step.error_factor * step.error_factor)
-        error = xp.where(is_sound, error * (1 / len(p.y)), 1e6)
+        error = xp.where(is_sound, error * (1 / p.parts.length), 1e6)
         accepted = error <= 1.0
         arrived = accepted & is_last
         t = xp.where(accepted, xp.where(is_last, p.stop, p.t + h), p.t)
@@ -145,7 +150,7 @@ class StepLoop:
 
     def _stiffness(self, worthwhile: Node, step: Step, h: Node, weights: np.ndarray) -> dict:
         """The run's new score, and the step at which it is next tested."""
-        p, xp, (test_at,) = self._program, self._program.xp, self._scratch(1)
+        p, xp, (test_at,) = self._program, self._program.xp, self._scratch([0])
         self._first[test_at] = p.steps + float(STEPS_BETWEEN_TESTS)
 
         def test(operands: list[Node]) -> list[Node]:
@@ -163,14 +168,15 @@ class StepLoop:
         new = self._graph.when(due, test, [p.stiffness, p.steps, h, *sums], old)
         return dict(zip(old, new, strict=True))
 
-    def _scratch(self, count: int) -> np.ndarray:
-        return with_columns(self.columns, self._graph.inputs("scratch", count))
+    def _scratch(self, sizes: list[int]) -> np.ndarray:
+        inputs = [self._graph.input("scratch", size) for size in sizes]
+        return self.columns.add(self._graph.array(inputs))
 
     def _hoisted(self, outputs: list[Node], moving: list[Node]) -> list[Node]:
         """`outputs`, with a column for what differs among runs but not among steps."""
         own = downstream(order(outputs), list(self.columns))
         fixed = [n for n in frontier(outputs, moving) if n in own and n.op not in ("input", "loop")]
-        columns = self._scratch(len(fixed))
+        columns = self._scratch([node.size for node in fixed])
         self._first.update(zip(columns, fixed, strict=True))
         loaded = {n: c > 0.0 if n.truth else c for n, c in zip(fixed, columns, strict=True)}
         return list(substitute(outputs, loaded))
