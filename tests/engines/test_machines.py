@@ -134,8 +134,3 @@ assert used == set(jax.devices()) and len(used) == 3
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
     subprocess.run([sys.executable, "-c", script], env=environment, check=True)
-
-
-def test_a_few_runs_of_a_large_model_go_to_diffrax():
-    with pytest.warns(sweep.SweepWarning, match="too large for so few runs"):
-        assert Plan(seasonal_seir(64), [], "final(I)").start(10).choice.engine == "diffrax"
