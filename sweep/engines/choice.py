@@ -17,14 +17,11 @@ from sweep.engines.simd.backend import SimdBackend
 from sweep.engines.xla.backends import BatchBackend
 from sweep.errors import warn
 from sweep.status import Status
-from sweep.system.graph import ModelGraph
 from sweep.task import Choice, Stop
 
 # From rows to the outputs by name, and each run's status.
 Computation = Callable[[Rows, Arguments], tuple[dict[str, Array], Array]]
 
-# Rates of more operations than this take seconds to compile, which only this many runs repay.
-_LARGE, _MANY_RUNS = 10_000, 3000
 _FLOAT32_TOLERANCE = 1e-5
 _SPARE_BATCH = 32
 
@@ -34,9 +31,6 @@ class Compilable(Protocol):
 
     @property
     def solver(self) -> Solver: ...
-
-    @property
-    def graph(self) -> ModelGraph: ...
 
     @property
     def workload(self) -> sizing.Workload: ...
@@ -84,17 +78,13 @@ def prepare(plan: Compilable, runs: int, earlier: Choice | None = None) -> Evalu
     if engine != "diffrax" and on_cpu and is_float64:
         try:
             taylor = not earlier or earlier.first_method == "taylor"
-            return _on_simd(plan, taylor, worthwhile=engine == "simd" or runs >= _MANY_RUNS)
+            return _on_simd(plan, taylor)
         except Unsupported as reason:
             warn(f"Running on the diffrax engine, because the model {reason}.")
     return _on_diffrax(plan, runs)
 
 
-def _on_simd(plan: Compilable, taylor: bool, worthwhile: bool) -> Evaluator:
-    if plan.graph.obstacle:
-        raise Unsupported(plan.graph.obstacle)
-    if plan.graph.size > _LARGE and not worthwhile:
-        raise Unsupported("is too large for so few runs to repay compiling it")
+def _on_simd(plan: Compilable, taylor: bool) -> Evaluator:
     method, work = plan.solver.method, plan.workload
     spare = BatchBackend(method, sizing.batch(work, _SPARE_BATCH))
     pipeline, backend = _compiled(plan, SimdBackend(method, spare, taylor), "simd", taylor)
