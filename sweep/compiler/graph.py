@@ -32,8 +32,8 @@ def _operator(op: str, swap: bool = False) -> Callable[["Node", Any], "Node"]:
 class Node:
     """An operation `op` on `args`. `size` is 0 for one number, and else a block's length.
 
-    `value` is a constant's number, an input's name, a `Loop`, the index of a result, or an operation
-    of `blocks`.
+    `value` is a constant's number, an input's name, a `Loop`, the index of a result, or one of
+    the operations of `blocks`.
     """
 
     __slots__ = ("args", "depth", "graph", "id", "op", "size", "truth", "value")

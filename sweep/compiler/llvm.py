@@ -84,7 +84,7 @@ class Function:
 
 
 class Emitter:
-    """Computes nodes in `function`. Inputs are in `values` or `addresses`, or come from `reader`."""
+    """Computes nodes in `function`. Inputs are in `values` or `addresses`, or from `reader`."""
 
     def __init__(self, function: Function, width: int, outputs: Sequence[Node]) -> None:
         self.f, self.width = function, width

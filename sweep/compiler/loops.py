@@ -119,7 +119,9 @@ class LoopEmitter(Emitter):
         is_shared: whether the nodes that it now computes are alike in all runs.
     """
 
-    def __init__(self, function: Function, width: int, outputs: Sequence[Node], memory: Memory):
+    def __init__(
+        self, function: Function, width: int, outputs: Sequence[Node], memory: Memory
+    ) -> None:
         super().__init__(function, width, outputs)
         self.memory, self.is_shared = memory, False
         self.buffers: dict[Node, Buffer] = {}
