@@ -1,8 +1,9 @@
 """From a jaxpr to the scalar graph, by interpreting it over NumPy arrays of nodes."""
 
 import functools
+import hashlib
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -34,6 +35,11 @@ class Trace:
             self.jaxpr, self._tree = traced.lojax.jaxpr, traced.out_tree
         self.shapes = [leaf.shape for leaf in jax.tree.leaves(traced.out_info)]
 
+    @property
+    def signature(self) -> Hashable:
+        """Equal for two traces that compute the same."""
+        return _signature(self.jaxpr)
+
     def __call__(self, graph: Graph, *args: Argument) -> Any:
         """The function's pytree, of object arrays of nodes; or of tensors, with blocks."""
         with jax.enable_x64(True), np.errstate(all="ignore"):
@@ -45,6 +51,37 @@ def flatten(graph: Graph, function: Callable[..., Any], *args: Argument) -> Any:
     """A JAX function of nodes, or of arrays of them. See `Trace` for its results."""
     values = [_value(graph, arg) for arg in args]
     return Trace(function, *(value.shape for value in values))(graph, *values)
+
+
+def _signature(closed: Any) -> Hashable:
+    jaxpr = getattr(closed, "jaxpr", closed)
+    numbers = {variable: i for i, variable in enumerate((*jaxpr.constvars, *jaxpr.invars))}
+
+    def of_array(value: Any) -> Hashable:
+        return np.shape(value), hashlib.blake2b(np.asarray(value).tobytes()).digest()
+
+    def of_atom(atom: Any) -> Hashable:
+        return (atom.aval, of_array(atom.val)) if isinstance(atom, core.Literal) else numbers[atom]
+
+    def of_setting(value: Any) -> Hashable:
+        if isinstance(value, tuple):
+            return tuple(map(of_setting, value))
+        if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+            return _signature(value)
+        return value if isinstance(value, Hashable) else object()
+
+    parts: list[Hashable] = [tuple(variable.aval for variable in numbers)]
+    parts += map(of_array, getattr(closed, "consts", ()))
+    for eqn in jaxpr.eqns:
+        # Of a call, the graph takes only what it computes.
+        settings = (_called(eqn),) if eqn.primitive.name in _CALLS else tuple(eqn.params.items())
+        parts.append((eqn.primitive, *map(of_atom, eqn.invars), of_setting(settings)))
+        numbers |= {variable: len(numbers) + i for i, variable in enumerate(eqn.outvars)}
+    return *parts, *map(of_atom, jaxpr.outvars)
+
+
+def _called(eqn: core.JaxprEqn) -> Any:
+    return eqn.params["jaxpr" if "jaxpr" in eqn.params else "call_jaxpr"]
 
 
 def _value(graph: Graph, given: Argument) -> Value:
@@ -77,8 +114,7 @@ def _interpret(graph: Graph, closed: Any, args: Sequence[Value]) -> list[Value]:
 def _apply(graph: Graph, eqn: Any, values: list[Value]) -> Sequence[Value | Node]:
     name = eqn.primitive.name
     if name in _CALLS:
-        inner = [eqn.params[key] for key in ("jaxpr", "call_jaxpr") if key in eqn.params]
-        return _interpret(graph, inner[0], values)
+        return _interpret(graph, _called(eqn), values)
     if name == "while":
         return _while(graph, eqn, values)
     if graph.has_blocks and name not in _CONTROL and (found := on_blocks(graph, eqn, values)):

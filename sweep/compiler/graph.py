@@ -4,6 +4,7 @@ A node is a float64 or a truth value; integers are held as floats. As in symboli
 constant 0 times anything is 0, which is what makes Jacobians and eliminations sparse.
 """
 
+import operator
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -44,7 +45,10 @@ class Node:
         self.graph, self.op, self.args, self.value, self.truth = graph, op, args, value, truth
         self.id, self.size = graph.size, 0
         # How many loops deep the node must be computed.
-        self.depth: int = max([arg.depth for arg in args], default=0)
+        self.depth = 0
+        for arg in args:
+            if arg.depth > self.depth:
+                self.depth = arg.depth
         graph.size += 1
         if graph.size > MAX_NODES:
             raise Unsupported("is too large to unroll")
@@ -91,10 +95,14 @@ class Loop:
 
 
 class Graph:
-    """Makes nodes. In a graph that `has_blocks`, a long array is one node (see `blocks`)."""
+    """Makes nodes. In a graph that `has_blocks`, a long array is one node (see `blocks`).
 
-    def __init__(self, has_blocks: bool = False) -> None:
-        self.size, self.has_blocks = 0, has_blocks
+    In one that `is_sketch`, a large matrix product keeps its signs and its dependence, but not its
+    value (see `primitives`).
+    """
+
+    def __init__(self, has_blocks: bool = False, is_sketch: bool = False) -> None:
+        self.size, self.has_blocks, self.is_sketch = 0, has_blocks, is_sketch
         # The nodes that the addresses of tensors point to.
         self.by_id: dict[int, Node] = {}
         self._nodes: dict[Any, Node] = {}
@@ -116,7 +124,10 @@ class Graph:
         return node
 
     def inputs(self, name: str, count: int) -> np.ndarray:
-        return self.array([self.input(f"{name}[{i}]") for i in range(count)])
+        if self.size + count > MAX_NODES:
+            raise Unsupported("is too large to unroll")
+        nodes = (Node(self, "input", (), f"{name}[{i}]", False) for i in range(count))
+        return np.fromiter(nodes, object, count)
 
     def array(self, values: Any) -> np.ndarray:
         """Nodes or numbers as an object array of nodes."""
@@ -133,9 +144,10 @@ class Graph:
                 return self.const(FOLD[op](*constants))
         if constants and isinstance(op, Lookup):
             return self.const(op.of_number(*constants))
-        simpler = self._simplified(op, args)
-        if simpler is not None:
-            return simpler
+        if constants or op not in ("add", "sub", "mul", "div"):
+            simpler = self._simplified(op, args)
+            if simpler is not None:
+                return simpler
         if op in COMMUTATIVE and args[0].id > args[1].id:
             args = args[::-1]
         node = self._nodes.get((op, args))
@@ -260,4 +272,4 @@ def order(outputs: Any, leaf: Callable[[Node], bool] | None = None) -> list[Node
             seen.add(node)
             if leaf is None or not leaf(node):
                 stack.extend(node.args)
-    return sorted(seen, key=lambda node: node.id)
+    return sorted(seen, key=operator.attrgetter("id"))

@@ -13,6 +13,7 @@ from sweep.compiler.operations import ARRAY_NAMES
 
 Rule = Callable[..., Any]
 MAX_PRODUCTS = 200_000
+_LEAST_SKETCHED = 1024
 
 
 def each(function: Callable[..., Node], *args: Any) -> np.ndarray:
@@ -176,6 +177,11 @@ def _position(graph: Graph, eqn: Any, a: np.ndarray) -> np.ndarray:
     return _along(first_best, a, eqn.params["axes"])
 
 
+def _is_weight(node: Node) -> bool:
+    """Whether a node is a parameter or a positive number, rather than a state or a formula."""
+    return node.value > 0 if node.op == "const" else node.op == "input" and node.value[0] == "p"
+
+
 def _dot(graph: Graph, eqn: Any, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     def arranged(array: np.ndarray, summed: Any, batch: Any) -> np.ndarray:
         free = [axis for axis in range(array.ndim) if axis not in (*summed, *batch)]
@@ -185,8 +191,15 @@ def _dot(graph: Graph, eqn: Any, a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
     summed, batch = eqn.params["dimension_numbers"]
     left, right = arranged(a, summed[0], batch[0]), arranged(b, summed[1], batch[1])
+    if graph.is_sketch and left.size * right.shape[1] >= _LEAST_SKETCHED:
+        for matrix, other in ((left, right), (right, left)):
+            if matrix.shape[1] > 1 and all(map(_is_weight, matrix.flat)):
+                # One weight of each row stands for all, times the plain sum of the other operand.
+                found = matrix[:, :, :1] * other.sum(axis=2)[:, None, :]
+                found = found if matrix is left else found.swapaxes(1, 2)
+                return found.reshape(eqn.outvars[0].aval.shape)
     sums = [
-        sum(map(_SCALAR["mul"], row, column), graph.const(0.0))
+        sum(map(functools.partial(graph.op, "mul"), row, column), graph.const(0.0))
         for rows, columns in zip(left, right, strict=True)
         for row in rows
         for column in columns

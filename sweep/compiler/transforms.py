@@ -31,8 +31,10 @@ def depends(outputs: Any, inputs: Any) -> np.ndarray:
         for arg in node.args:
             mask |= masks[arg]
         masks[node] = mask
-    rows = [[masks[node] >> i & 1 for i in range(len(sources))] for node in nodes_of(outputs)]
-    return np.array(rows, dtype=bool).reshape(len(rows), len(sources))
+    results, length = nodes_of(outputs), len(sources) // 8 + 1
+    packed = b"".join(masks[node].to_bytes(length, "little") for node in results)
+    bits = np.frombuffer(packed, np.uint8).reshape(len(results), length)
+    return np.unpackbits(bits, axis=1, bitorder="little")[:, : len(sources)].astype(bool)
 
 
 def downstream(nodes: Iterable[Node], sources: Any) -> set[Node]:
@@ -161,10 +163,18 @@ def to_jax(outputs: Any, *inputs: Any) -> Callable[..., jax.Array]:
     """A JAX function, of arrays shaped like `inputs`, that gives `outputs` as one array."""
     sources = nodes_of(*inputs)
     nodes = order(outputs, set(sources).__contains__)
+    used = set(nodes)
 
     def function(*args: Any) -> jax.Array:
-        values = [x for arg in args for x in jnp.unstack(jnp.asarray(arg, float).reshape(-1))]
-        known = dict(zip(sources, values, strict=True))
+        known: dict[Node, Any] = {}
+        for own, arg in zip(map(nodes_of, inputs), args, strict=True):
+            vector = jnp.asarray(arg, float).reshape(-1)
+            places = [i for i, node in enumerate(own) if node in used]
+            # Of a long vector, such as one that holds a contact matrix, few entries may be used.
+            if len(own) > 8 * len(places) + 100:
+                known |= {own[i]: vector[i] for i in places}
+            else:
+                known |= zip(own, jnp.unstack(vector), strict=True)
         _evaluate(nodes, known)
         return jnp.array([known[node] for node in nodes_of(outputs)]).reshape(np.shape(outputs))
 

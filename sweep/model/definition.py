@@ -232,15 +232,18 @@ def _starts(parameters: Mapping[str, Any], initial: Mapping[str, Any]) -> dict[s
     } | {f"{k}(0)": starting_value(v, keys, f"initial.{k}") for k, v in initial.items()}
 
 
+def _shown(value: np.ndarray) -> object:
+    """As a message should show it. Only one that is not finite can be refused."""
+    return value if np.isfinite(value).all() else value.tolist()
+
+
 def _worked_out(starts: Mapping[str, Start]) -> dict[str, np.ndarray]:
     """The numbers of all starting values. Only an infinite parameter can make another so."""
     infinite = any(np.isinf(given).any() for given in starts.values() if not callable(given))
     with jax.ensure_compile_time_eval():
         values = resolve(starts, lambda key, value: value)
         return {
-            key: numbers(
-                np.asarray(values[key]).tolist(), key, infinite=infinite and "(" not in key
-            )
+            key: numbers(_shown(np.asarray(values[key])), key, infinite=infinite and "(" not in key)
             for key in starts
         }
 

@@ -20,7 +20,7 @@ from sweep.errors import SweepError, warn
 from sweep.expression import Number, text
 from sweep.model import Address, Flat, Inputs, Model, values
 from sweep.outputs import along_run, at_equilibrium
-from sweep.outputs.formulas import Formulas, Output, named
+from sweep.outputs.formulas import SLOPES, Formulas, Output, named
 from sweep.outputs.pipeline import Pipeline, Source, fused, requests_of
 from sweep.system.graph import ModelGraph, describe
 from sweep.system.request import Request
@@ -62,7 +62,9 @@ class Plan:
         self.flat = Flat(model)
         self.graph, self.inputs = ModelGraph.of(self.flat), Inputs(self.flat, varied)
         self._base = Request(self.inputs, {})
-        self._by = tuple(self.inputs.elements() if by is None else by)
+        # Listing every entry of a large matrix takes long, so it waits for a derivative.
+        derives = any(name in formula for formula in self.formulas.values() for name in SLOPES)
+        self._by = tuple(by if by is not None else self.inputs.elements() if derives else ())
         self.outputs = [Output(self.flat, *pair, self._by) for pair in self.formulas.items()]
         self._requests = requests_of(self.outputs, self._base)
         self._sources = {source for source, _ in self._requests}

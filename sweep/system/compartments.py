@@ -61,7 +61,7 @@ class Compartments:
         self.may_overdraw, self.overdraws = np.ones(size, bool), np.zeros(size, bool)
         self.gains = np.zeros((size, size), bool)
         try:
-            self._read(ModelGraph.of(flat).nodes(), not len(flat.infected))
+            self._read(ModelGraph.of(flat).outline(), not len(flat.infected))
         except Unsupported:
             self.is_compartment |= bool(len(flat.infected))
         self.is_signed = self.overdraws & ~self.is_compartment

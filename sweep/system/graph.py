@@ -1,10 +1,12 @@
 """The model as a graph of scalar operations, and what can be read off that graph."""
 
+import contextlib
 import functools
+import gc
 import hashlib
 import json
 import re
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -13,12 +15,17 @@ import numpy as np
 
 from sweep.arrays import Array, Parameters, Scalar, State
 from sweep.cache import cached
-from sweep.compiler import Graph, Unsupported, depends, fingerprint, flatten, nodes_of, order
+from sweep.compiler import Graph, Node, Unsupported, depends, fingerprint, flatten, nodes_of, order
+from sweep.compiler.flatten import Trace
 from sweep.compiler.transforms import copy_into, refuse
 from sweep.expression import Expr, evaluate
 from sweep.model import Flat, Inputs
 
 T = TypeVar("T")
+# Rates of more operations than this are read from a sketch.
+_LARGE = 8000
+# A model without nodes is probed state by state, if it has no more than this many.
+_MOST_PROBED = 200
 
 
 class ModelNodes:
@@ -36,11 +43,18 @@ class ModelNodes:
     new_infections: np.ndarray | None
     disease_free: np.ndarray | None
 
-    def __init__(self, flat: Flat) -> None:
-        self._flat, self.graph = flat, Graph()
+    def __init__(self, flat: Flat, is_sketch: bool = False) -> None:
+        self._flat, self.graph = flat, Graph(is_sketch=is_sketch)
         self.t, self.y = self.graph.input("t"), self.graph.inputs("y", flat.y0.size)
         self.p = self.graph.inputs("p", flat.p.size)
         self.y0 = self.graph.inputs("y0", flat.y0.size)
+
+    def fill(self, trace: Trace) -> list[Node]:
+        """Put the `trace` of the model on the graph. Gives the nodes of all that it computes."""
+        fixed = self.graph.inputs("x", len(self.p) + len(self.y0))
+        parts = trace(self.graph, self.t, self.y, self.p, self.y0, fixed)
+        self.rates, *_, self.definitions, self.new_infections, self.disease_free = parts
+        return nodes_of(*jax.tree.leaves(parts))
 
     def copy(self) -> "ModelNodes":
         """The same in a new graph."""
@@ -94,8 +108,13 @@ class ModelGraph:
         """
 
         def traced() -> ModelGraph:
-            graph = ModelGraph(flat)
-            return cached((ModelGraph, graph.identity), lambda: graph)
+            vectors = flat.y0, flat.p, flat.y0, np.append(flat.p, flat.y0)
+            trace = Trace(functools.partial(_everything, flat), (), *(x.shape for x in vectors))
+            key = (ModelGraph, trace.signature, json.dumps(_names(flat)))
+            graph = cached(key, lambda: ModelGraph(flat, trace))
+            if graph.identity[1] in (None, flat.model):
+                return graph
+            return cached((*key, flat.model), lambda: ModelGraph(flat, trace))
 
         if ModelGraph not in flat.derived:
             model = flat.model
@@ -104,39 +123,35 @@ class ModelGraph:
             flat.derived[ModelGraph] = cached(key, traced) if model._closed else traced()
         return flat.derived[ModelGraph]
 
-    def __init__(self, flat: Flat) -> None:
-        self._flat = flat
+    def __init__(self, flat: Flat, trace: Trace) -> None:
+        self._flat, self._trace = flat, trace
         self._kept: dict[Hashable, Any] = {}
         self._nodes: ModelNodes | None = None
         self.obstacle, self.size = "", 0
         try:
-            computation, is_opaque = self._trace()
+            with _without_collection():
+                computation, is_opaque = self._build()
         except Unsupported as error:
             self.obstacle, is_opaque = str(error), True
             vectors = flat.y0, flat.p, flat.y0, Inputs(flat).fixed
             jaxpr = jax.make_jaxpr(functools.partial(_everything, flat))(0.0, *vectors)
             constants = [hashlib.sha256(np.asarray(c).tobytes()).hexdigest() for c in jaxpr.consts]
             computation = re.sub(r" at 0x\w+", "", f"{jaxpr} {constants}")
-        names = [list(flat.names.items()), flat.infected.tolist()]
-        names += [[(name, states.tolist()) for name, states in flat.pathogens.items()]]
-        self.hash = hashlib.sha256(json.dumps([computation, names]).encode()).hexdigest()
+        self.hash = hashlib.sha256(json.dumps([computation, _names(flat)]).encode()).hexdigest()
         # The hash cannot see into a callback, so within a process such a model is only itself.
         self.identity = (self.hash, flat.model if is_opaque else None)
 
-    def _trace(self) -> tuple[str, bool]:
+    def _build(self) -> tuple[str, bool]:
         """Build the nodes. Gives their fingerprint, and whether any operation is opaque."""
-        flat, nodes = self._flat, ModelNodes(self._flat)
-        fixed = nodes.graph.inputs("x", flat.p.size + flat.y0.size)
-        inputs = nodes.t, nodes.y, nodes.p, nodes.y0, fixed
-        parts = flatten(nodes.graph, functools.partial(_everything, flat), *inputs)
-        nodes.rates, *_, nodes.definitions, nodes.new_infections, nodes.disease_free = parts
+        nodes = ModelNodes(self._flat)
+        outputs = nodes.fill(self._trace)
         self._nodes, operations = nodes, order(nodes.rates)
         self.size = len(operations)
         for node in operations:
             if node.op == "opaque":
                 self.obstacle = str(refuse(node))
-        outputs = nodes_of(*jax.tree.leaves(parts))
-        return fingerprint(outputs), any(node.op == "opaque" for node in order(outputs))
+        others = order(outputs, set(operations).__contains__)
+        return fingerprint(outputs), any(node.op == "opaque" for node in (*operations, *others))
 
     def nodes(self) -> ModelNodes:
         """A copy of the nodes to build on. Raises `Unsupported` for a model that has none.
@@ -147,6 +162,24 @@ class ModelGraph:
         if self._nodes is None:
             raise Unsupported(self.obstacle)
         return self._nodes.copy()
+
+    @property
+    def is_large(self) -> bool:
+        return self.size > _LARGE
+
+    def outline(self) -> ModelNodes:
+        """Nodes to read the model's structure from: for a large model a sketch, and else `nodes()`.
+
+        A sketch has the same conditions, signs and dependence, but not the same values.
+        """
+
+        def sketch() -> ModelNodes:
+            with _without_collection():
+                nodes = ModelNodes(self._flat, is_sketch=True)
+                nodes.fill(self._trace)
+            return nodes
+
+        return self.kept(ModelNodes, sketch) if self.is_large else self.nodes()
 
     def kept(self, key: Hashable, build: Callable[[], T]) -> T:
         """`build()`, once for each `key`. It must not depend on the model's values."""
@@ -163,6 +196,10 @@ class ModelGraph:
     @property
     def is_timed(self) -> bool:
         """Whether any rate depends on the time."""
+        if self._nodes is None and self._flat.y0.size > _MOST_PROBED:
+            return uses_time(self._flat)
+        if self.is_large:
+            return self.kept("is_timed", lambda: self.outline().t in order(self.outline().rates))
         return bool(self.dependence[:, 0].any())
 
     @functools.cached_property
@@ -185,7 +222,7 @@ class ModelGraph:
 
         def build() -> bool:
             try:
-                nodes = self.nodes()
+                nodes = self.outline()
                 return bool(depends(nodes.formulas([formula])[0], [nodes.t, *nodes.y]).any())
             except Unsupported:
                 return True
@@ -202,6 +239,33 @@ def describe(flat: Flat, varied: Sequence[str] = ()) -> dict[str, Any]:
         if name not in varied and not callable(flat.starts[name])
     }
     return {"model": flat.record(), "model_hash": ModelGraph.of(flat).hash, "fixed": fixed}
+
+
+def uses_time(flat: Flat, formulas: Sequence[Expr] = ()) -> bool:
+    """Whether the rates or the `formulas` so much as read `t`. It needs no nodes."""
+
+    def everything(t: Scalar, y: State, p: Parameters) -> list[jax.Array]:
+        return [flat.field(t, y, p), *(flat.value(x, t, y, p, y) for x in formulas)]
+
+    jaxpr = jax.make_jaxpr(everything)(jnp.zeros(()), flat.y0, flat.p).jaxpr
+    return any(jaxpr.invars[0] is atom for eqn in jaxpr.eqns for atom in eqn.invars)
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Python's collector would go over a growing graph again and again, and free nothing."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+def _names(flat: Flat) -> list:
+    pathogens = [(name, states.tolist()) for name, states in flat.pathogens.items()]
+    return [list(flat.names.items()), flat.infected.tolist(), pathogens]
 
 
 def _everything(flat: Flat, t: Scalar, y: State, p: Parameters, y0: State, fixed: Array) -> tuple:

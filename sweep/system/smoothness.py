@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep.arrays import Array, Parameters, Scalar, State
+from sweep.arrays import Array, Scalar, State
 from sweep.compiler import Node, Unsupported, downstream, jacobian, nodes_of, order, to_jax
 from sweep.compiler.transforms import Nodes
 from sweep.errors import warn
 from sweep.expression import Expr
 from sweep.model import Flat
-from sweep.system.graph import ModelGraph, ModelNodes
+from sweep.system.graph import ModelGraph, ModelNodes, uses_time
 from sweep.system.powers import in_bases, powers_of_states, with_finite_slopes
 from sweep.system.pulses import centres
 from sweep.system.surfaces import Surfaces
@@ -53,7 +53,7 @@ class Smoothness:
         """It warns where conditions on `t` may go unseen."""
         graph, given = ModelGraph.of(flat), (tuple(integrands), tuple(peaks), tuple(others), locate)
         found = graph.kept((Smoothness, *given), lambda: Smoothness(graph, *given))
-        if found.obstacle and _uses_time(flat, [*integrands, *peaks]):
+        if found.obstacle and uses_time(flat, [*integrands, *peaks]):
             warn(
                 f"Conditions on t cannot be located, because the model {found.obstacle}. If it has "
                 "any, write them as events, or set max_step below the briefest of them."
@@ -77,7 +77,7 @@ class Smoothness:
         self.guard_count, self.jumps, self.obstacle = 0, False, ""
         self.nonlinear, self.kinked = set(peaks), set(peaks)
         try:
-            nodes = graph.nodes()
+            nodes = graph.outline()
             t, y, formulas = nodes.t, nodes.y, nodes.formulas([*integrands, *peaks, *others])
             rates = nodes_of(nodes.rates, *formulas[: len(integrands)])
             self.bases = in_bases(nodes_of(rates, *formulas), y)
@@ -97,6 +97,7 @@ class Smoothness:
     def _read_states(self, nodes: ModelNodes, rates: list[Node], locate: bool) -> None:
         """Sort out the jumps and the powers that depend on the states."""
         y, is_known = nodes.y, not any(node.op == "opaque" for node in order(rates))
+        is_known &= not nodes.graph.is_sketch
         has_powers = is_known and bool(powers_of_states(rates, y))
         if has_powers:
             rates = list(with_finite_slopes(rates, y))
@@ -125,7 +126,7 @@ def warn_of_instants(flat: Flat, integrands: Sequence[Expr] = ()) -> None:
 
     def search() -> bool:
         try:
-            nodes = graph.nodes()
+            nodes = graph.outline()
             return _has_instant(nodes, nodes_of(nodes.rates, *nodes.formulas(integrands)))
         except Unsupported:
             return False
@@ -162,14 +163,6 @@ def _divisors(outputs: Nodes) -> set[Node]:
     direct = [node.args[1] for node in order(outputs) if node.op == "div"]
     chosen = [arg for x in direct if x.op == "select" for arg in x.args[1:]]
     return {node for node in (*direct, *chosen) if node.op != "const"}
-
-
-def _uses_time(flat: Flat, formulas: Sequence[Expr]) -> bool:
-    def everything(t: Scalar, y: State, p: Parameters) -> list[jax.Array]:
-        return [flat.field(t, y, p), *(flat.value(x, t, y, p, y) for x in formulas)]
-
-    jaxpr = jax.make_jaxpr(everything)(jnp.zeros(()), flat.y0, flat.p).jaxpr
-    return any(jaxpr.invars[0] is atom for eqn in jaxpr.eqns for atom in eqn.invars)
 
 
 def _depending_on(y: Nodes, outputs: Nodes) -> list[Node]:

@@ -22,6 +22,8 @@ def can_return(flat: Flat) -> np.ndarray:
     graph = ModelGraph.of(flat)
     if not len(flat.infected):
         return graph.kept(can_return, lambda: _self_promoting(Compartments.of(flat)))
+    if graph.is_large:
+        return flat.infected
     return graph.kept(can_return, lambda: _can_return(graph, flat.infected))
 
 
