@@ -15,7 +15,17 @@ from sweep.model import Flat
 
 # What is integrated, or read at the end: a formula, or a user's `g(t, y, p)`.
 Term = Expr | Callable[..., Scalar]
-_OTHER_OUTPUTS = ("peak", "peak_time", "at", "series", "equilibrium", "elasticity", "derivative")
+_OTHER_OUTPUTS = (
+    "peak",
+    "peak_time",
+    "at",
+    "series",
+    "per_interval",
+    "first_time",
+    "equilibrium",
+    "elasticity",
+    "derivative",
+)
 
 
 @dataclass(frozen=True)

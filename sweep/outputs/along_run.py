@@ -49,6 +49,8 @@ def reversible(request: Request, backend: Backend, solver: Solver) -> Source:
         raise SweepError(
             'mode "reverse" cannot follow conditions on t, or inputs. Use mode "forward".'
         )
+    if trajectory.tallies.size:
+        raise SweepError('mode "reverse" cannot follow per_interval(). Use mode "forward".')
     segments = trajectory.segments + trajectory.is_segmented
 
     def run(rows: Rows, arguments: Arguments) -> tuple[Items, Array]:

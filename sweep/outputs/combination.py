@@ -13,7 +13,7 @@ from sweep.engines.base import Arguments, Backend
 from sweep.expression import Call, Expr, evaluate
 from sweep.model import Address, Layout
 from sweep.outputs.formulas import Derivative, Output
-from sweep.system.request import Request
+from sweep.system.request import SERIES, Request
 
 # An item, and whether it comes with derivatives.
 Need = tuple[Call, bool]
@@ -33,7 +33,7 @@ def combiner(
 ) -> Callable[[Rows, Mapping[Need, Array], Arguments], dict[str, Array]]:
     """`outputs` from rows and items. Either all of them are series, of `points` times, or none."""
     wanted = list(dict.fromkeys(need for output in outputs for need in needs(output)))
-    timed = [item.name == "series" for item, _ in wanted]
+    timed = [item.name in SERIES for item, _ in wanted]
     shapes: dict[str, tuple[int, ...]] = {"row": (base.sizes[0],)}
     for i, (item, derived) in enumerate(wanted):
         request = requests[item, derived]

@@ -13,17 +13,19 @@ from sweep.expression import FUNCTIONS, Call, Expr, Name, Number, check, evaluat
 from sweep.expression.tree import children
 from sweep.model import Address, Flat, Inputs
 from sweep.system.graph import ModelGraph
+from sweep.system.request import SERIES
 
 # Output formulas by name, a list of them, or one.
 Formulas = Mapping[str, str] | Sequence[str] | str
 
 R0 = Call("R0", ())
-ALONG_RUN = ("final", "peak", "peak_time", "integral", "series", "at")
+ALONG_RUN = ("final", "peak", "peak_time", "integral", "series", "at", "per_interval")
 AT_EQUILIBRIUM = ("equilibrium", "dominant_eigenvalue")
 SLOPES = ("elasticity", "derivative")
 _REDUCTIONS = ("sum", "min", "max")
 _EXAMPLES = {name: f"{name}(I)" for name in (*ALONG_RUN, "equilibrium")} | {
     "at": "at(I, 30)",
+    "per_interval": "per_interval(beta*S*I/N)",
     "dominant_eigenvalue": "dominant_eigenvalue()",
     "R0": "R0 or R0(malaria)",
     "elasticity": "elasticity(R0, beta)",
@@ -77,7 +79,7 @@ class Output:
         self.slopes: dict[Expr, Derivative] = {}
         self.shapes: dict[Call, tuple[int, ...]] = {}
         self.items = self._items(self.tree, within_slope=False)
-        self.is_series = any(item.name == "series" for item in self.shapes)
+        self.is_series = any(item.name in SERIES for item in self.shapes)
         self._shapes = {node: self.shapes[item] for node, item in self.items.items()}
         for node, slope in self.slopes.items():
             parts = {part: self.shapes[item] for part, item in slope.items.items()}
@@ -138,7 +140,7 @@ class Output:
 
     def _series_axes(self, tree: Expr) -> Iterator[bool]:
         """For each series in `tree`: whether it has an axis besides time, such as that of ages."""
-        if isinstance(tree, Call) and tree.name == "series":
+        if isinstance(tree, Call) and tree.name in SERIES:
             yield bool(self.shapes.get(tree))
         for part in children(tree):
             for has_axes in self._series_axes(part):

@@ -23,7 +23,7 @@ from sweep.outputs import along_run, at_equilibrium
 from sweep.outputs.formulas import SLOPES, Formulas, Output, named
 from sweep.outputs.pipeline import Pipeline, Source, fused, requests_of
 from sweep.system.graph import ModelGraph, describe
-from sweep.system.request import Request
+from sweep.system.request import INTEGRALS, SERIES, Request
 from sweep.system.smoothness import warn_of_instants
 from sweep.task import Choice, Field, Stop
 
@@ -97,7 +97,7 @@ class Plan:
                 warn(caution)
         if self._sources != {"R0"}:
             items = [item for output in self.outputs for item in output.shapes]
-            warn_of_instants(self.flat, [item.args[0] for item in items if item.name == "integral"])
+            warn_of_instants(self.flat, [item.args[0] for item in items if item.name in INTEGRALS])
         return prepare(self, runs, earlier)
 
     def signature(self) -> tuple[Hashable, ...]:
@@ -122,7 +122,7 @@ class Plan:
         results = sum(math.prod(field.shape) for field in self.fields.values())
         for request in self._requests.values():
             for item, shape in request.shapes.items():
-                points = len(self.times) if item.name == "series" else 1
+                points = len(self.times) if item.name in SERIES else 1
                 results += math.prod(shape) * (1 + len(request.addresses)) * points
         step = (
             (self.graph.size + 6 * states) * blocks * (100 if self.solver.method == "stiff" else 1)
@@ -198,7 +198,7 @@ class Plan:
         attrs, item = {"formula": output.formula}, output.items.get(output.tree)
         if item and item.name == "peak_time":
             attrs["units"] = self.model.time_unit
-        elif item and item.args and item.name not in ("integral", "R0"):
+        elif item and item.args and item.name not in (*INTEGRALS, "R0"):
             attrs["units"] = self.model.units.get(text(item.args[0]), "")
         for item in output.shapes:
             if item.name == "R0":

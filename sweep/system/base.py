@@ -70,6 +70,14 @@ class System(Protocol):
         """The positions of the states whose relative accuracy matters even below `atol`."""
 
     @property
+    def tallies(self) -> np.ndarray:
+        """The positions of the states that the engine sets to 0 after each time of the series."""
+
+    @property
+    def tallied(self) -> np.ndarray:
+        """Whether each of the `series_quantities` is read from the tallies."""
+
+    @property
     def has_margins(self) -> bool:
         """Whether a condition on the states may end a segment. If not, `margins` is not called."""
 

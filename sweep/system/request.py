@@ -13,6 +13,8 @@ from sweep.expression import Call
 from sweep.model import Address, Inputs
 
 Shapes = Mapping[Call, tuple[int, ...]]
+# The items that have a value at each time of the series, and those that integrate a formula.
+SERIES, INTEGRALS = ("series", "per_interval"), ("integral", "per_interval")
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from sweep.arrays import Array, Aux, Row, Scalar, Shared, State
 from sweep.system.differentiable import DifferentiableTrajectory
@@ -30,6 +31,8 @@ class Sensitivities:
         self._base, self._directions, self._count = base, directions, count
         self.is_segmented, self.relative, self.blocks = base.is_segmented, base.relative, 1 + count
         self.has_margins, self.watch = base.has_margins, base.watch
+        self.tallied = np.tile(base.tallied, self.blocks)
+        self.tallies = np.add.outer(base.size * np.arange(self.blocks), base.tallies).reshape(-1)
 
     def margins(self, t: Scalar, y: State, aux: Aux) -> jax.Array:
         aux = aux[: -self._count]

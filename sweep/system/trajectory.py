@@ -1,5 +1,7 @@
 """A model and the items wanted along its run, as a `System`."""
 
+import math
+from itertools import compress
 from typing import Any
 
 import jax
@@ -12,11 +14,12 @@ from sweep.model import Layout
 from sweep.system.base import CROSSED, START, STOP
 from sweep.system.compartments import Compartments
 from sweep.system.powers import without_noise
-from sweep.system.request import Request, joined
+from sweep.system.request import INTEGRALS, SERIES, Request, joined
 from sweep.system.schedule import Agenda, Schedule, earliest
 from sweep.system.smoothness import Smoothness
 from sweep.system.surfaces import Point, Sides
 from sweep.system.switches import resolution
+from sweep.system.tallies import followed
 from sweep.system.troughs import can_return
 
 # The named parts of a state or an auxiliary state, and their shapes.
@@ -41,12 +44,13 @@ class Trajectory:
     def __init__(self, request: Request, locate: bool = True) -> None:
         flat = self._flat = request.inputs.flat
         self._request, shapes = request, request.shapes
-        self.series = {item: shape for item, shape in shapes.items() if item.name == "series"}
-        self.values = {item: shape for item, shape in shapes.items() if item.name != "series"}
+        self.series = {item: shape for item, shape in shapes.items() if item.name in SERIES}
+        self.values = {item: shape for item, shape in shapes.items() if item.name not in SERIES}
         self.peaks = list(dict.fromkeys(i.args[0] for i in shapes if i.name.startswith("peak")))
         self.needs_peak_times = any(item.name == "peak_time" for item in shapes)
         self._readings = [item for item in shapes if item.name == "at"]
-        integrands = {item.args[0]: shapes[item] for item in shapes if item.name == "integral"}
+        integrals = {item: shape for item, shape in shapes.items() if item.name in INTEGRALS}
+        integrands = {item.args[0]: shape for item, shape in integrals.items()}
         read = [item.args[0] for item in shapes if item.name in ("final", "series", "at")]
         read = [x for x in read if not (isinstance(x, Name) and x.name in flat.states.shapes)]
         self.smoothness = Smoothness.of(flat, list(integrands), self.peaks, read, locate)
@@ -54,17 +58,27 @@ class Trajectory:
         self._pulses = self.smoothness.pulses if locate else None
         self.has_margins, self.watch = self._surfaces is not None, Compartments.of(flat).watch
         self.schedule = Schedule(flat, self.smoothness.switches)
-        self.relative = can_return(flat)
         # What `smoothness` has the rates of, in its order.
         self._rated = Layout(
-            {"y": flat.y0.shape} | {f"integral{i}": x for i, x in enumerate(integrands.values())}
+            {"y": flat.y0.shape} | {f"integrand{i}": x for i, x in enumerate(integrands.values())}
         )
-        integrands |= dict.fromkeys(self._paced_by(), ())
-        self._integrals = {formula: f"integral{i}" for i, formula in enumerate(integrands)}
+        self._integrands = {formula: f"integrand{i}" for i, formula in enumerate(integrands)}
+        integrals = {Call("integral", (x,)): () for x in self._paced_by()} | integrals
+        self._integrals = {item: f"integral{i}" for i, item in enumerate(integrals)}
         self._state = Layout(
             {"y": flat.y0.shape}
-            | {self._integrals[formula]: shape for formula, shape in integrands.items()}
+            | {self._integrals[item]: shape for item, shape in integrals.items()}
             | self._more_states()
+        )
+        self.size = self._state.size
+        tallied = [item for item in shapes if item.name == "per_interval"]
+        tallies = [self._state.positions(self._integrals[item], ()) for item in tallied]
+        feeding, are_plain = followed(flat, [item.args[0] for item in tallied])
+        self.tallies = np.concatenate([np.zeros(0, int), *tallies])
+        sizes = [math.prod(shape) for shape in self.series.values()]
+        self.tallied = np.repeat(np.array([x in tallied for x in self.series], bool), sizes)
+        self.relative = np.unique(
+            np.concatenate([can_return(flat), feeding, *compress(tallies, are_plain)])
         )
         self._aux = Layout(
             dict.fromkeys(
@@ -127,7 +141,12 @@ class Trajectory:
         return joined([self._value(x, self._inside(t, aux), y, aux) for x in self.peaks])
 
     def series_quantities(self, t: Scalar, y: State, aux: Aux) -> jax.Array:
-        return joined([self._value(item.args[0], t, y, aux) for item in self.series])
+        def value(item: Call) -> Scalar:
+            if item in self._integrals:
+                return self._state.pick(y, self._integrals[item])
+            return self._value(item.args[0], t, y, aux)
+
+        return joined([value(item) for item in self.series])
 
     def finish(self, y: State, aux: Aux, found: Array) -> jax.Array:
         return joined([self._item(item, y, aux, found) for item in self.values])
@@ -135,7 +154,7 @@ class Trajectory:
     def _item(self, item: Call, y: State, aux: Aux, found: Array) -> Scalar:
         formula, t1 = item.args[0], self._aux.pick(aux, "t1")
         if item.name == "integral":
-            return self._state.pick(y, self._integrals[formula])
+            return self._state.pick(y, self._integrals[item])
         if item.name == "at":
             return self._aux.pick(aux, f"reading{self._readings.index(item)}")
         last = self._value(formula, t1, y, aux)
@@ -170,16 +189,19 @@ class Trajectory:
         )
 
     def _rates(self, t: Scalar, y: State, aux: Aux) -> Parts:
-        rates = {name: self._value(x, t, y, aux) for x, name in self._integrals.items()}
+        point, states = self._point(t, y, aux), self._states(y, aux)
         if self._surfaces:
-            found = self._surfaces.rates(self._point(t, y, aux), self._sides(aux))
+            found = self._rated.unpack(self._surfaces.rates(point, self._sides(aux)))
         elif self.smoothness.rates:
-            found = self.smoothness.rates(t, self._states(y, aux), self._point(t, y, aux).constants)
+            found = self._rated.unpack(self.smoothness.rates(t, states, point.constants))
         else:
-            return rates | {
-                "y": self._flat.field(t, self._states(y, aux), self._aux.pick(aux, "p"))
-            }
-        return rates | self._rated.unpack(found)
+            found = {"y": self._flat.field(t, states, self._aux.pick(aux, "p"))}
+
+        def integrand(formula: Expr) -> jax.Array:
+            name = self._integrands.get(formula, "")
+            return found[name] if name in found else self._value(formula, t, y, aux)
+
+        return {"y": found["y"]} | {x: integrand(i.args[0]) for i, x in self._integrals.items()}
 
     def _across(self, t: Scalar, y: State, aux: Aux, parts: Parts) -> tuple[jax.Array, Parts]:
         """From the end of the segment of `aux` to the next: the crossing first, then an event."""

@@ -33,6 +33,7 @@ class Program:
         t, y, peaks: the state of a run. `y` has a node for each of its `parts`.
         aux: the first entries of its auxiliary state. `stop` ends its segment, and `end` the run.
         lowest: the lowest values so far of the states that are watched.
+        tallies, subtotals: which parts of `y` are tallies, and what has been moved out of them.
         h, steps, status: its next step, the steps so far, and its `Status`.
         stiffness: a score that reaches 1 when the run is found to be stiff.
         series: the quantities whose series are wanted, in `series_parts`.
@@ -71,6 +72,11 @@ class Program:
         self.peaks = self.peaks.reshape(count, 3)
         self._watched = self._in_one_part(len(system.watch.positions))
         self.lowest = self._state("lowest", self._watched, self._y0[system.watch.positions])
+        self.tallies = np.flatnonzero(np.isin(parts.starts, system.tallies))
+        self.subtotals = self.columns.add(
+            g.array([g.input("subtotal", part.size) for part in self.y[self.tallies]])
+        )
+        self._first |= dict.fromkeys(self.subtotals, g.const(0.0))
 
     def rates(self, t: Node, y: np.ndarray) -> np.ndarray:
         return substitute(self._rates, {self.t: t} | dict(zip(self.y, y, strict=True)))
@@ -150,7 +156,9 @@ class Program:
             return jnp.concatenate([self.system.finish(y, aux, found), last, flags]), flags
 
         watch = self._watched.joined(self.lowest), self._y0, self.control.limits[:2]
-        now = self._joined(self.y), self._aux, self.peaks
+        y = self.y.copy()
+        y[self.tallies] += self.subtotals
+        now = self._joined(y), self._aux, self.peaks
         values, flags = flatten(self.graph, finish, *now, *watch)
         parts = Partition.of(values)
         outputs = zip(
@@ -201,7 +209,8 @@ def _partition(system: System, rates: Trace, size: int, aux_size: int) -> Partit
     g = Graph(has_blocks=True)
     y, aux = (Tensor.joined(g, [g.input("", n)], [n]) for n in (size, aux_size))
     breaks = Tensor.of(g, rates(g, g.input("t"), y, aux)).breaks().reshape(-1, length).any(axis=0)
-    breaks |= np.diff(np.isin(range(length), system.relative), prepend=False)
+    for kind in system.relative, system.tallies:
+        breaks |= np.diff(np.isin(range(length), kind), prepend=False)
     breaks[0] = True
     return Partition(size, np.tile(breaks, system.blocks))
 

@@ -68,9 +68,14 @@ class CompiledSolve:
                 break
         table.apply(self._finish)
         results = table.cells[self._results, : len(rows)].copy().T
-        samples = table.samples.swapaxes(0, 1)
+        samples = table.samples[: p.series_parts.length].swapaxes(0, 1)
         if samples.size and arguments.times[-1] >= arguments.shared[1]:
             samples[:, :, -1] = results[:, self._values :]
+        if p.tallies.size:
+            # Each tally counts from the last time that was the first of its step.
+            is_later = table.samples[-1, :, :-1] == 1
+            for i in np.flatnonzero(p.system.tallied):
+                samples[:, i, 1:] -= np.where(is_later, samples[:, i, :-1], 0.0)
         status, steps = table[p.status].astype(np.int32), table[p.steps].copy()
         flags = table.cells[self._flags, : len(rows)].copy().T
         return Solution(results[:, : self._values], samples, status, steps, flags)
@@ -140,7 +145,8 @@ class _Table:
         self._times = np.append(arguments.times, np.full(PADDING, np.inf))
         self.cells = workspace(height, rows)
         # Each quantity lies in one block, which is how it is written to a file.
-        self.samples = np.empty((program.series_parts.length, len(rows), len(arguments.times)))
+        count = program.series_parts.length + bool(program.tallies.size)
+        self.samples = np.empty((count, len(rows), len(arguments.times)))
 
     def __getitem__(self, node: Node) -> np.ndarray:
         return self.cells[self._program.columns[node], : self._count]

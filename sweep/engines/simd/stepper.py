@@ -73,9 +73,8 @@ class StepLoop:
         updates = dict(zip(new, outputs, strict=False))
         done, *values = outputs[len(new) :]
         t = updates[p.t]
-        sampling = Sampling(
-            self.upcoming < t, t, time, values, p.series_parts.sizes, self.cursor, self.upcoming
-        )
+        sizes = p.series_parts.sizes + [1] * bool(p.tallies.size)
+        sampling = Sampling(self.upcoming < t, t, time, values, sizes, self.cursor, self.upcoming)
         self.prepare = p.kernel(self._first, self.columns)
         self.loop = loop_kernel(
             self.columns,
@@ -146,7 +145,27 @@ class StepLoop:
         if role is Role.NONSTIFF:
             new |= self._stiffness(accepted & (ahead > h * float(STEPS_AHEAD)), step, h, weights)
             done |= new[p.stiffness] >= 1.0
-        return new, done, p.series_at(time, horner(step.polynomial, (time - p.t) * (1.0 / h)))
+        return new, done, self._samples(step, time, new)
+
+    def _samples(self, step: Step, time: Node, new: dict[Node, Node]) -> np.ndarray:
+        """The series at a `time` within `step`. It also empties the tallies in `new`.
+
+        A step knows only the first of its times, so the tallies are emptied there. One more series
+        is 1 at the step's later times, whose samples hold the total since that first one.
+        """
+        p, xp, tallies = self._program, self._program.xp, self._program.tallies
+        y = horner(step.polynomial, (time - p.t) * (1.0 / step.h))
+        if not tallies.size:
+            return p.series_at(time, y)
+        first, is_later = self.upcoming, self.upcoming < time
+        taken = horner([x[tallies] for x in step.polynomial], (first - p.t) * (1.0 / step.h))
+        is_sampled, has_moved = first < new[p.t], p.t < new[p.t]
+        for tally, subtotal, total in zip(p.y[tallies], p.subtotals, taken, strict=True):
+            moved = xp.where(has_moved, tally, 0.0)
+            new[tally] -= xp.where(is_sampled, total, moved)
+            new[subtotal] = xp.where(is_sampled, 0.0, subtotal + moved)
+        y[tallies] += xp.where(is_later, -taken, p.subtotals)
+        return np.append(p.series_at(time, y), xp.where(is_later, 1.0, 0.0))
 
     def _stiffness(self, worthwhile: Node, step: Step, h: Node, weights: np.ndarray) -> dict:
         """The run's new score, and the step at which it is next tested."""

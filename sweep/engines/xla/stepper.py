@@ -48,6 +48,8 @@ class Runs(NamedTuple):
     stiffness: jax.Array
     # The index of the next time of the series.
     cursor: jax.Array
+    # What has been moved out of the tallies since the last time of the series.
+    subtotals: jax.Array
 
 
 class BatchStepper:

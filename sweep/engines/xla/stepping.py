@@ -26,7 +26,8 @@ def begin(system: System, rows: Rows, shared: Shared, times: Array) -> tuple[Run
         found = jnp.asarray(no_peaks(len(system.peak_quantities(t, y, aux))), float)
         samples = jnp.zeros((len(times), len(system.series_quantities(t, y, aux))))
         lowest = y[system.watch.positions]
-        return Runs(t, y, aux, found, lowest, zero, zero, none, none, zero, none), samples
+        counts = zero, zero, none, none, zero, none
+        return Runs(t, y, aux, found, lowest, *counts, y[system.tallies]), samples
 
     return jax.vmap(one)(rows)
 
@@ -56,7 +57,7 @@ def advance(
         moving = active(runs) & (runs.t < runs.aux[STOP])
         new, state, accepted, dense = stepper.step(runs, state, moving, (stale & moving).any())
         if samples.size:
-            new, samples = _sampled(stepper, runs.t, new, dense, samples, times)
+            new, samples = _sampled(stepper, runs, new, dense, samples, times)
         return count + 1, new, state, stale & ~accepted, samples
 
     runs = stepper.with_first_step(lanes.runs_last(runs))
@@ -82,7 +83,8 @@ def finish(
 
     values = jax.vmap(system.finish)(runs.y, runs.aux, runs.peaks)
     if samples.size:
-        last = jax.vmap(system.series_quantities)(runs.aux[:, STOP], runs.y, runs.aux)
+        y = runs.y.at[:, system.tallies].add(runs.subtotals)
+        last = jax.vmap(system.series_quantities)(runs.aux[:, STOP], y, runs.aux)
         samples = samples.at[:, -1].set(jnp.where(times[-1] >= shared[1], last, samples[:, -1]))
     negative = jax.vmap(flags)(rows, runs)
     return Solution(values, samples.swapaxes(1, 2), runs.status, runs.steps, negative)
@@ -116,22 +118,32 @@ def _is_going(system: System, runs: Runs) -> jax.Array:
 
 
 def _sampled(
-    stepper: BatchStepper, t0: Array, runs: Runs, dense: Dense, samples: jax.Array, times: Array
+    stepper: BatchStepper, before: Runs, runs: Runs, dense: Dense, samples: jax.Array, times: Array
 ) -> tuple[Runs, jax.Array]:
-    """Store the series at each of `times` that the step from `t0` has passed."""
-    padded = jnp.append(times, jnp.inf)
+    """Store the series at each of `times` that the step from `before` has passed."""
+    t0, padded, tallies = before.t, jnp.append(times, jnp.inf), stepper.system.tallies
 
-    def value(t: Scalar, t0: Scalar, run: Runs, dense: Dense) -> jax.Array:
+    def value(t: Scalar, t0: Scalar, run: Runs, dense: Dense, taken: Array) -> tuple[Array, Array]:
+        """The series at `t`, and the tallies there, of which earlier times have `taken` a part."""
         y = stepper.path(dense, (t - t0) / (run.t - t0))
-        return stepper.system.series_quantities(t, y, run.aux)
+        return stepper.system.series_quantities(t, y.at[tallies].add(-taken), run.aux), y[tallies]
 
-    def store(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        cursor, samples = carry
+    def store(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        cursor, samples, taken = carry
         due = padded[cursor] < runs.t
-        values = jax.vmap(value, -1)(padded[cursor], t0, runs, dense)
+        values, totals = jax.vmap(value, -1, (0, -1))(padded[cursor], t0, runs, dense, taken)
         where = (jnp.arange(len(cursor)), jnp.where(due, cursor, len(times)))
-        return cursor + due, samples.at[where].set(values, mode="drop")
+        return (
+            cursor + due,
+            samples.at[where].set(values, mode="drop"),
+            jnp.where(due, totals, taken),
+        )
 
-    carry = (runs.cursor, samples)
-    cursor, samples = jax.lax.while_loop(lambda c: (padded[c[0]] < runs.t).any(), store, carry)
-    return runs._replace(cursor=cursor), samples
+    carry = (runs.cursor, samples, -runs.subtotals)
+    cursor, samples, taken = jax.lax.while_loop(
+        lambda c: (padded[c[0]] < runs.t).any(), store, carry
+    )
+    is_sampled, moved = cursor > runs.cursor, jnp.where(runs.t > t0, before.y[tallies], 0.0)
+    y = runs.y.at[tallies].add(-jnp.where(is_sampled, taken, moved))
+    subtotals = jnp.where(is_sampled, 0.0, runs.subtotals + moved)
+    return runs._replace(cursor=cursor, y=y, subtotals=subtotals), samples
