@@ -99,23 +99,26 @@ def tree_of(value: Value) -> Expr:
 
 
 def check_names(
-    document: Mapping[str, Any], places: Mapping[str, Mapping[str, str]], names: Collection[str]
+    document: Mapping[str, Any],
+    places: Mapping[str, Mapping[str, str]],
+    names: Collection[str],
+    flowing: Collection[str],
 ) -> None:
-    """Each name has one role, and each state an equation and a starting value."""
+    """Each name has one role, and each state a starting value and an equation, or is `flowing`."""
     states = places["initial"]
     for key in ("parameters", "initial", "definitions", "equations"):
         for name in ("infected", "time_unit"):
             value = document.get(key, {}).get(name)
             if _is_misplaced(value, names, name):
                 raise SweepError(f"{key}.{name} belongs at the top, above the first [table].")
-    if not places["equations"] and (states or not places["definitions"]):
+    if not (places["equations"] or flowing) and (states or not places["definitions"]):
         raise SweepError('it has no equations. Add [equations], with lines like S = "-b*S*I".')
     owners: dict[str, str] = {}
     for key in ("parameters", "initial", "definitions", "inputs"):
         for name, place in places[key].items():
             if owners.setdefault(name, place) != place:
                 raise SweepError(f'{owners[name]} and {place} are both "{name}". Rename one.')
-    lacking = [name for name in states if name not in places["equations"]]
+    lacking = [name for name in states if name not in places["equations"] and name not in flowing]
     for name, place in places["equations"].items():
         if name not in states:
             for other in [f"{name}0", f"{name}_0"]:
@@ -140,7 +143,8 @@ def check_names(
     for name in lacking:
         raise SweepError(
             f'{places["initial"][name]} is for a state with no equation. Add {name} = "..." '
-            "under [equations], or move it to [parameters] if it is constant."
+            f"under [equations]{' or a flow' * bool(flowing)}, or move it to [parameters] if it is "
+            "constant."
         )
     for key in ("new_infections", "disease_free"):
         for name, place in places[key].items():

@@ -29,6 +29,7 @@ from sweep.formats.toml_keys import (
 from sweep.model import Address, Model
 from sweep.model.definition import Infected
 from sweep.model.events import check_moment
+from sweep.model.flows import Rate, each_flow, read_ends
 from sweep.model.values import is_infinity
 
 _TEXTS = ("name", "description", "citation", "time_unit")
@@ -41,14 +42,25 @@ _TABLES: dict[str, Callable[[str], str]] = {
     "new_infections": state_of_equation,
     "disease_free": str,
 }
-KEYS = (*_TOP, *_TABLES, "inputs", "events", "presets", "dims", "labels", "units", "descriptions")
+KEYS = (
+    *_TOP,
+    *_TABLES,
+    "flows",
+    "inputs",
+    "events",
+    "presets",
+    "dims",
+    "labels",
+    "units",
+    "descriptions",
+)
 _DECLARE = "A new name goes under [parameters], or under [definitions] if it changes during a run."
 
 
 def read_toml_model(text: str, name: str, data: Mapping[str, Any] | None = None) -> Model:
     """`data` is what a result has kept of the model's data files, which are then not read."""
     document = parse_toml(text)
-    if "model" in document and "equations" not in document:
+    if "model" in document and not {"equations", "flows"} & document.keys():
         raise SweepError("it is an experiment, not a model. Give the model that it names.")
     for key in document:
         one_of("A key of a model file", key, KEYS)
@@ -68,6 +80,7 @@ def read_toml_model(text: str, name: str, data: Mapping[str, Any] | None = None)
     options: dict[str, Any] = about | notes
     return Model(
         file.function("equations"),
+        flows=file.flow_rates(),
         initial=file.initial,
         parameters=file.parameters,
         definitions=file.defined(),
@@ -109,7 +122,14 @@ class _ModelFile:
         self.names |= dict.fromkeys(f"{state}(0)" for state in self.states)
         within(len(self.states), formulas.MAX_STATES, "states")
         within(len(self.names), 4 * formulas.MAX_STATES, "names")
-        check_names(document, self.places, self.names)
+        flows = list(each_flow(document.get("flows", {})))
+        ends = (end for key, _, place in flows for end in read_ends(key, self.states, place))
+        check_names(document, self.places, self.names, {end.name for end in ends})
+        self.flows = {place: (key, tree_of(value_of(x, place))) for key, x, place in flows}
+        self.flow_trees = [tree for _, tree in self.flows.values()]
+        formulas.check_size(zip(self.flows, self.flow_trees, strict=True))
+        for place, (_, tree) in self.flows.items():
+            check(tree, self.names, place, declare=_DECLARE)
         self.values: dict[str, dict[str, Value]] = {key: {} for key in found}
         formulas.check_size(
             (place, self._read(key, name, value, place))
@@ -123,8 +143,11 @@ class _ModelFile:
         self.changed: set[str] = set()
         # The model's function sees no initial values, so each that it uses becomes a parameter.
         self.aliases: dict[str, str] = {}
-        for key in ("definitions", "equations", "new_infections"):
-            for tree in self._trees(key).values():
+        tables = (
+            self._trees(key).values() for key in ("definitions", "equations", "new_infections")
+        )
+        for trees in (*tables, self.flow_trees):
+            for tree in trees:
                 for used in names_in(tree):
                     if used.endswith("(0)") and used not in self.aliases:
                         self.aliases[used] = alias = self._unused(f"initial_{used[:-3]}")
@@ -132,6 +155,15 @@ class _ModelFile:
 
     def function(self, key: str) -> FormulaFunction:
         return FormulaFunction(self._trees(key), self.places[key], self.definitions, self.aliases)
+
+    def flow_rates(self) -> dict[str, Rate | list[Rate]]:
+        """The table of flows. Only a function of this file's can read an initial value."""
+        rates: dict[str, list[Rate]] = {}
+        for place, (key, tree) in self.flows.items():
+            function = formulas.EventAssignment(tree, place, self.definitions, self.aliases)
+            is_aliased = not self.aliases.keys().isdisjoint(names_in(tree))
+            rates.setdefault(key, []).append(function if is_aliased else tree)
+        return {key: found if len(found) > 1 else found[0] for key, found in rates.items()}
 
     def defined(self) -> FormulaFunction:
         names = {name: Name(name) for name in self.values["definitions"]}
@@ -186,7 +218,7 @@ class _ModelFile:
 
     def _warn_of_stale(self) -> None:
         """An event on `R0` does not reach `beta = "R0*gamma"`, which is easy to overlook."""
-        used = self.definitions.reached(self._trees("equations").values())
+        used = self.definitions.reached([*self._trees("equations").values(), *self.flow_trees])
         for name, value in self.values["parameters"].items():
             if name in used and name not in self.changed and not isinstance(value, np.ndarray):
                 for source in sorted(self.definitions.reached([value]) & self.changed):
@@ -244,7 +276,7 @@ class _ModelFile:
     def _check_horizon(self) -> None:
         for key in ("parameters", "definitions"):
             values = (value for table in self.values.values() for value in table.values())
-            trees = (value for value in values if not isinstance(value, np.ndarray))
+            trees = [x for x in values if not isinstance(x, np.ndarray)] + self.flow_trees
             if "time" in self.values[key] and not any("time" in names_in(tree) for tree in trees):
                 warn(f"{key}.time is not used. The horizon belongs above the first [table].")
 

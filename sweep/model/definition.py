@@ -16,6 +16,7 @@ from sweep.files.dates import Calendar
 from sweep.model.arrays import check_labels, read_arrays, read_labels
 from sweep.model.events import read_event
 from sweep.model.flat import Flat
+from sweep.model.flows import read_flows
 from sweep.model.layout import Address
 from sweep.model.specification import DiseaseFree, Equations, Specification
 from sweep.model.time_series import InputDefinitions, WithInputs, no_definitions, read_input
@@ -30,7 +31,8 @@ class Model(Specification):
     """A compartmental model: one pure JAX function, with its states and parameters.
 
     Args:
-        equations: `f(t, y, p)`, giving the rate of change of every state by name.
+        equations: `f(t, y, p)`, giving the rate of change of every state by name; or None, for a
+            model that is all `flows`.
         initial: each state's initial value: numbers, a formula in the parameters, or `g(p)`.
             A vector or a matrix may be `{"file": "contacts.csv"}`.
         parameters: each parameter's value, in the same forms.
@@ -47,6 +49,8 @@ class Model(Specification):
         inputs: functions of time that data give, such as
             `{"rain": {"file": "rain.csv", "between": "linear"}}`. Functions read it as `p.rain`.
         labels: names along the axes of `dims`, such as `{"age": ["0-19", "20-64", "65+"]}`.
+        flows: rates between states, in place of `equations` or added to them, such as
+            `{"S -> I": "beta*S*I", "I ->": ["mu*I", "delta*I"]}`. A rate may be `g(t, y, p)`.
         start: the date of t = 0, where inputs, events or `time` give dates.
 
     A model never changes; the `with_` methods return a new one.
@@ -54,7 +58,7 @@ class Model(Specification):
 
     def __init__(
         self,
-        equations: Equations,
+        equations: Equations | None,
         *,
         initial: Mapping[str, Any],
         parameters: Mapping[str, Any] | None = None,
@@ -75,9 +79,14 @@ class Model(Specification):
         inputs: Mapping[str, Mapping[str, Any]] | None = None,
         labels: Mapping[str, Sequence[str]] | None = None,
         start: datetime.date | str | None = None,
+        flows: Mapping[str, Any] | None = None,
     ) -> None:
+        if equations is None and flows:
+            equations, name = no_definitions, name or "model"
         if not callable(equations):
-            raise SweepError("A model's first argument must be its function f(t, y, p).")
+            raise SweepError(
+                "A model's first argument must be its function f(t, y, p), or None with flows."
+            )
         self.name = name or getattr(equations, "__name__", "model").strip("<>")
         self.description, self.citation, self.time_unit = description, citation, time_unit
         self.units = named(units or {}, "units")
@@ -112,6 +121,12 @@ class Model(Specification):
         check_labels(self._labels, self._axis_lengths())
         self._infected, self._pathogens = self._infected_states(infected)
         flat = Flat(self)
+        if flows is not None:
+            names = [key for key in flat.names if not key.endswith("(0)")]
+            self._flows = tuple(
+                flow._replace(rate=self._with_inputs(flow.rate))
+                for flow in read_flows(flows, flat.states, names)
+            )
         self._events = tuple(
             read_event(self._dated(event, f"events[{i}]"), flat.shapes, flat.names, f"events[{i}]")
             for i, event in enumerate(events)

@@ -13,8 +13,9 @@ import numpy as np
 
 from sweep.arrays import Parameters, Scalar, State
 from sweep.cache import cached
-from sweep.errors import SweepError, suggest
+from sweep.errors import SweepError, located, suggest
 from sweep.expression import Expr, evaluate
+from sweep.model.flows import checked_rate, net_change
 from sweep.model.layout import Address, Layout, Values
 from sweep.model.specification import Equations, Specification
 from sweep.model.time_series import check_covered
@@ -41,6 +42,7 @@ class Flat:
         self.p, self.y0 = np.split(values, [self.parameters.size])
         self.dims, self.time_series = model._dims, model._inputs
         self.events = model._events
+        self.flows = model._flows or model._reactions
         self.infected = self._positions(model._infected)
         self.pathogens = {key: self._positions(names) for key, names in model._pathogens.items()}
         self.declares_new_infections = model._new_infections is not None
@@ -53,7 +55,30 @@ class Flat:
 
     def field(self, t: Scalar, y: State, p: Parameters) -> jax.Array:
         """dy/dt."""
+        return self._replayed("field" if self.model._flows else "equations", t, y, p)
+
+    def equations(self, t: Scalar, y: State, p: Parameters) -> jax.Array:
+        """dy/dt without the flows that are added to it."""
         return self._replayed("equations", t, y, p)
+
+    def flow_values(
+        self, t: Scalar, y: State, p: Parameters, known: Mapping[str, Any] | None = None
+    ) -> list[list[jax.Array]]:
+        """The rate of each of `flows`, and then its changes. The definitions may be `known`."""
+        scope, found = self.scope(t, y, p, self.y0, known), []
+        for flow in self.flows:
+            with located(flow.place):
+                given = flow.rate
+                rate = (
+                    given(t, *self._values(y, p)) if callable(given) else evaluate(given, scope, t)
+                )
+            changes = [jnp.asarray(evaluate(x, scope, t), float) for x in flow.changes.values()]
+            found.append([checked_rate(flow, rate, self.states), *changes])
+        return found
+
+    def _with_flows(self, t: Scalar, y: State, p: Parameters) -> jax.Array:
+        added = net_change(self.flows, self.flow_values(t, y, p), self.states)
+        return self.equations(t, y, p) + self.states.pack(added)
 
     def new_infections(self, t: Scalar, y: State, p: Parameters) -> jax.Array:
         """The declared inflow of new infections to every state."""
@@ -84,7 +109,8 @@ class Flat:
             places = "equations", "new_infections", "definitions"
             functions = model._equations, model._new_infections, model._definitions
             pairs = zip(places, functions, strict=True)
-            return {place: traced(place, function) for place, function in pairs if function}
+            traces = {place: traced(place, function) for place, function in pairs if function}
+            return traces | {"field": jax.jit(self._with_flows, inline=True)}
 
         key = (Flat, model._equations, *self.shapes.items())
         return cached(key, build) if model._closed else build()
@@ -182,7 +208,9 @@ class Flat:
         """The model's definition, as JSON values for result files. It is never run."""
         model = self.model
         try:
-            source = model._origin.get("source") or inspect.getsource(model._equations)
+            source = model._origin.get("source") or (
+                "" if model._flows else inspect.getsource(model._equations)
+            )
         except (OSError, TypeError):
             source = ""
         data = {
@@ -205,7 +233,9 @@ class Flat:
     def check(self) -> None:
         """Trace each of the model's functions, so that a mistake shows before any work starts."""
         y, p = self.y0, self.p
-        self._traced("equations", self.field, 0.0, y, p)
+        self._traced("equations", self.equations, 0.0, y, p)
+        if self.model._flows:
+            self._traced("flows", self.field, 0.0, y, p)
         for name in self.definition_shapes.keys() & {*self.states.shapes, *self.shapes}:
             raise SweepError(f'definitions: "{name}" is already a state or a parameter. Rename it.')
         if self.declares_new_infections:
@@ -263,7 +293,8 @@ class Flat:
                     f'{place} gives "{name}" the shape {np.shape(value)}, but its initial value '
                     f"has the shape {shapes[name]}. Make them agree."
                 )
-        if complete and (missing := [name for name in shapes if name not in values]):
+        given = {*values, *(end.name for flow in self.flows for end in flow.changes)}
+        if complete and (missing := [name for name in shapes if name not in given]):
             raise SweepError(f"{place} gives nothing for {', '.join(missing)}. Add an equation.")
         return self.states.pack(values)
 

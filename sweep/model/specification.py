@@ -9,6 +9,7 @@ import numpy as np
 from sweep.arrays import Scalar
 from sweep.files.dates import Calendar
 from sweep.model.events import Event
+from sweep.model.flows import DeclaredFlow
 from sweep.model.layout import Values
 from sweep.model.time_series import TimeSeries
 from sweep.model.values import Start
@@ -30,6 +31,9 @@ class Specification:
     descriptions: dict[str, str]
 
     _equations: Equations
+    # Flows that are added to the equations, and SBML's reactions, which the equations hold already.
+    _flows: tuple[DeclaredFlow, ...] = ()
+    _reactions: tuple[DeclaredFlow, ...] = ()
     _new_infections: Equations | None
     _definitions: Equations | None
     _disease_free: DiseaseFree | None

@@ -15,11 +15,21 @@ import numpy as np
 
 from sweep.arrays import Array, Parameters, Scalar, State
 from sweep.cache import cached
-from sweep.compiler import Graph, Node, Unsupported, depends, fingerprint, flatten, nodes_of, order
+from sweep.compiler import (
+    Graph,
+    Node,
+    Unsupported,
+    depends,
+    fingerprint,
+    flatten,
+    nodes_of,
+    order,
+)
 from sweep.compiler.flatten import Trace
 from sweep.compiler.transforms import copy_into, refuse
 from sweep.expression import Expr, evaluate
 from sweep.model import Flat, Inputs
+from sweep.model.flows import DeclaredFlow
 
 T = TypeVar("T")
 # Rates of more operations than this are read from a sketch.
@@ -33,6 +43,8 @@ class ModelNodes:
 
     Attributes:
         rates: dy/dt.
+        flows: the rate of each declared flow, and its change to each state, by position.
+        equations: the part of dy/dt that is not in `flows`.
         definitions: the nodes of each definition.
         new_infections: the declared inflow to each state, or None.
         disease_free: the declared state, in `p` and `y0`, or None.
@@ -79,9 +91,44 @@ class ModelNodes:
 
         if not formulas:
             return []
+        return flatten(self.graph, values, self.t, self.y, self.p, self.y0, *self._known())
+
+    @property
+    def flows(self) -> list[tuple[Node, dict[int, Node]]]:
+        return self._declared[0]
+
+    @property
+    def equations(self) -> np.ndarray:
+        return self._declared[1]
+
+    @functools.cached_property
+    def _declared(self) -> tuple[list[tuple[Node, dict[int, Node]]], np.ndarray]:
+        flat, zero = self._flat, self.graph.const(0.0)
+        if not flat.flows:
+            return [], self.rates
+
+        def values(t: Scalar, y: State, p: Parameters, *known: Array) -> tuple:
+            found = flat.flow_values(t, y, p, dict(zip(self.definitions, known, strict=True)))
+            return found, flat.equations(t, y, p) if flat.model._flows else None
+
+        found, equations = flatten(self.graph, values, self.t, self.y, self.p, *self._known())
+        flows = []
+        for flow, (rates, *changes) in zip(flat.flows, found, strict=True):
+            for rate, ends in zip(rates.flat, flow.positions(flat.states), strict=True):
+                net = dict.fromkeys(ends, zero)
+                for end, change in zip(ends, changes, strict=True):
+                    net[end] += change.item()
+                flows.append((rate, {i: x for i, x in net.items() if not x.equals(0)}))
+        if equations is None:
+            # In SBML a species has either reactions or a rule.
+            equations = self.rates.copy()
+            equations[[i for _, changes in flows for i in changes]] = zero
+        return flows, equations
+
+    def _known(self) -> list[np.ndarray]:
+        """The definitions, with conditions as numbers."""
         as_number = np.frompyfunc(lambda x: self.graph.select(x, 1.0, 0.0) if x.truth else x, 1, 1)
-        known = map(as_number, self.definitions.values())
-        return flatten(self.graph, values, self.t, self.y, self.p, self.y0, *known)
+        return list(map(as_number, self.definitions.values()))
 
     def _functions(self) -> tuple:
         return self.rates, self.definitions, self.new_infections, self.disease_free
@@ -110,7 +157,7 @@ class ModelGraph:
         def traced() -> ModelGraph:
             vectors = flat.y0, flat.p, flat.y0, np.append(flat.p, flat.y0)
             trace = Trace(functools.partial(_everything, flat), (), *(x.shape for x in vectors))
-            key = (ModelGraph, trace.signature, json.dumps(_names(flat)))
+            key = (ModelGraph, trace.signature, json.dumps(_names(flat)), _ends(flat.flows))
             graph = cached(key, lambda: ModelGraph(flat, trace))
             if graph.identity[1] in (None, flat.model):
                 return graph
@@ -137,9 +184,13 @@ class ModelGraph:
             jaxpr = jax.make_jaxpr(functools.partial(_everything, flat))(0.0, *vectors)
             constants = [hashlib.sha256(np.asarray(c).tobytes()).hexdigest() for c in jaxpr.consts]
             computation = re.sub(r" at 0x\w+", "", f"{jaxpr} {constants}")
-        self.hash = hashlib.sha256(json.dumps([computation, _names(flat)]).encode()).hexdigest()
+        # Other flows with the same sum give other stochastic runs.
+        flows = [self._flows_fingerprint()] if flat.model._flows else []
+        self.hash = hashlib.sha256(
+            json.dumps([computation, _names(flat), *flows]).encode()
+        ).hexdigest()
         # The hash cannot see into a callback, so within a process such a model is only itself.
-        self.identity = (self.hash, flat.model if is_opaque else None)
+        self.identity = (self.hash + _ends(flat.flows), flat.model if is_opaque else None)
 
     def _build(self) -> tuple[str, bool]:
         """Build the nodes. Gives their fingerprint, and whether any operation is opaque."""
@@ -152,6 +203,11 @@ class ModelGraph:
                 self.obstacle = str(refuse(node))
         others = order(outputs, set(operations).__contains__)
         return fingerprint(outputs), any(node.op == "opaque" for node in (*operations, *others))
+
+    def _flows_fingerprint(self) -> list:
+        flows = self._nodes.flows if self._nodes else []
+        outputs = [node for rate, changes in flows for node in (rate, *changes.values())]
+        return [fingerprint(outputs), [list(changes) for _, changes in flows]]
 
     def nodes(self) -> ModelNodes:
         """A copy of the nodes to build on. Raises `Unsupported` for a model that has none.
@@ -279,6 +335,12 @@ def _everything(flat: Flat, t: Scalar, y: State, p: Parameters, y0: State, fixed
         flat.new_infections(t, y, p) if flat.declares_new_infections else None,
         flat.disease_free(p, y0) if flat.declares_disease_free else None,
     )
+
+
+def _ends(flows: Sequence[DeclaredFlow]) -> str:
+    """A digest of what declared flows change. The hash of an SBML model leaves that out."""
+    changes = repr([(flow.place, flow.changes) for flow in flows])
+    return hashlib.sha256(changes.encode()).hexdigest() if flows else ""
 
 
 def _probed(flat: Flat) -> np.ndarray:

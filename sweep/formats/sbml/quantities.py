@@ -27,6 +27,9 @@ class Quantities:
         self.amounts: dict[str, tuple[str, Expr]] = {}
         # A concentration that is stored as one: its compartment.
         self.concentrations: dict[str, str] = {}
+        # For each reaction, the change that it makes to each state.
+        self.reactions: dict[str, dict[str, Expr]] = {}
+        self._counts: dict[str, dict[str, list[tuple[str, Expr]]]] = defaultdict(dict)
         within(model.getNumSpecies(), MAX_STATES, "states")
         within(model.getNumParameters() + model.getNumReactions(), 4 * MAX_STATES, "names")
         self.event_targets = {
@@ -106,7 +109,9 @@ class Quantities:
                 self._declare(own, "local parameter", p, p.getValue() if p.isSetValue() else None)
                 local[p.getId()] = Name(own)
             self._define(name, self.mathematics.formula(law.getMath(), place, local))
+            self.reactions[name] = {}
             for species, counts in self._net(reaction, place).items():
+                self._counts[species][name] = counts
                 flows.setdefault(species, []).extend(
                     (sign, Name(name) if count == ONE else apply("*", count, Name(name)))
                     for sign, count in counts
@@ -182,6 +187,11 @@ class Quantities:
             change = apply("/", change, size) if flows else change
         if not (ruled or fixed):
             self.rates[name] = change
+            for reaction, counts in self._counts[species.getId()].items():
+                if counts:
+                    each = self._change(species, counts)
+                    is_diluted = name in self.concentrations
+                    self.reactions[reaction][name] = apply("/", each, size) if is_diluted else each
 
     def _change(self, species: libsbml.Species, flows: list[tuple[str, Expr]]) -> Expr:
         if not flows:

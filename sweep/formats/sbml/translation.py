@@ -16,7 +16,8 @@ from sweep.formats.sbml.document import unsupported
 from sweep.formats.sbml.events import read_events, timed_events
 from sweep.formats.sbml.mathml import ZERO, Mathematics, apply, rate_name
 from sweep.formats.sbml.quantities import Quantities
-from sweep.model import Model
+from sweep.model import Address, Model
+from sweep.model.flows import DeclaredFlow
 
 
 def translate(model: libsbml.Model, name: str) -> Model:
@@ -55,6 +56,11 @@ def translate(model: libsbml.Model, name: str) -> Model:
         name=name,
         description=model.getName(),
         descriptions=quantities.descriptions,
+    )
+    translated._reactions = tuple(
+        DeclaredFlow(places[key], Name(key), {Address(state): x for state, x in changes.items()})
+        for key, changes in quantities.reactions.items()
+        if changes
     )
     translated._listed = _listed(model, quantities) or translated._listed
     return translated

@@ -161,6 +161,7 @@ def _following(problem: ControlProblem, controlled: list[str], nodes: int) -> Mo
 
     model = with_weights(cast(Model, flat.model), course)
     model._equations, model._definitions = equations, definitions
+    model._flows = model._reactions = ()
     model._dims = flat.dims | {_OWN + k: flat.dims[k] for k in controlled if k in flat.dims}
     return model
 
