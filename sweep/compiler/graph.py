@@ -173,7 +173,7 @@ class Graph:
 
     def opaque(self, name: str, args: Iterable[Node], truths: Sequence[bool]) -> list[Node]:
         """Results of an operation that is known only by name and by what it depends on."""
-        return self._results(Node(self, "opaque", tuple(args), name, False), truths)
+        return self.results(Node(self, "opaque", tuple(args), name, False), truths)
 
     def loop(
         self,
@@ -199,7 +199,7 @@ class Graph:
         if going.equals(False):
             return list(start)
         loop = Node(self, "loop", (*start, *outside), Loop(carries, going, updates, body), False)
-        results = self._results(loop, [node.truth for node in start])
+        results = self.results(loop, [node.truth for node in start])
         return [
             first if new is carry else result
             for first, carry, new, result in zip(start, carries, updates, results, strict=True)
@@ -220,7 +220,8 @@ class Graph:
             lambda carries: [self.const(False), *carries[1:n], *function(carries[1:n])],
         )[n:]
 
-    def _results(self, source: Node, truths: Sequence[bool]) -> list[Node]:
+    def results(self, source: Node, truths: Sequence[bool]) -> list[Node]:
+        """The results of an operation that has several; `truths` marks the truth values."""
         return [Node(self, "result", (source,), i, truth) for i, truth in enumerate(truths)]
 
     def _simplified(self, op: str, args: tuple[Node, ...]) -> Node | None:

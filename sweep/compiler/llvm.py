@@ -7,6 +7,7 @@ import struct
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 
+from sweep.compiler import philox
 from sweep.compiler.graph import Loop, Node, order
 from sweep.compiler.transforms import refuse
 from sweep.lookup import Entry
@@ -195,6 +196,9 @@ class Emitter:
             return self._select(node, *args)
         if isinstance(op, Entry):
             return self._gather(op, *args)
+        if op == "philox":
+            self._results[node] = philox.instructions(let, self.width, args)
+            return self._results[node][0]
         if op == "bit_or":
             whole = f"<{self.width} x i32>"
             a, b = (let(f"fptosi {self.vector} {arg} to {whole}") for arg in args)

@@ -69,11 +69,16 @@ def _reduced_log(x: Node) -> tuple[Node, Node, Node, Node]:
     return _op("exponent", x) + select(high, 1.0, 0.0), f, s, r
 
 
+def _ordinary_log(x: Node, shift: Node | float = 0.0) -> Node:
+    """log(x / 2^shift), for an x that is positive, finite and not subnormal."""
+    e, f, s, r = _reduced_log(x)
+    e = e - shift
+    return e * _LN2[0] + (f - (s * (f - r) - e * _LN2[1]))
+
+
 def _log(x: Node) -> Node:
     select, tiny = x.graph.select, x < _SMALLEST_NORMAL
-    e, f, s, r = _reduced_log(select(tiny, x * 2.0**54, x))
-    e = e - select(tiny, 54.0, 0.0)
-    value = e * _LN2[0] + (f - (s * (f - r) - e * _LN2[1]))
+    value = _ordinary_log(select(tiny, x * 2.0**54, x), select(tiny, 54.0, 0.0))
     special = select(_op("eq", x, 0.0), -math.inf, select(x < 0.0, math.nan, x))
     return select((x > 0.0) & (x < math.inf), value, special)
 
@@ -144,6 +149,7 @@ _EXPANSIONS: dict[str, Callable[..., Node]] = {
     "expm1": _expm1,
     "tanh": _tanh,
     "log": _log,
+    "ordinary_log": _ordinary_log,
     "log1p": _log1p,
     "pow": _pow,
     "sin": lambda x: _sine("sin", x),
