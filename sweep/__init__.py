@@ -19,12 +19,14 @@ _MODULES = {
     "critical_value": "sweep.api.threshold",
     "elasticity": "sweep.api.elasticities",
     "equilibria": "sweep.api.analysis",
+    "fit": "sweep.api.fitting",
     "function": "sweep.api.functions",
     "grid": "sweep.design",
     "load": "sweep.formats",
     "open_result": "sweep.store",
     "optimal_control": "sweep.api.control",
     "plot": "sweep.api.plotting",
+    "posterior": "sweep.api.fitting",
     "r0": "sweep.api.threshold",
     "run": "sweep.api.sweeps",
     "sample": "sweep.design",
@@ -43,12 +45,14 @@ __all__ = [
     "critical_value",
     "elasticity",
     "equilibria",
+    "fit",
     "function",
     "grid",
     "load",
     "open_result",
     "optimal_control",
     "plot",
+    "posterior",
     "r0",
     "run",
     "sample",
@@ -62,6 +66,7 @@ if TYPE_CHECKING:
     from sweep.api.bifurcation import bifurcate
     from sweep.api.control import optimal_control
     from sweep.api.elasticities import elasticity
+    from sweep.api.fitting import fit, posterior
     from sweep.api.functions import function
     from sweep.api.global_sensitivity import sensitivity
     from sweep.api.plotting import plot

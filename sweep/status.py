@@ -71,8 +71,9 @@ EXPLANATIONS: dict[Status, tuple[str, str]] = {
         "It may cycle or grow for ever: look at it with simulate.",
     ),
     Status.NOT_CONVERGED: (
-        "the optimal control did not converge",
-        "Raise the iteration limit or steps, or try the other method.",
+        "the optimal control or the fit did not converge",
+        "For a control, raise the iteration limit or steps, or try the other method. A fit has its "
+        "own notes.",
     ),
 }
 

@@ -22,6 +22,13 @@ class Field:
     attrs: Mapping[str, str] = field(default_factory=dict)
 
 
+class Coordinate(NamedTuple):
+    """Further labels along a dimension that has its own, as dates are beside times."""
+
+    dim: str
+    labels: np.ndarray
+
+
 class Cancelled(Exception):
     """A worker gave up its chunk because it was asked to stop."""
 
@@ -83,7 +90,7 @@ class Task(Protocol):
     def fields(self) -> Mapping[str, Field]: ...
 
     @property
-    def coords(self) -> Mapping[str, np.ndarray]:
+    def coords(self) -> Mapping[str, np.ndarray | Coordinate]:
         """Labels for the fields' own dimensions, such as `time`; not every one needs them."""
 
     def describe(self) -> dict[str, Any]:

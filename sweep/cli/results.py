@@ -42,7 +42,11 @@ def show(result: str, as_json: bool) -> None:
             summary(opened)
             _print_failures(opened)
             if opened.attrs["complete"] and (presentation := _with_summary(opened)):
-                print_blocks(presentation.summary(opened.to_dataset()))
+                dataset = opened.to_dataset()
+                blocks = presentation.summary(dataset)
+                print_blocks(
+                    [*blocks, *(n for n in presentation.notes(dataset) if n not in blocks)]
+                )
 
 
 @click.command()
@@ -110,7 +114,8 @@ def summary(result: "AnyResult") -> None:
         about["missing"] = about.get("missing") or None
     shown = [k for k in columns if any(a.get(k) not in (None, "") for a in outputs.values())]
     rows = [[name, *(about.get(key) for key in shown)] for name, about in outputs.items()]
-    print_table(["output", *(columns[key] for key in shown)], rows)
+    if rows:
+        print_table(["output", *(columns[key] for key in shown)], rows)
 
 
 def _with_summary(result: "AnyResult") -> "Presentation | None":

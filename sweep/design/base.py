@@ -13,6 +13,8 @@ class Design(ABC):
 
     names: tuple[str, ...]
     size: int
+    # The dimension of a result along which the rows lie, unless they are a grid.
+    dimension = "run"
     # The parameter that an axis named R0 is solved for.
     by: str | None = None
     # Text to store beside each row.

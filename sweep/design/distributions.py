@@ -25,6 +25,8 @@ class _Family:
     forms: Mapping[tuple[str, ...], Callable[..., tuple[float, ...]]]
     quantile: Callable[..., np.ndarray]
     cdf: Callable[..., float]
+    # Up to a constant.
+    log_density: Callable[..., np.ndarray]
     support: tuple[float, float] = (0.0, math.inf)
     signed: str = ""  # the one key that need not be positive
 
@@ -50,6 +52,7 @@ _FAMILIES = {
         {("mean", "sd"): _as_given},
         lambda u, mean, sd: mean + sd * _special().ndtri(u),
         lambda x, mean, sd: _special().ndtr((x - mean) / sd),
+        lambda x, mean, sd: -0.5 * ((x - mean) / sd) ** 2,
         support=(-math.inf, math.inf),
         signed="mean",
     ),
@@ -57,6 +60,7 @@ _FAMILIES = {
         {("meanlog", "sdlog"): _as_given, ("mean", "sd"): _lognormal_moments},
         lambda u, mean, sd: np.exp(mean + sd * _special().ndtri(u)),
         lambda x, mean, sd: _special().ndtr((math.log(x) - mean) / sd),
+        lambda x, mean, sd: -0.5 * ((np.log(x) - mean) / sd) ** 2 - np.log(x),
         signed="meanlog",
     ),
     "gamma": _Family(
@@ -67,22 +71,26 @@ _FAMILIES = {
         },
         lambda u, shape, scale: scale * _special().gammaincinv(shape, u),
         lambda x, shape, scale: _special().gammainc(shape, x / scale),
+        lambda x, shape, scale: (shape - 1) * np.log(x) - x / scale,
     ),
     "beta": _Family(
         {("a", "b"): _as_given, ("mean", "sd"): _beta_moments},
         lambda u, a, b: _special().betaincinv(a, b, u),
         lambda x, a, b: _special().betainc(a, b, x),
+        lambda x, a, b: (a - 1) * np.log(x) + (b - 1) * np.log1p(-x),
         support=(0.0, 1.0),
     ),
     "exponential": _Family(
         {("mean",): _as_given, ("rate",): lambda rate: (1 / rate,)},
         lambda u, mean: -mean * np.log1p(-u),
         lambda x, mean: -math.expm1(-x / mean),
+        lambda x, mean: -x / mean,
     ),
     "weibull": _Family(
         {("shape", "scale"): _as_given},
         lambda u, shape, scale: scale * (-np.log1p(-u)) ** (1 / shape),
         lambda x, shape, scale: -math.expm1(-((x / scale) ** shape)),
+        lambda x, shape, scale: (shape - 1) * np.log(x) - (x / scale) ** shape,
     ),
 }
 NAMES = ("uniform", "loguniform", "triangular", "pert", *_FAMILIES)
@@ -145,6 +153,25 @@ class Distribution:
             x = u * (high - low)
             x += low
         return np.clip(x, low, high, out=x)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The least and the greatest value that it can give."""
+        family = _FAMILIES.get(self.spec["distribution"])
+        least, most = family.support if family else (self.low, self.high)
+        return max(self.low, least), min(self.high, most)
+
+    def log_density(self, x: np.ndarray) -> np.ndarray:
+        """The logarithm of the density, up to a constant, at `x` inside the support."""
+        name = self.spec["distribution"]
+        if name in _FAMILIES:
+            return _FAMILIES[name].log_density(x, *self.arguments)
+        if name == "uniform":
+            return -np.log(x) if self.spec["scale"] == "log" else np.zeros_like(x)
+        u, mode = ((v - self.low) / (self.high - self.low) for v in (x, self.spec["mode"]))
+        if name == "pert":
+            return 4 * mode * np.log(u) + 4 * (1 - mode) * np.log1p(-u)
+        return np.log(np.where(u < mode, u, 1 - u) / np.where(u < mode, mode, 1 - mode))
 
     def _read_range(self, name: str, spec: dict[str, Any], place: str) -> None:
         peaked = name in ("triangular", "pert")

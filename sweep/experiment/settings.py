@@ -67,6 +67,8 @@ def read_experiment(source: str) -> tuple[str, dict[str, Any]] | None:
         settings["model"] = _beside(path, model)
     if "file" in design:
         design["file"] = _beside(path, design["file"])
+    if isinstance(settings.get("fit", {}).get("data"), str):
+        settings["fit"]["data"] = _beside(path, settings["fit"]["data"])
     return text, settings
 
 

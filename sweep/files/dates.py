@@ -152,6 +152,18 @@ class Calendar:
                 f"{place} is a date, but the date of t = 0 is not known. Add it at the top of the "
                 f"model, as in start = {date:%Y-%m-%d}."
             )
+        return (date - self.start) / self._unit(place)
+
+    def date(self, time: float) -> datetime.datetime:
+        """The date of a time, to the second. The calendar must have a start."""
+        assert self.start is not None
+        seconds = round(time * self._unit("start").total_seconds())
+        try:
+            return self.start + datetime.timedelta(seconds=seconds)
+        except OverflowError:
+            raise SweepError(f"The time {time:g} has no date. Check time_unit and start.") from None
+
+    def _unit(self, place: str) -> datetime.timedelta:
         unit = self.time_unit.strip().lower()
         unit = _SHORT.get(unit, unit.removesuffix("s"))
         if unit not in _DAYS:
@@ -159,7 +171,7 @@ class Calendar:
                 f'{place} is a date, but the length of the time_unit "{self.time_unit}" is not '
                 f"known. Choose from: {', '.join(_DAYS)}."
             )
-        return (date - self.start) / datetime.timedelta(days=_DAYS[unit])
+        return datetime.timedelta(days=_DAYS[unit])
 
     def may_be_serial(self, time: float) -> bool:
         """Whether `time` is a date near the start as spreadsheets count them, in days from 1900."""

@@ -16,6 +16,9 @@ from sweep.store.variables import blocks
 
 # These add rows; any other dimension, such as age, adds columns.
 _DOWN = ("strategy", "time")
+# In a fit it is the first of these that the variables have. Its bulky ones must be asked for.
+_OF_FITS = (("time",), ("chain", "draw"), ("parameter", "profile"), ("parameter",))
+_BULKY = ("draw", "profile")
 _CELLS = 200_000
 _MOST_REPEATED = 100
 
@@ -34,7 +37,13 @@ class Export:
         elif names:
             chosen += ["status"] * ("status" not in chosen)
         fitting = [name for name in chosen if self._has(name, runs)]
-        down = [d for d in _DOWN if d not in runs and any(self._has(k, [d]) for k in fitting)]
+        lengthwise = _DOWN
+        if result.attrs.get("kind") == "fit":
+            fitting = [k for k in fitting if names or not set(_BULKY) & set(self.variables[k].dims)]
+            lengthwise = next(
+                (dims for dims in _OF_FITS if any(self._has(k, dims) for k in fitting)), ()
+            )
+        down = [d for d in lengthwise if d not in runs and any(self._has(k, [d]) for k in fitting)]
         self.dims = (*runs, *down)
         if "time" in down and not names:
             fitting = [

@@ -10,7 +10,7 @@ from sweep.errors import SweepError
 from sweep.status import Status
 from sweep.store.result import PROGRESS
 from sweep.store.variables import Pending, Variable
-from sweep.task import Field, Task
+from sweep.task import Coordinate, Field, Task
 
 _FLOAT = np.dtype("float64")
 STATUS = np.dtype("uint16")
@@ -34,14 +34,15 @@ def variables(task: Task, design: Design, model: Any) -> dict[str, Variable]:
             data = Pending((axis.count,), _FLOAT, axis.values)
             found[name] = Variable((name,), data, _about(name, model), True)
     else:
-        dims, shape = ("run",), (design.size,)
+        dims, shape = (design.dimension,), (design.size,)
         for name in design.names:
             found[name] = Variable(dims, Pending(shape, _FLOAT), _about(name, model), True)
         for name, labels in design.labels.items():
             found[name] = Variable(dims, labels, {}, True)
     for name, labels in task.coords.items():
         attrs = {"units": model["time_unit"]} if name == "time" and model.get("time_unit") else {}
-        found[name] = Variable((name,), np.asarray(labels), attrs, True)
+        dim, labels = labels if isinstance(labels, Coordinate) else (name, labels)
+        found[name] = Variable((dim,), np.asarray(labels), attrs, True)
     for name, field in fields.items():
         data = Pending(shape + field.shape, np.dtype(field.dtype))
         found[name] = Variable(dims + field.dims, data, dict(field.attrs))

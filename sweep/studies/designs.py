@@ -1,6 +1,6 @@
 """The design of a study, from an experiment file or from Python, and a task that fits it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from sweep.design import KINDS, Design, grid, sample, table
@@ -17,6 +17,7 @@ _KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "grid": ((), ()),
     **dict.fromkeys(KINDS, (("runs",), ("seed",))),
     "table": (("file",), ()),
+    "posterior": (("file",), ("runs", "seed")),
 }
 _RANGE = {"from", "to", "scale", "by"}
 _SAMPLE = 'give --design lhs --runs 1000, or kind = "lhs" and runs = 1000 under [design]'
@@ -26,9 +27,10 @@ _CELLS_CHECKED = 2000
 
 def design_of(settings: Settings, model: Model) -> Design:
     """The design that the tables `[vary]` and `[design]` of an experiment file describe."""
-    design = _described(settings.get("vary", {}), settings.get("design", {}), model)
-    for name in settings.get("set", {}):
-        if str(Address.parse(name)) in (*design.names, design.by):
+    held = [str(Address.parse(name)) for name in settings.get("set", {})]
+    design = _described(settings.get("vary", {}), settings.get("design", {}), model, held)
+    for name in held:
+        if name in (*design.names, design.by):
             raise SweepError(f'"{name}" is both set and varied. Keep one of the two.')
     return design
 
@@ -87,7 +89,7 @@ def _value_names(model: Model) -> list[str]:
     return [str(address) for address in Inputs(Flat(model)).elements()]
 
 
-def _described(vary: Settings, keys: Settings, model: Model) -> Design:
+def _described(vary: Settings, keys: Settings, model: Model, held: Sequence[str] = ()) -> Design:
     kind = _checked_kind(keys, "table" if "file" in keys else "grid")
     if kind == "grid":
         for name, axis in vary.items():
@@ -97,6 +99,11 @@ def _described(vary: Settings, keys: Settings, model: Model) -> Design:
                     f"For a sample, {_SAMPLE}."
                 )
         return grid(vary)
+    if kind == "posterior":
+        from sweep.studies.fit.design import posterior_design
+
+        runs, seed, scenarios = keys.get("runs"), keys.get("seed", 0), _described(vary, {}, model)
+        return posterior_design(keys["file"], model, runs, seed, scenarios, held)
     if kind != "table":
         return sample(vary, **keys)
     if vary:

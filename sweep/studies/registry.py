@@ -4,6 +4,7 @@ from sweep.errors import SweepError, one_of
 from sweep.studies.base import Settings, Study
 from sweep.studies.bifurcation.study import BifurcationStudy
 from sweep.studies.control.study import ControlStudy
+from sweep.studies.fit.study import FitStudy
 from sweep.studies.sensitivity.study import SensitivityStudy
 from sweep.studies.sweep.study import SweepStudy
 
@@ -11,7 +12,8 @@ from sweep.studies.sweep.study import SweepStudy
 DEFAULT = SweepStudy()
 
 STUDIES: dict[str, Study] = {
-    study.kind: study for study in (DEFAULT, SensitivityStudy(), ControlStudy(), BifurcationStudy())
+    study.kind: study
+    for study in (DEFAULT, SensitivityStudy(), ControlStudy(), BifurcationStudy(), FitStudy())
 }
 
 
