@@ -19,6 +19,8 @@ class Status(enum.IntFlag):
     R0_UNREACHABLE = 1024
     NO_EQUILIBRIUM = 2048
     NOT_CONVERGED = 4096
+    TOO_MANY_JUMPS = 8192
+    BELOW_ZERO = 16384
 
 
 # What each flag means, and what to try.
@@ -74,6 +76,15 @@ EXPLANATIONS: dict[Status, tuple[str, str]] = {
         "the optimal control or the fit did not converge",
         "For a control, raise the iteration limit or steps, or try the other method. A fit has its "
         "own notes.",
+    ),
+    Status.TOO_MANY_JUMPS: (
+        "the replicate had more jumps than max_steps",
+        'For so large a population, write method = "leap" and a step under [stochastic]. '
+        "Or raise max_steps.",
+    ),
+    Status.BELOW_ZERO: (
+        "a flow's rate was negative, or an event made a count so",
+        "Write a flow that can run backwards as two flows, and limit an event with min().",
     ),
 }
 

@@ -78,13 +78,14 @@ def prepare(plan: Compilable, runs: int, earlier: Choice | None = None) -> Evalu
     if engine != "diffrax" and on_cpu and is_float64:
         try:
             taylor = not earlier or earlier.first_method == "taylor"
-            return _on_simd(plan, taylor)
+            return on_simd(plan, taylor)
         except Unsupported as reason:
             warn(f"Running on the diffrax engine, because the model {reason}.")
     return _on_diffrax(plan, runs)
 
 
-def _on_simd(plan: Compilable, taylor: bool) -> Evaluator:
+def on_simd(plan: Compilable, taylor: bool) -> Evaluator:
+    """`prepare` with no other engine to fall back on. It raises `Unsupported`."""
     method, work = plan.solver.method, plan.workload
     spare = BatchBackend(method, sizing.batch(work, _SPARE_BATCH))
     pipeline, backend = _compiled(plan, SimdBackend(method, spare, taylor), "simd", taylor)

@@ -34,7 +34,7 @@ def source(request: Request, backend: Backend) -> Source:
 
     def run(rows: Rows, arguments: Arguments) -> tuple[Items, Array]:
         solution = solve(rows, arguments)
-        items = _items(trajectory, solution.values, solution.samples)
+        items = items_of(trajectory, solution.values, solution.samples)
         return items | _negative(request, backend, solution), solution.status
 
     return run
@@ -60,12 +60,13 @@ def reversible(request: Request, backend: Backend, solver: Solver) -> Source:
         held = arguments._replace(shared=jax.lax.stop_gradient(arguments.shared))
         times, status = peak_times(jax.lax.stop_gradient(rows), held)
         solution = jax.vmap(solve)(jnp.hstack([rows, times]))
-        return _items(trajectory, solution.values, solution.samples), status | solution.status
+        return items_of(trajectory, solution.values, solution.samples), status | solution.status
 
     return run
 
 
-def _items(trajectory: Trajectory, values: Array, samples: Array) -> Items:
+def items_of(trajectory: Trajectory, values: Array, samples: Array) -> Items:
+    """The items in the `values` and the `samples` of a solution."""
     axis = values.ndim - 1
     return split(values, trajectory.values, axis) | split(samples, trajectory.series, axis)
 
@@ -154,7 +155,7 @@ def _with_sensitivities(request: Request, backend: Backend) -> Source:
             solutions.append(solve(rows, arguments._replace(shared=shared)))
             status = xp.where(status == 0, solutions[-1].status, status)
         values, samples = (blocks([solution[i] for solution in solutions]) for i in range(2))
-        items = _items(trajectory, values, samples) | _negative(request, backend, solutions[0])
+        items = items_of(trajectory, values, samples) | _negative(request, backend, solutions[0])
         return items, xp.asarray(status)
 
     return run

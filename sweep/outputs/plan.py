@@ -92,12 +92,7 @@ class Plan:
         )
 
     def start(self, runs: int, earlier: Choice | None = None) -> Evaluator:
-        if "R0" in self._sources:
-            for caution in self._r0.warnings():
-                warn(caution)
-        if self._sources != {"R0"}:
-            items = [item for output in self.outputs for item in output.shapes]
-            warn_of_instants(self.flat, [item.args[0] for item in items if item.name in INTEGRALS])
+        self._warn()
         return prepare(self, runs, earlier)
 
     def signature(self) -> tuple[Hashable, ...]:
@@ -138,19 +133,10 @@ class Plan:
 
     def pipeline(self, backend: Backend, reverse: bool = False) -> Computation:
         """With `reverse`, a pipeline on the pure back end can be differentiated in reverse mode."""
-
-        def make_source(kind: str, request: Request) -> Source:
-            if kind == "R0":
-                return self._r0.source(request, backend)
-            if kind == "equilibrium":
-                return at_equilibrium.source(request, backend, reverse)
-            if reverse:
-                return along_run.reversible(request, backend, self.solver)
-            return along_run.source(request, backend)
-
         if backend.xp is np and self._sources == {"R0"}:
             small = self._r0.r0.is_small
             return fused(self._pure(False), self._base.sizes, backend, small)
+        make_source = functools.partial(self._source, backend, reverse)
         return Pipeline(self.outputs, self._base, make_source, backend, len(self.times))
 
     def evaluate(
@@ -167,6 +153,23 @@ class Plan:
                 k: x + jnp.where(jnp.isnan(x), jnp.nan, 0.0) * link for k, x in values.items()
             }
         return values, status
+
+    def _source(self, backend: Backend, reverse: bool, kind: str, request: Request) -> Source:
+        if kind == "R0":
+            return self._r0.source(request, backend)
+        if kind == "equilibrium":
+            return at_equilibrium.source(request, backend, reverse)
+        if reverse:
+            return along_run.reversible(request, backend, self.solver)
+        return along_run.source(request, backend)
+
+    def _warn(self) -> None:
+        if "R0" in self._sources:
+            for caution in self._r0.warnings():
+                warn(caution)
+        if self._sources != {"R0"}:
+            items = [item for output in self.outputs for item in output.shapes]
+            warn_of_instants(self.flat, [item.args[0] for item in items if item.name in INTEGRALS])
 
     @functools.cached_property
     def _pure(self) -> Callable[[bool], Computation]:

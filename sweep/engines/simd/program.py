@@ -39,11 +39,15 @@ class Program:
         series: the quantities whose series are wanted, in `series_parts`.
     """
 
-    def __init__(self, system: System, row_size: int, shared_size: int) -> None:
+    def __init__(
+        self, system: System, row_size: int, shared_size: int, blocks: bool = True
+    ) -> None:
+        """Without `blocks`, each number is a node of its own, however long the state is."""
         begin = Trace(system.begin, (row_size,), (shared_size,))
         (size,), (aux_size,) = begin.shapes
         rates = Trace(system.rates, (), (size,), (aux_size,))
-        parts = self.parts = _partition(system, rates, size, aux_size)
+        parts = _partition(system, rates, size, aux_size) if blocks else Partition(size)
+        self.parts = parts
         g = self.graph = Graph(parts.has_blocks)
         self.system, self.xp, self.columns = system, GraphArithmetic(g), Columns()
         row, limits = self._kept("row", row_size), g.inputs("limits", len(Limits._fields))

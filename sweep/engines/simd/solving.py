@@ -11,7 +11,7 @@ from sweep.compiler.kernels import PADDING, Kernel, workspace
 from sweep.compiler.vector_math import expand
 from sweep.engines.base import Arguments, Solution
 from sweep.engines.simd.program import Program
-from sweep.engines.simd.stepper import HANDED_ON, Role, StepLoop
+from sweep.engines.simd.stepper import HANDED_ON, LaneLoop, Role, StepLoop
 from sweep.numerics.methods import METHODS
 from sweep.numerics.step_control import Limits
 from sweep.status import Status
@@ -28,37 +28,28 @@ _MOST_FOR_TAYLOR = 1500
 _CONTROL = 12
 
 
-class CompiledSolve:
-    """A system's kernels. With the method "auto", a run moves from one loop to another."""
+class SegmentedSolve:
+    """A program's kernels, with the `first` loop that takes its runs through a segment."""
 
-    def __init__(
-        self, system: System, row_size: int, shared_size: int, method: str, taylor: bool = True
-    ) -> None:
-        """`taylor` says whether "auto" may start with the Taylor method."""
-        p = self._program = Program(system, row_size, shared_size)
-        self._is_auto, role = method == "auto", Role.ALL
-        if self._is_auto:
-            method = "taylor" if taylor and _suits_taylor(p) else "tsit5"
-            is_tiny = method == "tsit5" and sum(map(work, order(p.rates(p.t, p.y)))) < _TINY
-            role = Role.SHORT if is_tiny else Role.NONSTIFF
-        self.method, self.first = method, StepLoop(p, METHODS[method], role)
-        self._begin = p.begin_kernel()
-        self._next_segment = p.next_segment_kernel() if system.is_segmented else None
+    def __init__(self, program: Program, first: LaneLoop) -> None:
+        p, self.first = program, first
+        self._program, self._begin = p, p.begin_kernel()
+        self._next_segment = p.next_segment_kernel() if p.system.is_segmented else None
         self._finish, self._values, flags = p.finish_kernel()
         self._results = slice(
             p.columns.height, p.columns.height + self._values + p.series_parts.length
         )
         self._flags = slice(self._results.stop, self._results.stop + flags)
-        self._loops: dict[Role, StepLoop | None] = {role: self.first} if method != "taylor" else {}
-        self._lock = threading.Lock()
+        # The columns that the loops so far need.
+        self._height = max(first.columns.height, self._flags.stop)
 
     def __call__(self, rows: Rows, arguments: Arguments) -> Solution:
         p, max_steps = self._program, Limits(*arguments.limits).max_steps
-        heights = [loop.columns.height for loop in [self.first, *self._loops.values()] if loop]
-        table = _Table(p, np.asarray(rows), max(*heights, self._flags.stop), arguments)
+        table = Table(p, np.asarray(rows), self._height, arguments)
         table.apply(self._begin)
         while True:
             self._to_segment_end(table)
+            self._height = max(self._height, len(table.cells))
             if self._next_segment is None:
                 break
             table.apply(self._next_segment)
@@ -80,7 +71,29 @@ class CompiledSolve:
         flags = table.cells[self._flags, : len(rows)].copy().T
         return Solution(results[:, : self._values], samples, status, steps, flags)
 
-    def _to_segment_end(self, table: "_Table") -> None:
+    def _to_segment_end(self, table: "Table") -> None:
+        table.advance(self.first)
+
+
+class CompiledSolve(SegmentedSolve):
+    """A system's kernels. With the method "auto", a run moves from one loop to another."""
+
+    def __init__(
+        self, system: System, row_size: int, shared_size: int, method: str, taylor: bool = True
+    ) -> None:
+        """`taylor` says whether "auto" may start with the Taylor method."""
+        p = Program(system, row_size, shared_size)
+        self._is_auto, role = method == "auto", Role.ALL
+        if self._is_auto:
+            method = "taylor" if taylor and _suits_taylor(p) else "tsit5"
+            is_tiny = method == "tsit5" and sum(map(work, order(p.rates(p.t, p.y)))) < _TINY
+            role = Role.SHORT if is_tiny else Role.NONSTIFF
+        self.method, first = method, StepLoop(p, METHODS[method], role)
+        super().__init__(p, first)
+        self._loops: dict[Role, StepLoop | None] = {role: first} if method != "taylor" else {}
+        self._lock = threading.Lock()
+
+    def _to_segment_end(self, table: "Table") -> None:
         p = self._program
         table.advance(self.first)
         if not self._is_auto:
@@ -134,7 +147,7 @@ def _suits_taylor(p: Program) -> bool:
         return False
 
 
-class _Table:
+class Table:
     """The working memory of one call. `table[node]` is that input's value in each run."""
 
     def __init__(
@@ -155,7 +168,7 @@ class _Table:
         kernel(self.cells, self._count, self._shared, self._stop.flag, (self._times, self.samples))
         self._stop.check()
 
-    def advance(self, loop: StepLoop) -> None:
+    def advance(self, loop: LaneLoop) -> None:
         """Take the runs that are this loop's as far as it goes."""
         if (missing := loop.columns.height - len(self.cells)) > 0:
             self.cells = np.pad(self.cells, ((0, missing), (0, 0)))

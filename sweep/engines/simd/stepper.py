@@ -34,25 +34,77 @@ class Role(enum.Enum):
     STIFF = enum.auto()
 
 
-class StepLoop:
+class LaneLoop:
     """Two kernels: `prepare` fills the loop's own `columns`, and `loop` then takes the steps.
+
+    It takes the good runs that are `mine` and have not reached the end of their segment.
 
     Attributes:
         cursor, upcoming: the inputs for the index of a run's next series time, and that time.
     """
 
-    def __init__(self, program: Program, method: Method, role: Role) -> None:
+    def __init__(self, program: Program, mine: Node) -> None:
         p, g = self._program, self._graph = program, program.graph
         self.columns = p.columns.extended()
+        self._wanted, self.cursor, self.upcoming = self._scratch([0] * 3)
+        # What `prepare` writes.
+        self._first = {self._wanted: mine & g.op("eq", p.status, 0.0) & (p.t < p.stop)}
+
+    def _compile(
+        self,
+        new: dict[Node, Node],
+        done: Node,
+        series: tuple[Node, Node, np.ndarray],
+        chained: bool = False,
+    ) -> None:
+        """A step gives the inputs their `new` values. `series` is (until, time, values at time)."""
+        p, g, (until, time, samples) = self._program, self._graph, series
+        g.guard = g.const(True)
+        outputs = nodes_of(list(new.values()), done, until, samples)
+        if len(order(outputs)) > _MOST_OPERATIONS:
+            raise Unsupported("is too large to gain from unrolling")
+        outputs = self._hoisted(outputs, [*new, self._wanted, self.upcoming, time])
+        done, until, *values = outputs[len(new) :]
+        sizes = p.series_parts.sizes + [1] * bool(p.tallies.size)
+        places = self.cursor, self.upcoming
+        sampling = Sampling(self.upcoming < until, until, time, values, sizes, *places)
+        self.prepare = p.kernel(self._first, self.columns)
+        self.loop = loop_kernel(
+            self.columns,
+            p.shared,
+            wanted=self._wanted,
+            updates=dict(zip(new, outputs, strict=False)),
+            done=done,
+            saved=[node for node in new if node in p.columns],
+            sampling=sampling if values else None,
+            chained=chained,
+        )
+
+    def _scratch(self, sizes: list[int]) -> np.ndarray:
+        inputs = [self._graph.input("scratch", size) for size in sizes]
+        return self.columns.add(self._graph.array(inputs))
+
+    def _hoisted(self, outputs: list[Node], moving: list[Node]) -> list[Node]:
+        """`outputs`, with a column for what differs among runs but not among steps."""
+        own = downstream(order(outputs), list(self.columns))
+        fixed = [n for n in frontier(outputs, moving) if n in own and n.op not in ("input", "loop")]
+        columns = self._scratch([node.size for node in fixed])
+        self._first.update(zip(columns, fixed, strict=True))
+        loaded = {n: c > 0.0 if n.truth else c for n, c in zip(fixed, columns, strict=True)}
+        return list(substitute(outputs, loaded))
+
+
+class StepLoop(LaneLoop):
+    """The loop of a method for differential equations."""
+
+    def __init__(self, program: Program, method: Method, role: Role) -> None:
+        p, g = program, program.graph
         if p.parts.has_blocks and not method.is_explicit:
             method = Unrolled(method, p.parts)
-        wanted, self._history, self.cursor, self.upcoming = self._scratch([0] * 4)
-        mine = {Role.ALL: g.const(True), Role.STIFF: p.stiffness >= 1.0}.get(
-            role, p.stiffness < 1.0
-        )
-        # What `prepare` writes.
-        self._first = {
-            wanted: mine & g.op("eq", p.status, 0.0) & (p.t < p.stop),
+        mine = {Role.ALL: g.const(True), Role.STIFF: p.stiffness >= 1.0}
+        super().__init__(p, mine.get(role, p.stiffness < 1.0))
+        (self._history,) = self._scratch([0])
+        self._first |= {
             self._history: g.const(0.0),
             p.h: p.xp.smaller(p.stop - p.t, p.control.limits.max_step)
             if method.chooses_step
@@ -62,30 +114,9 @@ class StepLoop:
         self._carried = self._scratch([part.size for part in p.y[: len(carried)]])
         self._first |= zip(self._carried, carried, strict=True)
 
-        g.guard, time = wanted > 0.0, g.input("time")
+        g.guard, time = self._wanted > 0.0, g.input("time")
         new, done, samples = self._step(method, role, time)
-        g.guard = g.const(True)
-
-        outputs = nodes_of(list(new.values()), done, samples)
-        if len(order(outputs)) > _MOST_OPERATIONS:
-            raise Unsupported("is too large to gain from unrolling")
-        outputs = self._hoisted(outputs, [*new, wanted, time])
-        updates = dict(zip(new, outputs, strict=False))
-        done, *values = outputs[len(new) :]
-        t = updates[p.t]
-        sizes = p.series_parts.sizes + [1] * bool(p.tallies.size)
-        sampling = Sampling(self.upcoming < t, t, time, values, sizes, self.cursor, self.upcoming)
-        self.prepare = p.kernel(self._first, self.columns)
-        self.loop = loop_kernel(
-            self.columns,
-            p.shared,
-            wanted=wanted,
-            updates=updates,
-            done=done,
-            saved=[node for node in new if node in p.columns],
-            sampling=sampling if values else None,
-            chained=not method.is_explicit,
-        )
+        self._compile(new, done, (new[p.t], time, samples), chained=not method.is_explicit)
 
     def _step(
         self, method: Method, role: Role, time: Node
@@ -186,16 +217,3 @@ class StepLoop:
         old, due = [p.stiffness, test_at], worthwhile & (p.steps >= test_at)
         new = self._graph.when(due, test, [p.stiffness, p.steps, h, *sums], old)
         return dict(zip(old, new, strict=True))
-
-    def _scratch(self, sizes: list[int]) -> np.ndarray:
-        inputs = [self._graph.input("scratch", size) for size in sizes]
-        return self.columns.add(self._graph.array(inputs))
-
-    def _hoisted(self, outputs: list[Node], moving: list[Node]) -> list[Node]:
-        """`outputs`, with a column for what differs among runs but not among steps."""
-        own = downstream(order(outputs), list(self.columns))
-        fixed = [n for n in frontier(outputs, moving) if n in own and n.op not in ("input", "loop")]
-        columns = self._scratch([node.size for node in fixed])
-        self._first.update(zip(columns, fixed, strict=True))
-        loaded = {n: c > 0.0 if n.truth else c for n, c in zip(fixed, columns, strict=True)}
-        return list(substitute(outputs, loaded))
