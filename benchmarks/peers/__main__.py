@@ -15,7 +15,7 @@ CORES, ROUNDS = 2, 9
 
 def main() -> None:
     parser = records.options(__doc__)
-    parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help="by default, all five")
+    parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help="by default, all")
     parser.add_argument("--slow", action="store_true", help="also run diffrax on stiff")
     arguments = parser.parse_args()
     cores = sorted(os.sched_getaffinity(0))[:CORES]
@@ -24,15 +24,15 @@ def main() -> None:
     os.sched_setaffinity(0, cores)
     import jax
 
-    from sweep.bench.workloads import WORKLOADS
+    from benchmarks.peers.tools import PROBLEMS
 
     # JAX sizes its thread pool on first use, which must not be while one core is being timed.
     jax.devices()
-    if unknown := set(arguments.workloads) - set(WORKLOADS):
-        parser.error(f"Choose from {', '.join(WORKLOADS)}, not {', '.join(unknown)}.")
+    if unknown := set(arguments.workloads) - set(PROBLEMS):
+        parser.error(f"Choose from {', '.join(PROBLEMS)}, not {', '.join(unknown)}.")
     with tempfile.TemporaryDirectory() as cache:
         os.environ["SWEEP_CACHE"] = cache
-        record = compare(arguments.workloads or list(WORKLOADS), arguments.quick, arguments.slow)
+        record = compare(arguments.workloads or list(PROBLEMS), arguments.quick, arguments.slow)
     # Some workloads alone must not replace the record of all.
     name = "-".join(["peers", *arguments.workloads])
     print(f"Wrote {records.save(name, record)} and {draw(record, name)}", file=sys.stderr)
@@ -43,19 +43,18 @@ def compare(names: list[str], quick: bool, slow: bool) -> dict[str, Any]:
     from benchmarks.peers.equations import Equations
     from benchmarks.peers.measure import on_cores, race, tune
     from benchmarks.peers.targets import targets
-    from benchmarks.peers.tools import SLOW, TOOLS, Lsoda, Simd, Vmap
-    from sweep.bench.workloads import CHECKED_RUNS, WORKLOADS
+    from benchmarks.peers.tools import PROBLEMS, Simd, Vmap, reference, tools_for
 
     record: dict[str, Any] = {"workloads": {}, "arithmetic": {}}
     with on_cores(1):
         record["peak_gigaflops"] = peak.gigaflops()
     for name in names:
-        workload, equations = WORKLOADS[name], Equations(WORKLOADS[name])
-        reference = Lsoda(workload, equations).trial(1e-12)(workload.rows(CHECKED_RUNS))
+        workload, equations = PROBLEMS[name], Equations(PROBLEMS[name])
+        truth = reference(workload, equations)
         tuned = {}
-        for kind in [kind for kind in TOOLS if slow or kind not in SLOW.get(name, ())]:
+        for kind in tools_for(name, slow):
             tool = kind(workload, equations)
-            seconds, tuned[tool] = timed(functools.partial(tune, tool, reference, quick))
+            seconds, tuned[tool] = timed(functools.partial(tune, tool, truth, quick))
             print(f"{name}, {tool.name}: tuned in {seconds:.0f} s", file=sys.stderr)
         race({tool: best for tool, best in tuned.items() if best}, CORES, 1 if quick else ROUNDS)
         found = record["workloads"][name] = {tool.name: best for tool, best in tuned.items()}
@@ -63,7 +62,7 @@ def compare(names: list[str], quick: bool, slow: bool) -> dict[str, Any]:
         print_tools(found)
         if ours := found[Simd.name]:
             with on_cores(1):
-                share = peak.share(workload, ours["rtol"], record["peak_gigaflops"])
+                share = peak.share(workload, ours, record["peak_gigaflops"])
             record["arithmetic"][name] = share
         if ours and name == "small":
             tool, rtol, runs = Simd(workload, equations), ours["rtol"], 1000 if quick else 10**6
@@ -101,8 +100,7 @@ def print_tools(found: dict[str, dict[str, Any]]) -> None:
 
 
 def draw(record: dict[str, Any], name: str) -> object:
-    from benchmarks.peers.tools import TOOLS
-    from sweep.bench.workloads import WORKLOADS
+    from benchmarks.peers.tools import PROBLEMS, TOOLS
     from sweep.report.figures import style
 
     found = record["workloads"]
@@ -111,10 +109,10 @@ def draw(record: dict[str, Any], name: str) -> object:
         for tool, best in tools.items():
             i = [kind.name for kind in TOOLS].index(tool)
             points = sorted((p["error"], p["microseconds"]) for p in best.get("curve", []))
-            look = {"label": tool, "marker": style.MARKERS[i], "markersize": 4}
+            look = {"label": tool, "marker": style.MARKERS[i % len(style.MARKERS)], "markersize": 4}
             axes.loglog(*zip(*points, strict=True), **look, **style.line_style(i))
         axes.xaxis.set_major_formatter(lambda x, _: f"$10^{{{math.log10(x):.0f}}}$")
-        axes.axvline(WORKLOADS[workload].target, color=style.LIGHT_GREY, zorder=0)
+        axes.axvline(PROBLEMS[workload].target, color=style.LIGHT_GREY, zorder=0)
         axes.set(title=workload, xlabel="error", ylabel="µs a run")
     style.legend(figure)
     return style.save(figure, records.place(f"{name}.png"), dpi=130)

@@ -120,10 +120,8 @@ def _walk(
     outputs: Iterable[Node], leaves: Mapping[Node, Any], visit: Callable[[Node, list[Any]], Any]
 ) -> list[Any]:
     values = dict(leaves)
-
-    def value(node: Node) -> Any:
+    outputs = list(outputs)
+    for node in order(outputs, values.__contains__):
         if node not in values:
-            values[node] = visit(node, [value(arg) for arg in node.args])
-        return values[node]
-
-    return [value(node) for node in outputs]
+            values[node] = visit(node, [values[arg] for arg in node.args])
+    return [values[node] for node in outputs]

@@ -16,11 +16,11 @@ CHAINS = 12
 TURNS = 10**6
 
 
-def share(workload: BenchmarkProblem, rtol: float, peak: float) -> dict[str, object]:
+def share(workload: BenchmarkProblem, tuned: dict[str, float], peak: float) -> dict[str, object]:
     """The kernel alone, held to one method so that every step is the same arithmetic."""
-    method = "stiff" if workload.name == "stiff" else "tsit5"
+    method, rtol = {"stiff": "stiff", "uneven": "tsit5"}.get(workload.name, "auto"), tuned["rtol"]
     solver = Solver(engine="simd", method=method, rtol=rtol, atol=rtol * FLOOR)
-    names, rows = list(workload.ranges), workload.rows(4096)
+    names, rows = list(workload.ranges), workload.rows(max(64, int(tuned["runs"]) // 32))
     plan = Plan(workload.model, names, workload.outputs, time=workload.time, solver=solver)
     (kernel,) = plan.start(len(rows)).backend.solves
     solve = functools.partial(kernel, rows, plan.arguments(Stop()))

@@ -8,15 +8,18 @@ from benchmarks.records import target
 
 # Workload, peer, the ratio that must be reached, and the aim. A ratio of 1 is a tie.
 AGAINST_PEERS = (
-    ("small", Heyoka, 3, 6),
+    ("small", Heyoka, 8, 12),
+    ("precise", Heyoka, 4, 8),
+    ("lorenz", Heyoka, 4, 8),
     ("small", Vmap, 12, None),
     ("small", Batches, None, None),
-    ("uneven", Heyoka, 4, 10),
+    ("uneven", Heyoka, 7, 10),
     ("uneven", Vmap, 40, None),
     ("uneven", Batches, None, None),
-    ("stiff", RoadRunner, 10, 40),
+    ("stiff", RoadRunner, 27, 50),
     ("wide", Vmap, 3, None),
-    ("wide", Heyoka, None, 2),
+    ("wide", Heyoka, 1.5, 2.5),
+    ("places", Heyoka, 3, 5),
 )
 CORES = {"microseconds": "one core", "microseconds_parallel": "two cores"}
 COMPILE_SECONDS = 10
@@ -37,6 +40,9 @@ def targets(record: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     if ours := found.get("wide", {}).get(Simd.name):
         times = COMPILE_SECONDS / ours["compile_seconds"]
         yield target(f"compiling wide against {COMPILE_SECONDS} s", times, 1)
+    if {"small", "places"} <= set(found):
+        small, places = (found[name][Simd.name]["compile_seconds"] for name in ("small", "places"))
+        yield target("compiling places against small", small / places, 1 / 3, 1 / 1.5)
     for workload in [name for name in ("small", "uneven") if name in found]:
         times = ratio(workload, Vmap.name, Diffrax.name, "microseconds_parallel")
         yield target(f"{workload}, diffrax engine against {Vmap.name}, two cores", times, 2, 4)

@@ -1,5 +1,6 @@
 """Each tool behind one interface."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -9,7 +10,7 @@ import heyoka
 import libsbml
 import numpy as np
 import roadrunner
-from scipy.integrate import odeint
+from scipy.integrate import odeint, solve_ivp
 
 import sweep
 from benchmarks.peers.equations import Equations, translate
@@ -20,6 +21,12 @@ from sweep.bench.workloads import CHECKED_RUNS, FLOOR, WORKLOADS, BenchmarkProbl
 
 # From rows to final states, or to a result that holds them.
 Solve = Callable[[np.ndarray], Any]
+
+PROBLEMS = WORKLOADS | {
+    "precise": dataclasses.replace(WORKLOADS["small"], name="precise", target=1e-8)
+}
+# From this many states on, a model is beyond the tools that need a line of code for each term.
+LARGE = 1000
 
 # A peer's compile time must not depend on what an earlier run left on the disk.
 heyoka.llvm_state.set_diskcache_enabled(False)
@@ -54,7 +61,7 @@ class Simd(Tool):
     name = "sweep, simd"
     engine = "simd"
     serial = False
-    seconds, fewest = 1.0, 2**14
+    seconds, fewest = 1.0, 256
 
     def run(self, rows: np.ndarray, rtol: float, **options: Any) -> Any:
         work = self.workload
@@ -81,7 +88,7 @@ class Simd(Tool):
 class Diffrax(Simd):
     name = "sweep, diffrax"
     engine = "diffrax"
-    seconds, fewest = 1.0, 512
+    fewest = 512
 
     @functools.cached_property
     def compiling(self) -> float:
@@ -134,7 +141,8 @@ class Heyoka(Tool):
         # The tolerance reaches heyoka's steps only through the order that it implies.
         order = math.ceil(1 - math.log(rtol) / 2) + settings["extra_order"]
         batch, equations = settings["batch"], self.equations
-        seconds, taylor = self.integrator(order, batch, settings.get("compact", False))
+        compact = settings.get("compact", len(equations.y) >= LARGE)
+        seconds, taylor = self.integrator(order, batch, compact)
         state, pars, y0 = taylor.state, taylor.pars, np.tile(equations.y0[:, None], batch)
 
         def solve(rows: np.ndarray) -> np.ndarray:
@@ -186,6 +194,31 @@ class Lsoda(Tool):
         return seconds, solve
 
 
+class Dop853(Tool):
+    """For `places` alone, whose rates are written out on NumPy arrays."""
+
+    name = "SciPy DOP853"
+    fewest = 16
+
+    def solver(self, rtol: float, **settings: Any) -> tuple[float, Solve]:
+        p, y0, end = self.workload.model.parameters, self.equations.y0, self.equations.end
+        N, W, C, sigma, gamma, mu = (p[name] for name in ("N", "W", "C", "sigma", "gamma", "mu"))
+
+        def rates(t: float, y: np.ndarray, beta: float, amplitude: float) -> np.ndarray:
+            S, E, I, R = y.reshape(4, *N.shape)
+            season = 1 + amplitude * math.cos(2 * math.pi * t / 365)
+            infection = beta * season * S * (W @ (I / N) @ C.T)
+            changes = mu * (N - S) - infection, infection - (sigma + mu) * E
+            return np.ravel([*changes, sigma * E - (gamma + mu) * I, gamma * I - mu * R])
+
+        def solve(rows: np.ndarray) -> np.ndarray:
+            options = {"method": "DOP853", "rtol": rtol, "atol": rtol * FLOOR}
+            runs = (solve_ivp(rates, (0, end), y0, args=tuple(row), **options) for row in rows)
+            return np.array([run.y[:, -1] for run in runs])
+
+        return 0.0, solve
+
+
 class RoadRunner(Tool):
     name = "libRoadRunner"
     choices = {"stiff": (True, False), "sparse": (False, True)}
@@ -218,9 +251,25 @@ class RoadRunner(Tool):
         return seconds, solve
 
 
-TOOLS = (Simd, Diffrax, Vmap, Batches, Heyoka, Lsoda, RoadRunner)
-# Each of these takes minutes on the workload.
-SLOW = {"stiff": (Diffrax, Vmap, Batches)}
+TOOLS = (Simd, Diffrax, Vmap, Batches, Heyoka, Lsoda, RoadRunner, Dop853)
+
+
+def tools_for(workload: str, slow: bool) -> list[type[Tool]]:
+    """Those that are timed. With `slow`, also the ones that take minutes on `stiff`."""
+    if workload == "places":
+        return [Simd, Heyoka, Dop853]
+    if workload == "precise":
+        return [Simd, Heyoka]
+    left_out = (Diffrax, Vmap, Batches) if workload == "stiff" and not slow else ()
+    return [kind for kind in TOOLS if kind not in (*left_out, Dop853)]
+
+
+def reference(workload: BenchmarkProblem, equations: Equations) -> np.ndarray:
+    """The final states that errors are measured from, by SciPy."""
+    if len(equations.y) >= LARGE:
+        return Dop853(workload, equations).trial(1e-11)(workload.rows(CHECKED_RUNS // 4))
+    rtol = 1e-13 if workload.target < 1e-6 else 1e-12
+    return Lsoda(workload, equations).trial(rtol)(workload.rows(CHECKED_RUNS))
 
 
 @functools.cache

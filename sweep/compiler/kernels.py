@@ -15,8 +15,16 @@ from sweep.compiler import machine, shapes
 from sweep.compiler.blocks import View, work
 from sweep.compiler.graph import Node, order
 from sweep.compiler.llvm import Function
-from sweep.compiler.loops import Buffer, Index, LoopEmitter, Memory, counting, is_deferred, linear
-from sweep.compiler.schedule import Schedule
+from sweep.compiler.loops import (
+    Buffer,
+    Index,
+    LoopEmitter,
+    Workspace,
+    counting,
+    is_deferred,
+    linear,
+)
+from sweep.compiler.ordering import Ordering
 from sweep.compiler.transforms import downstream, frontier
 from sweep.compiler.vector_math import expand
 
@@ -165,7 +173,7 @@ def map_kernel(
     results = list(expand(list(outputs.values())))
     nodes, f, sizes = order(results), Function(), sizes or [1] * len(results)
     has_blocks = any(node.size for node in nodes)
-    e = LoopEmitter(f, shapes.map_lanes(len(nodes), has_blocks), results, Memory(f))
+    e = LoopEmitter(f, shapes.map_lanes(len(nodes), has_blocks), results, Workspace(f))
     variable = f.variable("i64")
     f.do(f"store i64 0, ptr {variable}")
     nodes = _prologue(e, nodes, shared, columns)
@@ -177,9 +185,9 @@ def map_kernel(
             e.buffers[node] = Buffer(_cell(f, row, columns[node]), "%stride")
         else:
             e.addresses[node] = _cell(f, row, columns[node])
-    schedule = Schedule(nodes)
+    ordering = Ordering(nodes)
     for node in results:
-        e.emit(schedule.of(node))
+        e.emit(ordering.of(node))
     # An output may overwrite an input, so read everything first.
     e.emit(results, now=True)
     _copy_inputs(e, results, columns)
@@ -226,7 +234,7 @@ def loop_kernel(
     needed = [*new.values(), done, *extra[:1], *kept]
     nodes, f = order(needed), Function()
     shape = shapes.of_loop(len(nodes), chained, any(node.size for node in [*nodes, *new]))
-    e = LoopEmitter(f, shape.lanes, needed, Memory(f))
+    e = LoopEmitter(f, shape.lanes, needed, Workspace(f))
     own = [wanted, *((sampling.cursor, sampling.upcoming) if sampling else ()), *new]
     lanes = _lanes(e, list(dict.fromkeys([*own, *filter(columns.__contains__, nodes)])))
     f.entry.append(f"%rows = alloca [{e.width} x i64]")
@@ -243,16 +251,16 @@ def loop_kernel(
     f.start("step")
     e.addresses = {node: address for node, address in lanes.items() if not node.size}
     e.buffers |= {node: Buffer(address, e.width) for node, address in lanes.items() if node.size}
-    schedule = Schedule(nodes)
-    e.emit(schedule.by_levels() if shape.by_levels else schedule.of(done))
+    ordering = Ordering(nodes)
+    e.emit(ordering.by_levels() if shape.by_levels else ordering.of(done))
     for node, value in new.items():
-        e.emit(schedule.of(value))
+        e.emit(ordering.of(value))
         if not node.size:
             # Whatever comes later must still see the old value.
             e.value(node)
             e.store(value, lanes[node], "volatile " * shape.whole_stores)
     for node in needed:
-        e.emit(schedule.of(node))
+        e.emit(ordering.of(node))
     e.emit([*needed[len(new) :], *(value for value in new.values() if not value.size)], now=True)
     _update_blocks(e, {node: value for node, value in new.items() if node.size}, kept)
 

@@ -17,7 +17,7 @@ import numpy as np
 from sweep.compiler.blocks import Constants, Data, Join, Product, Reduction, View
 from sweep.compiler.graph import Graph, Node, order
 from sweep.compiler.llvm import Emitter, Function
-from sweep.compiler.schedule import Schedule
+from sweep.compiler.ordering import Ordering
 from sweep.compiler.vector_math import expand
 
 # An index: the name of an i64, or a number.
@@ -36,7 +36,7 @@ class _Allocation:
     last: float
 
 
-class Memory:
+class Workspace:
     """What a kernel keeps off the stack: its `%arena`, and the numbers at `%constants`."""
 
     def __init__(self, function: Function) -> None:
@@ -120,7 +120,7 @@ class LoopEmitter(Emitter):
     """
 
     def __init__(
-        self, function: Function, width: int, outputs: Sequence[Node], memory: Memory
+        self, function: Function, width: int, outputs: Sequence[Node], memory: Workspace
     ) -> None:
         super().__init__(function, width, outputs)
         self.memory, self.is_shared = memory, False
@@ -203,7 +203,7 @@ class LoopEmitter(Emitter):
         if node.op != "block":
             return super()._compute(node)
         if isinstance(node.value, View):
-            value = self.get(self.buffer(node.args[0]), node.value.places[0])
+            value = self.get(self.buffer(node.args[0]), int(node.value.array[0]))
         else:
             self._prepare(node.args)
             sum_ = Buffer(self.f.variable(self.vector), self.width)
@@ -262,9 +262,9 @@ class LoopEmitter(Emitter):
             inner, needed = Emitter(self.f, self.width, results), order(results)
             inner.values |= zip((x for x in needed if x.value == "given"), given, strict=True)
             inner.reader = lambda twin: self._entry(inputs[twin], index)
-            schedule = Schedule(needed)
+            ordering = Ordering(needed)
             for result in results:
-                inner.emit(x for x in schedule.of(result) if x.op != "input")
+                inner.emit(x for x in ordering.of(result) if x.op != "input")
             values = [inner.value(result) for result in results]
             for buffer, value in zip(stored.values(), values, strict=False):
                 self.put(buffer, index, value)

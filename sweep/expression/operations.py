@@ -31,6 +31,10 @@ def remainder(xp: ModuleType, a: Scalar, b: Scalar) -> Scalar:
     return signed_like_a + xp.where(signed_like_a * b < 0, b, 0.0)
 
 
+def _stack(xp: ModuleType, *args: Scalar) -> Scalar:
+    return xp.stack([xp.asarray(arg) for arg in args])
+
+
 def _all_named(names: str) -> dict[str, Operation]:
     return {name: _named(name) for name in names.split()}
 
@@ -66,6 +70,6 @@ OPERATORS: dict[str, Operation] = {
     "if": _named("where"),
     # Imported mathematics needs these; a typed formula has no word for them.
     **_all_named("sinh cosh arcsin arccos arctan arcsinh arccosh arctanh"),
-    "stack": lambda xp, *args: xp.stack([xp.asarray(arg) for arg in args]),
+    "stack": _stack,
     "factorial": lambda xp, n: jnp.round(jnp.exp(jax.scipy.special.gammaln(n + 1))),
 }

@@ -73,7 +73,7 @@ def jacobian(equilibrium: "Equilibrium") -> ReportTable:
 
 def bifurcation(analysis: "Analysis") -> list[str]:
     """The critical value, and what happens there."""
-    sentences = []
+    sentences: list[str] = []
     if analysis.critical_value is None:
         sentences += filter(None, [analysis.reason])
     else:

@@ -62,8 +62,8 @@ class Program:
         self._first: dict[Node, Node] = {}
         self.y = self._state("y", parts, self._y0)
         run = nodes_of(as_nodes(self._aux[:DONE])[START], g.array(np.zeros(4)))
-        run = self._state("run", Partition(len(run)), g.array(run))
-        self.t, self.h, self.status, self.steps, self.stiffness = run
+        progress = self._state("run", Partition(len(run)), g.array(run))
+        self.t, self.h, self.status, self.steps, self.stiffness = progress
         self._next_segment = self._segments(size, aux_size) if system.is_segmented else {}
         self.aux = as_nodes(self._aux[: CROSSED + 1])
         self.stop, now = self.aux[STOP], (self.t, parts.joined(self.y), self._aux)

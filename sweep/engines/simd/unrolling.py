@@ -35,7 +35,7 @@ class Unrolled:
         dense: bool,
     ) -> Step:
         parts, entries = self._parts, as_nodes(self._parts.joined(y))
-        found = zip(unrolled(field(t, y), [t, *y], _MOST_OPERATIONS), parts.sizes, strict=True)
+        found = zip(unrolled([*field(t, y)], [t, *y], _MOST_OPERATIONS), parts.sizes, strict=True)
         rates = np.concatenate([np.resize(nodes, size) for nodes, size in found])
 
         def on_entries(time: Node, state: np.ndarray) -> np.ndarray:

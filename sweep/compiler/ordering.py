@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from sweep.compiler.graph import Node
 
 
-class Schedule:
+class Ordering:
     def __init__(self, nodes: Sequence[Node]) -> None:
         """`nodes` are all that remain to be computed, arguments first."""
         self._heights: dict[Node, int] = {}
