@@ -88,6 +88,9 @@ def _value(graph: Graph, given: Argument) -> Value:
     if isinstance(given, Tensor):
         return given
     array = np.asarray(given)
+    if array.dtype == jax.dtypes.float0:
+        # The derivative of a whole number or a truth.
+        array = np.zeros(array.shape)
     if graph.has_blocks and array.dtype != object and array.size >= LEAST_BLOCK:
         return Tensor.of(graph, array)
     return graph.array(array)

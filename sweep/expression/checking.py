@@ -5,7 +5,7 @@ from collections.abc import Collection
 from sweep.errors import SweepError, suggest
 from sweep.expression.numerals import LEAVE_UNIT, UNITS
 from sweep.expression.operations import FUNCTIONS
-from sweep.expression.tree import Apply, Call, Expr, Initial, Name, text, walk
+from sweep.expression.tree import Apply, Call, Computed, Expr, Initial, Name, text, walk
 
 _CONDITION = "Write a if condition else b."
 _OTHER_WORDS = dict.fromkeys(("if", "ifelse", "where", "piecewise"), _CONDITION) | {
@@ -27,7 +27,7 @@ def check(
             divisors.add(id(node.args[1]))
         # A product that is written out under a "/" needs brackets.
         form = "({})" if id(node) in divisors else "{}"
-        if isinstance(node, Name | Initial):
+        if isinstance(node, Name | Initial) and not isinstance(node, Computed):
             name = text(node)
             if name in names or name == "pi" or (name == "t" and timed):
                 continue

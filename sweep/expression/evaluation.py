@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from types import ModuleType
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,18 @@ import numpy as np
 from sweep.arrays import Scalar
 from sweep.errors import SweepError
 from sweep.expression.operations import CALLS, LOGIC, OPERATORS, TESTS
-from sweep.expression.tree import Apply, Call, Expr, Index, Initial, Name, Number, children, text
+from sweep.expression.tree import (
+    Apply,
+    Call,
+    Computed,
+    Expr,
+    Index,
+    Initial,
+    Name,
+    Number,
+    children,
+    text,
+)
 
 
 class Scope(Protocol):
@@ -65,6 +76,8 @@ def _leaf(node: Expr, scope: Scope, t: Scalar | None) -> Scalar | None:
     match node:
         case Number(number):
             return number
+        case Computed(_, function):
+            return cast(Scalar, function(scope, t))
         case Name(name):
             return scope[name] if name in scope else {"t": t, "pi": math.pi}[name]
         case Initial() | Call(_, (_,)):

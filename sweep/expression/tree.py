@@ -1,6 +1,6 @@
 """A parsed formula. Nodes are immutable, and equal when they read the same."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from sweep.errors import SweepError
@@ -24,6 +24,13 @@ class Number:
 @dataclass(frozen=True)
 class Name:
     name: str
+
+
+@dataclass(frozen=True)
+class Computed(Name):
+    """A name such as `Rt` that a higher layer supplies, as `function(scope, t)`."""
+
+    function: Callable[..., object]
 
 
 @dataclass(frozen=True)

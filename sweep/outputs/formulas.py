@@ -12,6 +12,7 @@ from sweep.errors import SweepError, located, suggest
 from sweep.expression import FUNCTIONS, Call, Expr, Name, Number, check, evaluate, parse, text, walk
 from sweep.expression.tree import children
 from sweep.model import Address, Flat, Inputs
+from sweep.outputs.rt import with_rt
 from sweep.system.graph import ModelGraph
 from sweep.system.request import SERIES
 
@@ -75,7 +76,7 @@ class Output:
         self._everything = tuple(everything)
         self.flat, self.name, self.formula = flat, name, formula
         self._place = f"outputs.{name}"
-        self.tree = parse(formula, self._place)
+        self.tree = with_rt(parse(formula, self._place), flat, self._place)
         self.slopes: dict[Expr, Derivative] = {}
         self.shapes: dict[Call, tuple[int, ...]] = {}
         self.items = self._items(self.tree, within_slope=False)

@@ -17,7 +17,8 @@ from sweep.engines.options import Solver
 from sweep.engines.sizing import Workload
 from sweep.engines.xla.backends import PureBackend
 from sweep.errors import SweepError, warn
-from sweep.expression import Number, text
+from sweep.expression import Number, text, walk
+from sweep.expression.tree import Computed
 from sweep.model import Address, Flat, Inputs, Model, values
 from sweep.outputs import along_run, at_equilibrium
 from sweep.outputs.formulas import SLOPES, Formulas, Output, named
@@ -100,6 +101,7 @@ class Plan:
         solver = self.solver
         parts: list[Hashable] = [self.graph.identity, self.varied, *self.formulas.items(), self._by]
         parts += [solver.method, solver.precision]
+        parts += [x for output in self.outputs for x in walk(output.tree) if type(x) is Computed]
         if any(output.is_series and output.tree not in output.items for output in self.outputs):
             parts.append(len(self.times))
         if "R0" in self._sources:

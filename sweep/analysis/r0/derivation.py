@@ -27,6 +27,7 @@ class Derivation:
 
     Attributes:
         new_infections: the inflow to every state, declared or inferred.
+        split: for each infected state, the terms of its new infections, and all its terms.
         uninfected: the uninfected states on which some rate depends.
         empty, occupied: the states that stay at 0 without infection, and the other uninfected.
         start: in `p` and `y0`, the declared state, or the initial one with everyone susceptible.
@@ -55,6 +56,7 @@ class Derivation:
             split = [(x.new, x.terms) for x in infer(flat, rates, flows).values()]
             self.new_infections = nodes.graph.array(np.zeros(len(y)))
             self.new_infections[infected] = [rates.total(new) for new, _ in split]
+        self.split = split
         # Cancelling terms, not numbers, keeps V exact beside an F that is millions of times larger.
         outflows = nodes.graph.array(np.zeros(len(y)))
         outflows[infected] = [rates.total([*new, *(-x for x in terms)]) for new, terms in split]

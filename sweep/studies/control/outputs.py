@@ -19,6 +19,7 @@ from sweep.model import Flat, Model
 from sweep.model.layout import Values
 from sweep.outputs.formulas import ALONG_RUN, AT_EQUILIBRIUM, SLOPES, named
 from sweep.outputs.plan import Plan
+from sweep.outputs.rt import is_rt
 from sweep.task import Stop
 
 # The arrays of a solution that the following model takes as parameters, and the prefix that keeps
@@ -40,7 +41,12 @@ class ControlledOutputs:
     ) -> None:
         self.problem, self.formulas = problem, named(outputs)
         for name, formula in self.formulas.items():
-            nodes = walk(parse(formula, f"outputs.{name}"))
+            nodes = list(walk(parse(formula, f"outputs.{name}")))
+            if any(is_rt(node, problem.flat) for node in nodes):
+                raise SweepError(
+                    f"outputs.{name} uses Rt, which is not offered under a control. Write it out, "
+                    "as in series((1 - u)*beta*S/(gamma*N)); or use a sweep without control."
+                )
             if any(_needs_constants(node, problem.flat) for node in nodes):
                 raise SweepError(
                     f'outputs.{name} is "{formula}", which has no meaning under a control that '
