@@ -1,5 +1,6 @@
 """Sparse forward-mode differentiation of a graph."""
 
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -63,12 +64,19 @@ def jacobian(outputs: Any, inputs: Any) -> np.ndarray:
     slopes: dict[Node, dict[int, Node]] = {
         node: {i: node.graph.const(1.0)} for i, node in enumerate(sources)
     }
-    for node in order(results, slopes.__contains__):
-        if node not in slopes:
-            slopes[node] = _slopes(node, [slopes[arg] for arg in node.args])
+    nodes = [node for node in order(results, slopes.__contains__) if node not in slopes]
+    # The slopes of all the partial sums of a matrix product would fill the memory.
+    uses = Counter([*results, *(arg for node in nodes for arg in node.args)])
+    for node in nodes:
+        slopes[node] = _slopes(node, [slopes[arg] for arg in node.args])
+        for arg in node.args:
+            uses[arg] -= 1
+            if not uses[arg]:
+                del slopes[arg]
     matrix = np.empty((len(results), len(sources)), dtype=object)
-    for row, node in zip(matrix, results, strict=True):
-        row[:] = [slopes[node].get(i, node.graph.const(0.0)) for i in range(len(sources))]
+    for row, node in zip(matrix, results if sources else (), strict=False):
+        row[:] = node.graph.const(0.0)
+        row[list(slopes[node])] = list(slopes[node].values())
     return matrix
 
 
@@ -92,8 +100,10 @@ def _slopes(node: Node, given: list[dict[int, Node]]) -> dict[int, Node]:
         return {
             i: node.graph.select(first, yes.get(i, 0.0), no.get(i, 0.0)) for i in sorted(yes | no)
         }
-    total: dict[int, Node] = {}
-    for partial, slopes in zip(partials(node), given, strict=True):
+    # A long sum passes on the slopes of its first part as they are.
+    kept = int(node.op in ("add", "sub"))
+    total = dict(given[0]) if kept else {}
+    for partial, slopes in zip(partials(node)[kept:], given[kept:], strict=True):
         for i, slope in slopes.items():
             total[i] = total[i] + slope * partial if i in total else slope * partial
     return total

@@ -91,7 +91,8 @@ def _replay(nodes: Iterable[Node], known: dict[Node, Any], rewrite: Rewrite | No
         elif rewrite and (rewritten := rewrite(node, args)) is not None:
             known[node] = rewritten
         else:
-            known[node] = args[0].graph.op(node.op, *args) if args else node
+            is_same = tuple(args) == node.args
+            known[node] = node if is_same else args[0].graph.op(node.op, *args)
 
 
 def _replay_loop(node: Node, known: dict[Node, Any], rewrite: Rewrite | None) -> list[Node]:

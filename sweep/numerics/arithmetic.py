@@ -13,6 +13,7 @@ import numpy as np
 
 from sweep.arrays import Mask, Scalar
 from sweep.compiler import Graph
+from sweep.numerics.eager import namespace
 
 # A node, an object array of nodes, a JAX array or a plain number: whatever the namespace takes.
 Number: TypeAlias = Any
@@ -118,6 +119,8 @@ JAX = JaxArithmetic()
 
 def choose(condition: Mask, yes: Tree, no: Tree) -> Tree:
     """`jnp.where` for pytrees."""
+    if isinstance(condition, np.bool_) and namespace(yes, no) is np:
+        return yes if condition else no
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 

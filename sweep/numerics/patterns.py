@@ -3,12 +3,16 @@
 A `pattern` is a constant Boolean matrix (n, n) that marks the entries which may be non-zero.
 """
 
+import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from sweep.arrays import Array
+from sweep.numerics.eager import namespace
 
 T = TypeVar("T")
 
@@ -19,16 +23,21 @@ def reachable(pattern: np.ndarray) -> np.ndarray:
     This is also the pattern of the inverse of a matrix with this pattern and a full diagonal.
     """
     reach = pattern | np.eye(len(pattern), dtype=bool)
-    while ((wider := reach.astype(float) @ reach > 0) != reach).any():
+    while ((wider := np.linalg.matrix_power(reach.astype(np.float32), 2) > 0) != reach).any():
         reach = wider
     return reach
 
 
 def irreducible_blocks(pattern: np.ndarray) -> list[np.ndarray]:
     """The positions of the diagonal blocks whose eigenvalues together are the matrix's."""
-    reach = reachable(pattern)
-    rows = dict.fromkeys(tuple(np.flatnonzero(row)) for row in reach & reach.T)
-    return [np.array(row) for row in rows]
+    return list(_irreducible_blocks(np.packbits(pattern).tobytes(), len(pattern)))
+
+
+@functools.lru_cache(64)
+def _irreducible_blocks(bits: bytes, n: int) -> list[np.ndarray]:
+    reach = reachable(np.unpackbits(np.frombuffer(bits, np.uint8), count=n * n).reshape(n, n) > 0)
+    together = reach & reach.T
+    return [np.flatnonzero(row) for i, row in enumerate(together) if not row[:i].any()]
 
 
 def triangular_blocks(pattern: np.ndarray) -> list[np.ndarray]:
@@ -43,22 +52,32 @@ def stacked(blocks: list[np.ndarray]) -> list[np.ndarray]:
     return [np.array([block for block in blocks if len(block) == size]) for size in sizes]
 
 
-def each_block(function: Callable[..., T], stack: np.ndarray, *arrays: jax.Array) -> T:
+def each_block(function: Callable[..., T], stack: np.ndarray, *arrays: Array) -> T:
     """`function` of each block's part of the given vectors and square matrices."""
-    square = stack[:, :, None], stack[:, None, :]
-    return jax.vmap(function)(*(a[square] if a.ndim == 2 else a[stack] for a in arrays))
+    parts = [a[places(stack, a.ndim)] for a in arrays]
+    if namespace(*arrays) is jnp:
+        return jax.vmap(function)(*parts)
+    return cast(T, np.array([function(*block) for block in zip(*parts, strict=True)]))
 
 
-def blockwise(function: Callable[..., T], pattern: np.ndarray, *arrays: jax.Array) -> T:
+def places(stack: np.ndarray, ndim: int) -> tuple[np.ndarray, ...]:
+    """The index of a stack of blocks in a vector (`ndim` 1) or a square matrix (2)."""
+    return (stack[:, :, None], stack[:, None, :]) if ndim == 2 else (stack,)
+
+
+def uncoupled(pattern: np.ndarray) -> list[np.ndarray]:
+    """The stacks of the blocks that have no entry between them."""
+    return stacked(irreducible_blocks(pattern | pattern.T))
+
+
+def blockwise(function: Callable[..., T], pattern: np.ndarray, *arrays: Array) -> T:
     """The vectors and matrices that `function` gives, from each uncoupled block on its own."""
-    stacks = stacked(irreducible_blocks(pattern | pattern.T))
-    n = len(pattern)
+    stacks, n = uncoupled(pattern), len(pattern)
 
     def join(*parts: jax.Array) -> jax.Array:
         source, used = np.zeros((n,) * (parts[0].ndim - 1), dtype=int), 1
         for stack, part in zip(stacks, parts, strict=True):
-            place = (stack[:, :, None], stack[:, None, :]) if part.ndim == 3 else stack
-            source[place] = used + np.arange(part.size).reshape(part.shape)
+            source[places(stack, source.ndim)] = used + np.arange(part.size).reshape(part.shape)
             used += part.size
         return jnp.concatenate([jnp.zeros(1, parts[0].dtype), *map(jnp.ravel, parts)])[source]
 

@@ -7,19 +7,44 @@ eigenvectors of a block A, dr = v^T dA u / (v^T u).
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from sweep.arrays import Array
+from sweep.numerics.eager import namespace, while_loop
 from sweep.numerics.elimination import inverse, negligible
 from sweep.numerics.patterns import each_block, irreducible_blocks, stacked
 
 
-def spectral_radius(matrix: jax.Array, pattern: np.ndarray) -> jax.Array:
+def spectral_radius(matrix: Array, pattern: np.ndarray) -> Array:
     """The largest eigenvalue of a matrix (n, n). Blocks that tie share its derivative."""
-    blocks = [b for b in irreducible_blocks(pattern) if pattern[np.ix_(b, b)].any()]
+    xp, blocks = namespace(matrix), _cycles(pattern)
     if not blocks:
-        return jnp.zeros((), matrix.dtype)
-    roots = jnp.concatenate([each_block(_root, stack, matrix) for stack in stacked(blocks)])
-    return roots[0] if len(blocks) == 1 else _largest(roots)
+        return xp.zeros((), matrix.dtype)
+    root, largest = (_perron_root, np.max) if xp is np else (_root, _largest)
+    roots = xp.concatenate([each_block(root, stack, matrix) for stack in stacked(blocks)])
+    return roots[0] if len(blocks) == 1 else largest(roots)
+
+
+def radius_gradient(matrix: np.ndarray, pattern: np.ndarray) -> np.ndarray:
+    """The derivative of `spectral_radius` by each entry, for NumPy's arrays."""
+    gradient = np.zeros_like(matrix)
+    if blocks := [np.ix_(block, block) for block in _cycles(pattern)]:
+        roots = np.array([_perron_root(matrix[block]) for block in blocks])
+        for block, root, share in zip(blocks, roots, _shares(roots, roots.max()), strict=True):
+            if share:
+                gradient[block] = share * _projector(matrix[block], root).T
+    return gradient
+
+
+def _cycles(pattern: np.ndarray) -> list[np.ndarray]:
+    """The irreducible blocks that are not a single 0."""
+    return [b for b in irreducible_blocks(pattern) if len(b) > 1 or pattern[b[0], b[0]]]
+
+
+def _shares(roots: Array, largest: Array) -> Array:
+    """Each root's part in the derivative of the largest."""
+    xp = namespace(roots)
+    tied = xp.where(roots >= largest * (1 - negligible(largest)), 1.0, 0.0)
+    return tied / xp.sum(tied)
 
 
 @jax.custom_jvp
@@ -30,18 +55,19 @@ def _largest(roots: jax.Array) -> jax.Array:
 @_largest.defjvp
 def _largest_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple:
     largest = _largest(*primals)
-    tied = jnp.where(primals[0] >= largest * (1 - negligible(largest)), 1.0, 0.0)
-    return largest, (tied / jnp.sum(tied)) @ tangents[0]
+    return largest, _shares(primals[0], largest) @ tangents[0]
 
 
-@jax.custom_jvp
-def _root(matrix: jax.Array) -> jax.Array:
+def _perron_root(matrix: Array) -> Array:
     if len(matrix) == 1:
         return matrix[0, 0]
     if len(matrix) == 2:
         (a, b), (c, d) = matrix
-        return (a + d) / 2 + jnp.sqrt(((a - d) / 2) ** 2 + b * c)
+        return (a + d) / 2 + namespace(matrix).sqrt(((a - d) / 2) ** 2 + b * c)
     return _noda(matrix)
+
+
+_root = jax.custom_jvp(_perron_root)
 
 
 @_root.defjvp
@@ -50,60 +76,61 @@ def _root_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple:
     return root, jnp.sum(_projector(primals[0], root).T * tangents[0])
 
 
-def _projector(matrix: jax.Array, root: jax.Array) -> jax.Array:
+def _projector(matrix: Array, root: Array) -> Array:
     """The outer product of the right and left Perron vectors, scaled to the trace 1."""
-    n = len(matrix)
+    xp, n = namespace(matrix), len(matrix)
     if n == 1:
-        return jnp.ones_like(matrix)
+        return xp.ones_like(matrix)
     if n == 2:
         (a, b), (c, d) = matrix
         gap = 2 * root - a - d
         tied = gap <= negligible(root) * root
-        adjugate = jnp.array([[root - d, b], [c, root - a]])
-        return jnp.where(tied, jnp.eye(2) / 2, adjugate / jnp.where(tied, 1.0, gap))
+        adjugate = xp.array([[root - d, b], [c, root - a]])
+        return xp.where(tied, xp.eye(2) / 2, adjugate / xp.where(tied, 1.0, gap))
     # Just above the root the resolvent is all projector, even if the root is repeated.
-    scaled = jnp.where(root > 0, matrix, 0.0) / jnp.where(root > 0, root, 1.0)
-    resolvent, _ = inverse((1 + negligible(root)) * jnp.eye(n) - scaled)
-    return resolvent / jnp.trace(resolvent)
+    scaled = xp.where(root > 0, matrix, 0.0) / xp.where(root > 0, root, 1.0)
+    resolvent, _ = inverse((1 + negligible(root)) * xp.eye(n) - scaled)
+    return resolvent / xp.trace(resolvent)
 
 
-def _noda(matrix: jax.Array) -> jax.Array:
+def _noda(matrix: Array) -> Array:
     """Inverse iteration with shifts that fall to the root from above (Noda 1971).
 
     It ends when a shift just under the bound gives a pivot that is not positive, which proves
     the root to lie between the two. That holds for periodic and reducible matrices too.
     """
-    n = len(matrix)
-    margin = 8 * n * jnp.finfo(matrix.dtype).eps
+    xp, n = namespace(matrix), len(matrix)
+    margin = 8 * n * xp.finfo(matrix.dtype).eps
 
-    def scaled(x: jax.Array) -> jax.Array:
-        total = jnp.sum(x)
-        return x / jnp.where(total > 0, total, 1.0)
+    def scaled(x: Array) -> Array:
+        total = xp.sum(x)
+        return x / xp.where(total > 0, total, 1.0)
 
     def step(state: tuple) -> tuple:
         x, bound, _, count = state
         shift = bound * (1 - margin)
-        resolvent, pivots = inverse(shift * jnp.eye(n) - matrix)
-        above = jnp.all(pivots > 0)
+        resolvent, pivots = inverse(shift * xp.eye(n) - matrix)
+        above = xp.all(pivots > 0)
         z = resolvent @ x
-        lower = shift - jnp.min(jnp.where(x > 0, x / z, jnp.inf))
+        lower = shift - xp.min(xp.where(x > 0, x / z, xp.inf))
         # The subtraction may round to below the root when the fall is steep.
-        lower = jnp.maximum(lower, jnp.where(lower < shift / 2, _bound(matrix, z), 0.0))
-        return scaled(z), jnp.where(above, lower, bound), above, count + 1
+        lower = xp.maximum(lower, xp.where(lower < shift / 2, _bound(matrix, z), 0.0))
+        return scaled(z), xp.where(above, lower, bound), above, count + 1
 
     # n steps of power iteration give a good start, and exactly 0 if the matrix is nilpotent.
-    x, _ = lax.while_loop(
+    x, _ = while_loop(
         lambda s: s[1] < n,
         lambda s: (scaled(matrix @ s[0]), s[1] + 1),
-        (jnp.ones_like(matrix[0]), 0),
+        (xp.ones_like(matrix[0]), 0),
     )
     first = _bound(matrix, x)
-    _, bound, unfinished, _ = lax.while_loop(
+    _, bound, unfinished, _ = while_loop(
         lambda s: s[2] & (s[3] < 100 * n), step, (x, first, first > 0, 0)
     )
-    return jnp.where(unfinished | ~jnp.isfinite(jnp.sum(matrix)), jnp.nan, bound)
+    return xp.where(unfinished | ~xp.isfinite(xp.sum(matrix)), xp.nan, bound)
 
 
-def _bound(matrix: jax.Array, x: jax.Array) -> jax.Array:
+def _bound(matrix: Array, x: Array) -> Array:
     """The Collatz-Wielandt upper bound on the root."""
-    return jnp.max(jnp.where(x > 0, (matrix @ x) / x, 0.0))
+    xp = namespace(matrix)
+    return xp.max(xp.where(x > 0, (matrix @ x) / x, 0.0))

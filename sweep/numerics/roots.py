@@ -20,6 +20,7 @@ from jax import lax
 
 from sweep.arrays import Mask, Scalar
 from sweep.numerics.arithmetic import choose, with_slope
+from sweep.numerics.eager import namespace, while_loop
 
 Curve = Callable[[jax.Array], jax.Array]
 # The search for a bracket reaches this factor from its start in each direction, and then tries 0.
@@ -160,16 +161,18 @@ def nearest_root(function: Curve, start: jax.Array, scale: Scalar, ratio: float)
     false position. A step from a number to NaN is refined too, as the root may lie just before the
     edge of the domain. A root is where the function is within rounding of 0, beside `scale`.
     It is all one loop with one call of `function`, which keeps the compiled code short.
+    With a `start` of NumPy's it runs at once.
     """
-    eps = jnp.finfo(start.dtype).eps
+    xp = namespace(start)
+    eps = xp.finfo(start.dtype).eps
 
     def step(s: _RootSearch) -> _RootSearch:
         refining, upward = s.refinements > 0, s.trials % 2 == 1
         # Far from the start the trials spread out.
-        stride = jnp.maximum(ratio, jnp.sqrt(jnp.sqrt(s.factor / 1000)))
-        factor = jnp.where(upward, s.factor * stride, s.factor)
-        trial = jnp.where(upward, start * factor, jnp.where(factor > _REACH, 0.0, start / factor))
-        x = jnp.where(refining, _false_position(s.kept, s.latest, s.refinements), trial)
+        stride = xp.maximum(ratio, xp.sqrt(xp.sqrt(s.factor / 1000)))
+        factor = xp.where(upward, s.factor * stride, s.factor)
+        trial = xp.where(upward, start * factor, xp.where(factor > _REACH, 0.0, start / factor))
+        x = xp.where(refining, _false_position(s.kept, s.latest, s.refinements), trial)
         new = _Sample(x, function(x))
 
         inner = choose(s.trials == 0, new, choose(upward, s.above, s.below))
@@ -178,46 +181,49 @@ def nearest_root(function: Curve, start: jax.Array, scale: Scalar, ratio: float)
             above=choose(upward | (s.trials == 0), new, s.above),
             below=choose(upward, s.below, new),
             factor=factor,
-            kept=choose(jnp.isnan(inner.value), new, inner),
-            latest=choose(jnp.isnan(inner.value), inner, new),
-            refinements=jnp.where(_side(inner) != _side(new), 1, 0),
+            kept=choose(xp.isnan(inner.value), new, inner),
+            latest=choose(xp.isnan(inner.value), inner, new),
+            refinements=xp.where(_side(inner) != _side(new), 1, 0),
         )
 
         kept, latest = _narrowed(s.kept, s.latest, new)
-        narrow = jnp.abs(kept.x - latest.x) <= 2 * eps * jnp.abs(x)
+        narrow = xp.abs(kept.x - latest.x) <= 2 * eps * xp.abs(x)
         ended = narrow | (s.refinements >= _MAX_REFINEMENTS)
         refined = s._replace(
-            kept=kept, latest=latest, refinements=jnp.where(ended, 0, s.refinements + 1)
+            kept=kept, latest=latest, refinements=xp.where(ended, 0, s.refinements + 1)
         )
         # At a jump the bracket closes too, but on no root.
-        tolerance = jnp.where(refining & ended, eps**0.5, 16 * eps) * scale
-        root = jnp.where(jnp.abs(new.value) <= tolerance, x, jnp.nan)
+        tolerance = xp.where(refining & ended, eps**0.5, 16 * eps) * scale
+        root = xp.where(xp.abs(new.value) <= tolerance, x, xp.nan)
         return choose(refining, refined, widened)._replace(root=root)
 
     def searching(s: _RootSearch) -> jax.Array:
-        return jnp.isnan(s.root) & ((s.refinements > 0) | (s.below.x != 0))
+        return xp.isnan(s.root) & ((s.refinements > 0) | (s.below.x != 0))
 
-    zero, unknown = jnp.zeros((), int), jnp.full_like(start, jnp.nan)
+    zero, unknown = xp.zeros((), int), xp.full_like(start, xp.nan)
     first = _Sample(start, unknown)
-    search = _RootSearch(zero, first, first, jnp.ones_like(start), first, first, zero, unknown)
-    return lax.while_loop(searching, step, search).root
+    search = _RootSearch(zero, first, first, xp.ones_like(start), first, first, zero, unknown)
+    return while_loop(searching, step, search).root
 
 
 def _side(sample: _Sample) -> jax.Array:
-    return jnp.where(jnp.isnan(sample.value), 0.0, jnp.where(sample.value > 0, 1.0, -1.0))
+    xp = namespace(sample.value)
+    return xp.where(xp.isnan(sample.value), 0.0, xp.where(sample.value > 0, 1.0, -1.0))
 
 
 def _false_position(a: _Sample, b: _Sample, count: jax.Array) -> jax.Array:
     """The secant's root, with a bisection now and then so that the bracket is sure to close."""
+    xp = namespace(a.x)
     secant = b.x - (b.x - a.x) * (b.value / (b.value - a.value))
-    inside = (secant > jnp.minimum(a.x, b.x)) & (secant < jnp.maximum(a.x, b.x))
-    return jnp.where(inside & ((count < 10) | (count % 2 == 0)), secant, (a.x + b.x) / 2)
+    inside = (secant > xp.minimum(a.x, b.x)) & (secant < xp.maximum(a.x, b.x))
+    return xp.where(inside & ((count < 10) | (count % 2 == 0)), secant, (a.x + b.x) / 2)
 
 
 def _narrowed(kept: _Sample, latest: _Sample, new: _Sample) -> tuple[_Sample, _Sample]:
     """The next bracket, by Anderson and Björck's rule (BIT 13, 1973). Only `latest` is ever NaN."""
+    xp = namespace(new.value)
     shrink = 1 - new.value / latest.value
-    shrunk = _Sample(kept.x, kept.value * jnp.where(shrink > 0, shrink, 0.5))
+    shrunk = _Sample(kept.x, kept.value * xp.where(shrink > 0, shrink, 0.5))
     same_side = _side(new) == _side(kept)
-    before_edge = same_side & jnp.isnan(latest.value)
+    before_edge = same_side & xp.isnan(latest.value)
     return choose(before_edge, (new, latest), (choose(same_side, latest, shrunk), new))

@@ -135,7 +135,7 @@ class Plan:
 
     def pipeline(self, backend: Backend, reverse: bool = False) -> Computation:
         """With `reverse`, a pipeline on the pure back end can be differentiated in reverse mode."""
-        if backend.xp is np and self._sources == {"R0"}:
+        if backend.xp is np and self._sources == {"R0"} and not self._r0.is_eager(backend):
             small = self._r0.r0.is_small
             return fused(self._pure(False), self._base.sizes, backend, small)
         make_source = functools.partial(self._source, backend, reverse)

@@ -176,7 +176,7 @@ class ModelGraph:
         self._nodes: ModelNodes | None = None
         self.obstacle, self.size = "", 0
         try:
-            with _without_collection():
+            with without_collection():
                 computation, is_opaque = self._build()
         except Unsupported as error:
             self.obstacle, is_opaque = str(error), True
@@ -230,7 +230,7 @@ class ModelGraph:
         """
 
         def sketch() -> ModelNodes:
-            with _without_collection():
+            with without_collection():
                 nodes = ModelNodes(self._flat, is_sketch=True)
                 nodes.fill(self._trace)
             return nodes
@@ -308,7 +308,7 @@ def uses_time(flat: Flat, formulas: Sequence[Expr] = ()) -> bool:
 
 
 @contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
+def without_collection() -> Iterator[None]:
     """Python's collector would go over a growing graph again and again, and free nothing."""
     was_on = gc.isenabled()
     gc.disable()

@@ -38,6 +38,8 @@ class Term:
         """The product with `other`, or with `power=-1` the quotient."""
 
         def merged(a: Factors, b: Factors) -> Factors:
+            if not b:
+                return a
             powers = dict(a)
             for node, exponent in b:
                 powers[node] = powers.get(node, 0) + power * exponent
@@ -97,6 +99,7 @@ class RateTerms:
         self._decisions: list[tuple[Callable[[TypicalValues], object], object]] = []
         self._vanishing: dict[Node, bool] = {}
         self._uses: dict[Node, frozenset[Node]] = {}
+        self._parameters: dict[Factors, frozenset[Node]] = {}
         self._sums: dict[frozenset[tuple[Term, int]], Node] = {}
         self._summands: dict[Node, Sequence[Term]] = {}
         self._position = {node: i for i, node in enumerate(nodes.y)}
@@ -180,7 +183,10 @@ class RateTerms:
 
     def parameters(self, term: Term) -> frozenset[Node]:
         """The parameters in a term's coefficient."""
-        return frozenset().union(*(self._inputs(node) for node, _ in term.fixed)) - {self.nodes.t}
+        if (found := self._parameters.get(term.fixed)) is None:
+            inputs = frozenset().union(*[self._inputs(node) for node, _ in term.fixed])
+            found = self._parameters[term.fixed] = inputs - {self.nodes.t}
+        return found
 
     def related(self, a: Term, b: Term) -> bool:
         """Whether two terms have a parameter in common, or are both written with numbers."""
@@ -263,5 +269,7 @@ class RateTerms:
 
     def _inputs(self, node: Node) -> frozenset[Node]:
         if node not in self._uses:
-            self._uses[node] = frozenset(x for x in order(node) if x.op == "input")
+            self._uses[node] = frozenset(
+                x for x in (order(node) if node.args else [node]) if x.op == "input"
+            )
         return self._uses[node]

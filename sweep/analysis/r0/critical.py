@@ -1,4 +1,4 @@
-"""The value of a parameter at which R0 takes a given value, as a pure JAX function."""
+"""The value of a parameter at which R0 takes a given value."""
 
 import math
 from collections.abc import Sequence
@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sweep.analysis.r0.eager_inputs import EagerInputs
 from sweep.analysis.r0.reproduction import ReproductionNumber
 from sweep.arrays import Array, Row
 from sweep.compiler import Graph, Unsupported, flatten
@@ -15,12 +16,15 @@ from sweep.errors import SweepError
 from sweep.model import Inputs
 from sweep.numerics.roots import nearest_root
 
+# The ratio of one trial to the next. R0 may cross 1 and come back within a coarse step.
+_COARSE, _FINE = 2.0, 1.02
+
 
 class Crossing:
     """`crossing(row, fixed)`: the value of `by` that gives the R0 in the row's last column.
 
-    It is NaN if there is none. The other columns are the values of `varied`. Of several
-    crossings, the one nearest in ratio to the model's own value counts.
+    It is a pure JAX function, and NaN if there is none. The other columns are the values of
+    `varied`. Of several crossings, the one nearest in ratio to the model's own value counts.
     """
 
     def __init__(
@@ -31,7 +35,7 @@ class Crossing:
         time: float,
         *,
         pathogen: str | None = None,
-        ratio: float = 2.0,
+        ratio: float = _COARSE,
     ) -> None:
         self.inputs = Inputs(r0.flat, [*varied, by])
         self._r0, self._time, self._pathogen, self._ratio = r0, time, pathogen, ratio
@@ -77,9 +81,41 @@ def critical(
     r0: ReproductionNumber, parameter: str, *, pathogen: str | None = None
 ) -> float | None:
     """Where R0 = 1 at the start, with the model's other values; None if nowhere."""
-    start = r0.flat.span()[0]
-    crossing = Crossing(r0, (), parameter, start, pathogen=pathogen, ratio=1.02)
-    row = np.append(1.0, crossing.inputs.fixed)
-    solve = batched(lambda x: crossing(x[:1], x[1:]), len(row), unroll=r0.is_small)
-    value = float(solve(row[None])[0])
+    t = r0.flat.span()[0]
+    crossing = Crossing(r0, (), parameter, t, pathogen=pathogen, ratio=_FINE)
+    fixed = crossing.inputs.fixed
+    own = np.float64(fixed[crossing.inputs.position(crossing.inputs.varied[0])] or 1.0)
+
+    def excess(x: Array) -> Array:
+        values = r0.at(t, *inputs(x, fixed))[0]
+        return (values.pathogens[pathogen] if pathogen else values.overall) - 1
+
+    with np.errstate(all="ignore"):
+        try:
+            inputs = EagerInputs(crossing.inputs)
+            is_monotone = _is_monotone(r0, inputs, own)
+            # A fine search may take many hundreds of trials, which repay a small kernel.
+            is_eager = is_monotone or not r0.is_small
+        except Unsupported:
+            is_eager = False
+        if is_eager:
+            value = float(nearest_root(excess, own, 1.0, _COARSE if is_monotone else _FINE))
+        else:
+            solve = batched(lambda x: crossing(x[:1], x[1:]), 1 + len(fixed), unroll=r0.is_small)
+            value = float(solve(np.append(1.0, fixed)[None])[0])
     return None if math.isnan(value) else value
+
+
+def _is_monotone(r0: ReproductionNumber, inputs: EagerInputs, own: float) -> bool:
+    """Whether the varied value moves nothing but F, and all of F one way. R0 then follows it."""
+    flat, derivation = r0.flat, r0.derivation
+    moving = np.flatnonzero(inputs.moving())
+    if not derivation or len(moving) != 1 or moving[0] >= flat.p.size:
+        return False
+    if not derivation.scales_infection(moving[0]):
+        return False
+    t, p = flat.span()[0], flat.p.copy()
+    p[moving] = 2 * own
+    state, transmission = r0.at(t)[1], r0.method.eager.linear.transmission
+    change = transmission(t, state, p).new - transmission(t, state, flat.p).new
+    return bool((change >= 0).all() or (change <= 0).all())

@@ -1,7 +1,7 @@
 """F, V and the equations without infection, worked out on the model's graph."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -9,21 +9,27 @@ from sweep.analysis.r0.inference import infer
 from sweep.analysis.r0.linearisation import Demography, Linearisation, Transmission
 from sweep.analysis.r0.pairwise import Remainder, remainders, with_susceptible_pairs
 from sweep.analysis.r0.susceptibles import all_susceptible, susceptible_origins
-from sweep.arrays import State
+from sweep.arrays import Array, Scalar, State
+from sweep.compiler import Unsupported
 from sweep.compiler.arrays import to_arrays
 from sweep.compiler.derivatives import jacobian
-from sweep.compiler.graph import order
-from sweep.compiler.transforms import depends, downstream, gross, nodes_of, refuse
+from sweep.compiler.graph import Node, order
+from sweep.compiler.transforms import Nodes, depends, downstream, gross, nodes_of, refuse
 from sweep.model import Flat
 from sweep.system.flows import Flows
 from sweep.system.graph import ModelGraph
+from sweep.system.node_values import NodeArrays
 from sweep.system.terms import RateTerms
+
+# With more operations in the rates, the nodes of F and V would take minutes and fill the graph.
+MOST_OPERATIONS = 150_000
 
 
 class Derivation:
     """The parts of R0 as nodes, with all that vanishes without infection folded away.
 
-    It keeps none of the model's values. Raises `Unsupported` for a model that has no graph.
+    It keeps none of the model's values. Raises `Unsupported` for a model that has no graph,
+    or too large a one.
 
     Attributes:
         new_infections: the inflow to every state, declared or inferred.
@@ -34,13 +40,16 @@ class Derivation:
         growth, gross, jacobian: the `Demography` of the uninfected.
         new, transitions: F and V.
         imports: each infected state's inflow, and then its derivatives by the uninfected.
-        full_jacobian, full_matrices: `jacobian`, and F and V, with the empty states not put to 0.
+        full_jacobian, full_matrices: `jacobian`, and F and V, with the empty states not put to 0
+            (but for the infected, in the first).
         recovered: the uninfected states whose members `start` makes susceptible.
         sinks: the counters that fill without infection, such as people vaccinated for life.
         carriers: the infected states, and those that stand for an infected `Remainder`.
     """
 
     def __init__(self, flat: Flat, graph: ModelGraph) -> None:
+        if graph.size > MOST_OPERATIONS:
+            raise Unsupported(f"has more than {MOST_OPERATIONS:,} operations in its equations")
         self.nodes = nodes = graph.nodes()
         for node in order(nodes.rates):
             if node.op == "opaque":
@@ -73,15 +82,16 @@ class Derivation:
         self.occupied = np.setdiff1d(self.uninfected, self.empty)
         self.sinks = graph.counters[nonzero(self._at_rest(nodes.rates[graph.counters]))]
 
-        field, inflows = nodes.rates.copy(), nodes.rates[infected]
+        field, inflows = nodes.rates.copy(), rates.without(nodes.rates[infected], infected)
         imports = np.column_stack([inflows, jacobian(inflows, y[self.uninfected])])
         self.imports, self.carriers = self._at_rest(imports), infected
         for remainder in remainders(rates, flows):
             field[remainder.state] = remainder.balance
             self._eliminate(remainder, infected, outflows)
-        self.full_jacobian = jacobian(field[self.uninfected], y[self.uninfected])
+        healthy = rates.without(field[self.uninfected], infected)
+        self.full_jacobian = jacobian(healthy, y[self.uninfected])
         self.jacobian = self._at_rest(self.full_jacobian)
-        self.growth = self._at_rest(field[self.uninfected])
+        self.growth = self._at_rest(healthy)
         self.gross = gross(self.growth)
         sides = self.new_infections, outflows
         self.full_matrices = [jacobian(side[infected], y[infected]) for side in sides]
@@ -147,14 +157,29 @@ class Derivation:
         is_smooth = all(node.op in ("input", "add", "sub", "neg", "mul", "div") for node in varying)
         return is_smooth and not depends(self.jacobian[np.ix_(solved, solved)], y).any()
 
-    def linearisation(self) -> Linearisation:
-        """These nodes as JAX functions."""
+    @functools.cached_property
+    def _functions(self) -> list[tuple[list[np.ndarray], tuple[Nodes, ...]]]:
+        """The outputs and the inputs of the demography, the transmission and the start."""
         t, y, p = self.nodes.t, self.nodes.y, self.nodes.p
         diagonal = gross(np.diagonal(self.jacobian))
-        demography = to_arrays([self.growth, self.gross, self.jacobian, diagonal], t, y, p)
-        imports = self.nodes.graph.array([sum(map(abs, row)) for row in self.imports])
-        transmission = to_arrays([self.new, self.transitions, imports], t, y, p)
-        start = to_arrays([self.start], p, self.nodes.y0)
+        imports = self.nodes.graph.array([sum(map(abs, row[nonzero(row)])) for row in self.imports])
+        return [
+            ([self.growth, self.gross, self.jacobian, diagonal], (t, y, p)),
+            ([self.new, self.transitions, imports], (t, y, p)),
+            ([self.start], (p, self.nodes.y0)),
+        ]
+
+    @functools.cached_property
+    def arrays(self) -> list[NodeArrays]:
+        """The demography, the transmission and the start for NumPy; none if they have a loop."""
+        try:
+            return [NodeArrays(outputs, *inputs) for outputs, inputs in self._functions]
+        except Unsupported:
+            return []
+
+    def linearisation(self) -> Linearisation:
+        """These nodes as JAX functions."""
+        demography, transmission, start = (_for_jax(x, *inputs) for x, inputs in self._functions)
         return Linearisation(
             uninfected=self.uninfected,
             occupied=self.occupied,
@@ -188,9 +213,41 @@ class Derivation:
             for state, loss in losses
         )
 
+    @functools.cached_property
+    def demographic(self) -> np.ndarray:
+        """Which of `t`, then `p`, then `y0` the disease-free state depends on."""
+        nodes, used = self.nodes, set(order(nodes_of(self.growth, self.start)))
+        return np.array([node in used for node in nodes_of(nodes.t, nodes.p, nodes.y0)])
+
+    def scales_infection(self, parameter: int) -> bool:
+        """Whether R0 has this entry of `p` only through F, and F is linear in it."""
+        source = self.nodes.p[parameter]
+        if self.demographic[1 + parameter] or source in order(self.transitions):
+            return False
+        varying = downstream(order(self.new), source)
+
+        def is_linear(node: Node) -> bool:
+            if node.op == "mul":
+                return not varying.issuperset(node.args)
+            if node.op == "div":
+                return node.args[1] not in varying
+            return node.op in ("input", "add", "sub", "neg")
+
+        return all(map(is_linear, varying))
+
     def is_timed(self) -> bool:
         """Whether F, V or the demography depend on the time."""
         return bool(depends(nodes_of(self.new, self.transitions, self.growth), self.nodes.t).any())
+
+
+def _for_jax(outputs: Sequence[np.ndarray], *inputs: Nodes) -> Callable[..., Sequence[Array]]:
+    """`to_arrays`, put off until it is called, which for a single question is never."""
+    build = functools.cache(lambda: to_arrays(outputs, *inputs))
+
+    def function(*args: Scalar) -> Sequence[Array]:
+        return build()(*args)
+
+    return function
 
 
 def nonzero(nodes: np.ndarray) -> np.ndarray:

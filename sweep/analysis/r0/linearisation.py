@@ -1,33 +1,37 @@
-"""A model near the states in which nobody is infected, as the JAX functions that R0 needs."""
+"""A model near the states in which nobody is infected, as the functions that R0 needs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from types import ModuleType
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep.arrays import Parameters, Scalar, State
+from sweep.arrays import Array, Parameters, Scalar, State
+from sweep.engines import devices
 from sweep.model import Flat
+
+T = TypeVar("T")
 
 
 class Demography(NamedTuple):
     """The rates of the uninfected states. A gross size is that before gains and losses cancel."""
 
-    rates: jax.Array
-    gross: jax.Array
-    jacobian: jax.Array
-    gross_diagonal: jax.Array
+    rates: Array
+    gross: Array
+    jacobian: Array
+    gross_diagonal: Array
 
 
 class Transmission(NamedTuple):
     """The matrices F and V of the infected states."""
 
-    new: jax.Array
-    transitions: jax.Array
+    new: Array
+    transitions: Array
     # What reaches each infected state from the uninfected alone, or would if they grew.
-    imports: jax.Array
+    imports: Array
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,7 @@ class Linearisation:
     demography: Callable[[Scalar, State, Parameters], Demography]
     transmission: Callable[[Scalar, State, Parameters], Transmission]
     # From `(p, y0)`, the state with everyone susceptible; None where the flows are not known.
-    start: Callable[[Parameters, State], jax.Array] | None
+    start: Callable[[Parameters, State], Array] | None
     jacobian_pattern: np.ndarray
     new_pattern: np.ndarray
     transition_pattern: np.ndarray
@@ -48,6 +52,29 @@ class Linearisation:
     is_affine: bool = False
     # Whether all the uninfected states may be empty: some are born, or those who leave live on.
     may_be_empty: bool = False
+    # The library of the arrays that its functions take and give.
+    xp: ModuleType = jnp
+
+    def on_numpy(self) -> "Linearisation":
+        """The same for NumPy's arrays, by compiling each function."""
+        return replace(
+            self,
+            demography=on_numpy(self.demography),
+            transmission=on_numpy(self.transmission),
+            start=self.start and on_numpy(self.start),
+            xp=np,
+        )
+
+
+def on_numpy(function: Callable[..., T]) -> Callable[..., T]:
+    """A JAX function of floats, compiled for the CPU, with NumPy's arrays as its results."""
+    compiled = jax.jit(function)
+
+    def call(*args: Scalar) -> T:
+        with jax.enable_x64(True), jax.default_device(devices.cpu()):
+            return jax.tree.map(np.array, compiled(*(np.asarray(x, float) for x in args)))
+
+    return call
 
 
 def by_differentiation(flat: Flat, core: np.ndarray) -> Linearisation:

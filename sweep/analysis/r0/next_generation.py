@@ -4,26 +4,31 @@ With x the m infected states, write x' = (new infections) - (transitions). F and
 the Jacobians of the two by x at the disease-free state, and R0 is the spectral radius of F V^-1.
 """
 
-from collections.abc import Callable
+import functools
+from dataclasses import replace
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from sweep.analysis.r0.declaring import DECLARE
 from sweep.analysis.r0.derivation import Derivation, nonzero
 from sweep.analysis.r0.disease_free import DiseaseFree, flagged
-from sweep.analysis.r0.linearisation import Transmission, by_differentiation
-from sweep.arrays import Parameters, Scalar, State
+from sweep.analysis.r0.linearisation import (
+    Demography,
+    Linearisation,
+    Transmission,
+    by_differentiation,
+)
+from sweep.arrays import Array, Parameters, Scalar, State
 from sweep.compiler import Unsupported
 from sweep.errors import SweepError
 from sweep.model import Flat
+from sweep.numerics.eager import namespace
 from sweep.numerics.elimination import inverse, negligible
 from sweep.numerics.patterns import irreducible_blocks, reachable
-from sweep.numerics.perron import spectral_radius
+from sweep.numerics.perron import radius_gradient, spectral_radius
 from sweep.status import Status
-from sweep.system.graph import ModelGraph
+from sweep.system.graph import ModelGraph, without_collection
 
 # The most that the cubes of the blocks' sizes may add up to for unrolled code to pay.
 _UNROLLED = 15_000
@@ -34,9 +39,9 @@ _MOST_KEPT = 16
 class R0Values(NamedTuple):
     """R0, overall and by pathogen. It is NaN wherever `status` is not 0."""
 
-    overall: jax.Array
-    pathogens: dict[str, jax.Array]
-    status: jax.Array
+    overall: Array
+    pathogens: dict[str, Array]
+    status: Array
 
 
 class NextGeneration:
@@ -50,7 +55,7 @@ class NextGeneration:
         disease_free: the search for the disease-free state.
         is_timed: whether F, V or the demography depend on the time.
         is_small: whether the matrices are small enough to unroll.
-        compiled: R0 and the disease-free state for rows `(t, p, y0)`, once that has been needed.
+        last_state: the values for which `eager` was last asked, and what it gave.
     """
 
     @staticmethod
@@ -61,13 +66,14 @@ class NextGeneration:
         for known in tuple(kept):
             if known.derivation is None or known.derivation.rates.holds_for(flat):
                 return known
-        new = NextGeneration(flat, graph)
+        with without_collection():
+            new = NextGeneration(flat, graph)
         kept[:] = [new, *kept[: _MOST_KEPT - 1]]
         return new
 
     def __init__(self, flat: Flat, graph: ModelGraph) -> None:
         self.derivation: Derivation | None = None
-        self.compiled: Callable[[np.ndarray], tuple[R0Values, np.ndarray]] | None = None
+        self.last_state: tuple[bytes, tuple[Array, Array]] | None = None
         _check_declarations(flat, graph)
         try:
             self.derivation = Derivation(flat, graph)
@@ -75,9 +81,12 @@ class NextGeneration:
             if not flat.declares_new_infections:
                 raise SweepError(
                     f"R0 of {flat.model.name}: the new infections cannot be inferred, because the "
-                    f"model {reason}. {DECLARE}"
+                    f"model {reason}. {DECLARE} "
+                    "If the population is closed, declare disease_free too."
                 ) from None
-            linear, self.is_timed = by_differentiation(flat, graph.core), graph.is_timed
+            # Counters matter only to the search for the state, and are slow to find without nodes.
+            core = np.arange(flat.y0.size) if flat.declares_disease_free else graph.core
+            linear, self.is_timed = by_differentiation(flat, core), graph.is_timed
         else:
             linear, self.is_timed = self.derivation.linearisation(), self.derivation.is_timed()
         self.linearisation, self.disease_free = linear, DiseaseFree(linear)
@@ -94,20 +103,42 @@ class NextGeneration:
         blocks = [b for x in (*patterns, self._pattern) for b in irreducible_blocks(x | x.T)]
         self.is_small = sum(len(block) ** 3 for block in blocks) <= _UNROLLED
 
-    def radius(self, t: Scalar, y: State, p: Parameters, status: jax.Array) -> R0Values:
-        """R0 at the disease-free state `y`, which was found with this `status`."""
-        linear, entries = self.linearisation, self._entries
-        matrices = linear.transmission(t, y, p)
+    @functools.cached_property
+    def eager(self) -> DiseaseFree:
+        """`disease_free` for NumPy's arrays. With a graph that has no loop, it compiles nothing."""
+        with without_collection():
+            arrays = self.derivation.arrays if self.derivation else []
+        if not arrays:
+            return DiseaseFree(self.linearisation.on_numpy())
+        demography, transmission, start = arrays
+        linear = replace(
+            self.linearisation,
+            demography=lambda t, y, p: Demography(*demography(t, y, p)),
+            transmission=lambda t, y, p: Transmission(*transmission(t, y, p)),
+            start=lambda p, y0: start(p, y0)[0],
+            xp=np,
+        )
+        return DiseaseFree(linear)
+
+    def radius(
+        self, t: Scalar, y: State, p: Parameters, status: Array, linear: Linearisation | None = None
+    ) -> R0Values:
+        """R0 at the disease-free state `y`, which was found with this `status`.
+
+        It is in JAX, unless `linear` is that of `eager`.
+        """
+        linear, entries = linear or self.linearisation, self._entries
+        xp, matrices = linear.xp, linear.transmission(t, y, p)
         # Entry (i, j) of V^-1 is the time that one who enters state j will spend in state i.
         sojourn_times, pivots = inverse(matrices.transitions, linear.transition_pattern)
         generation = matrices.new[entries] @ sojourn_times[:, entries]
         overall = spectral_radius(generation, self._pattern)
-        status = jnp.where(status != 0, status, _broken_conditions(matrices, pivots))
-        status += flagged((status == 0) & ~jnp.isfinite(overall), Status.NOT_FINITE)
+        status = xp.where(status != 0, status, _broken_conditions(matrices, pivots))
+        status += flagged((status == 0) & ~xp.isfinite(overall), Status.NOT_FINITE)
 
-        def checked(value: jax.Array) -> jax.Array:
+        def checked(value: Array) -> Array:
             # The factor makes the derivatives of a failed run NaN too.
-            return jnp.where(status == 0, jnp.where(status == 0, 1.0, jnp.nan) * value, jnp.nan)
+            return xp.where(status == 0, xp.where(status == 0, 1.0, xp.nan) * value, xp.nan)
 
         pathogens = {}
         for name, own in self._pathogens.items():
@@ -115,20 +146,35 @@ class NextGeneration:
             pathogens[name] = checked(spectral_radius(generation[block], self._pattern[block]))
         return R0Values(checked(overall), pathogens, status)
 
+    def matrix_gradients(
+        self, t: float, y: State, p: Parameters, pathogen: str | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The derivatives of R0 by each entry of F and of V, from dK = (dF - K dV) V^-1."""
+        linear, entries = self.eager.linear, self._entries
+        new, transitions, _ = linear.transmission(t, y, p)
+        sojourn_times, _ = inverse(transitions, linear.transition_pattern)
+        own = self._pathogens[pathogen] if pathogen else np.arange(len(entries))
+        rows = entries[own]
+        generation = np.asarray(new[rows] @ sojourn_times)
+        slopes = radius_gradient(generation[:, rows], self._pattern[np.ix_(own, own)])
+        by_new = np.zeros(new.shape)
+        by_new[rows] = slopes @ sojourn_times[:, rows].T
+        return by_new, -generation.T @ by_new[rows]
 
-def _broken_conditions(matrices: Transmission, pivots: jax.Array) -> jax.Array:
+
+def _broken_conditions(matrices: Transmission, pivots: Array) -> Array:
     """The flags of the method's conditions that F and V break. `pivots` are those of V."""
-    new, transitions, imports = matrices
-    between = jnp.where(np.eye(len(new), dtype=bool), 0.0, transitions)
-    slack = negligible(new) * jnp.abs(new)
-    exits = jnp.all(pivots > negligible(new) * jnp.abs(jnp.diagonal(transitions)))
+    xp, (new, transitions, imports) = namespace(pivots), matrices
+    between = xp.where(np.eye(len(new), dtype=bool), 0.0, transitions)
+    slack = negligible(new) * xp.abs(new)
+    exits = xp.all(pivots > negligible(new) * xp.abs(xp.diagonal(transitions)))
     broken = (
-        flagged(jnp.any(imports > 0), Status.INFECTION_WITHOUT_INFECTED)
-        + flagged(jnp.any(new < 0), Status.NEGATIVE_NEW_INFECTIONS)
-        + flagged(jnp.any(between > slack) | ~exits, Status.INVALID_TRANSITIONS)
+        flagged(xp.any(imports > 0), Status.INFECTION_WITHOUT_INFECTED)
+        + flagged(xp.any(new < 0), Status.NEGATIVE_NEW_INFECTIONS)
+        + flagged(xp.any(between > slack) | ~exits, Status.INVALID_TRANSITIONS)
     )
-    finite = jnp.isfinite(jnp.sum(new) + jnp.sum(transitions))
-    return jnp.where(finite, broken, jnp.int32(Status.NOT_FINITE))
+    finite = xp.isfinite(xp.sum(new) + xp.sum(transitions))
+    return xp.where(finite, broken, xp.int32(Status.NOT_FINITE))
 
 
 def _check_declarations(flat: Flat, graph: ModelGraph) -> None:
@@ -136,7 +182,7 @@ def _check_declarations(flat: Flat, graph: ModelGraph) -> None:
     if not (flat.declares_disease_free or flat.declares_new_infections):
         return
     try:
-        nodes = graph.nodes()
+        nodes = graph.outline()
     except Unsupported:
         return
     labels = np.array(flat.states.labels)

@@ -1,6 +1,7 @@
 """The basic reproduction number of one model: its value, its parts, and why it may have none."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +9,10 @@ import numpy as np
 
 from sweep.analysis.r0.assumptions import Assumption, Assumptions
 from sweep.analysis.r0.diagnosis import Diagnosis
+from sweep.analysis.r0.linearisation import on_numpy
 from sweep.analysis.r0.next_generation import NextGeneration, R0Values
-from sweep.arrays import Array, Parameters, Row, Scalar, State
+from sweep.arrays import Array, Parameters, Scalar, State
 from sweep.compiler.arrays import to_arrays
-from sweep.engines.choice import batched
 from sweep.errors import SweepError
 from sweep.model import Address, Flat, Inputs
 from sweep.status import Status, explain
@@ -41,30 +42,70 @@ class ReproductionNumber:
         self._last: tuple[np.ndarray, R0Values, np.ndarray] | None = None
 
     def __call__(self, t: Scalar, p: Parameters, y0: State) -> R0Values:
-        return self._with_state(*_floats(t, p, y0))[0]
-
-    def _with_state(self, t: Scalar, p: Parameters, y0: State) -> tuple[R0Values, jax.Array]:
+        t, p, y0 = _floats(t, p, y0)
         y, status = self.disease_free(t, p, y0)
-        return self.method.radius(t, y, p, status), y
+        return self.method.radius(t, y, p, status)
 
     def at(
         self, t: float, p: Parameters | None = None, y0: State | None = None
     ) -> tuple[R0Values, np.ndarray]:
-        """R0 and the disease-free state as NumPy numbers, by default at the model's values."""
-        flat, method, end = self.flat, self.method, 1 + self.flat.p.size
+        """R0 and the disease-free state as NumPy numbers, by default at the model's values.
+
+        It takes the same steps as the JAX function, but at once, with nothing traced or compiled.
+        """
+        flat, eager = self.flat, self.method.eager
         flat.check_covered(t, t)
         row = np.concatenate([[t], flat.p if p is None else p, flat.y0 if y0 is None else y0])
-
-        def of_row(row: Row) -> tuple[R0Values, jax.Array]:
-            return self._with_state(row[0], row[1:end], row[end:])
-
-        if method.compiled is None:
-            method.compiled = batched(of_row, len(row), unroll=self.is_small)
         # The value, its assumptions and its checks all ask for the same point.
-        if self._last is None or not np.array_equal(self._last[0], row):
-            values, state = jax.tree.map(lambda leaf: leaf[0], method.compiled(row[None]))
-            self._last = row, values._replace(status=int(values.status)), state
-        return self._last[1], self._last[2].copy()
+        if (last := self._last) is None or not np.array_equal(last[0], row):
+            p = row[1 : 1 + flat.p.size]
+            with np.errstate(all="ignore"):
+                y, status = self._eager_state(row)
+                overall, pathogens, status = self.method.radius(t, y, p, status, eager.linear)
+            pathogens = {name: value[()] for name, value in pathogens.items()}
+            values = R0Values(overall[()], pathogens, status.item())
+            self._last = last = row, values, np.asarray(y)
+        return last[1], last[2].copy()
+
+    def _eager_state(self, row: np.ndarray) -> tuple[Array, Array]:
+        """`disease_free` for a row `(t, p, y0)`. It is sought again only if it may have moved."""
+        eager, end = self.method.eager, 1 + self.flat.p.size
+        t, p, y0 = row[0], row[1:end], row[end:]
+        if self.flat.declares_disease_free:
+            return (eager.linear.start or self._declared)(p, y0), np.zeros((), np.int32)
+        key = row[self.derivation.demographic if self.derivation else ...].tobytes()
+        if (last := self.method.last_state) is None or last[0] != key:
+            self.method.last_state = last = key, eager(t, p, y0)
+        return last[1]
+
+    @functools.cached_property
+    def _declared(self) -> Callable[[Parameters, State], Array]:
+        return on_numpy(self.flat.disease_free)
+
+    def gradient(
+        self, t: float, p: np.ndarray, y0: np.ndarray, pathogen: str | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The derivatives of `at` by `p` and `y0`, for a model whose derivation has `arrays`.
+
+        The chain rule goes back from F and V, through the disease-free state, to the start.
+        """
+        assert self.derivation is not None
+        demography, transmission, start = self.derivation.arrays
+        (values, y), linear = self.at(t, p, y0), self.method.linearisation
+        if values.status:
+            return np.full(len(p), np.nan), np.full(len(y0), np.nan)
+        with np.errstate(all="ignore"):
+            weights = self.method.matrix_gradients(t, y, p, pathogen)
+            _, by_y, by_p = transmission.gradients(weights, t, y, p)
+            if len(own := linear.occupied) and not self.flat.declares_disease_free:
+                by_start, by_rates = (by_y[own] @ x for x in self.method.eager.responses(t, y, p))
+                by_growth = np.zeros(len(linear.uninfected))
+                by_growth[np.searchsorted(linear.uninfected, own)] = by_rates
+                _, more_y, more_p = demography.gradients([by_growth], t, y, p)
+                by_y, by_p = by_y + more_y, by_p + more_p
+                by_y[own] = by_start
+            more_p, by_y0 = start.gradients([by_y], p, y0)
+        return by_p + more_p, by_y0
 
     def disease_free(self, t: Scalar, p: Parameters, y0: State) -> tuple[jax.Array, jax.Array]:
         """The disease-free state and a status. A declared state is taken as it is."""

@@ -4,9 +4,9 @@ Its steady states form a family. We take the one reached by moving the infected 
 back to the susceptible states that they came from.
 """
 
-import itertools
+import functools
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 import numpy as np
 
@@ -107,8 +107,21 @@ class _Exposure:
 
     def is_modified(self, state: int, other: int) -> bool:
         """Whether `state` has the rate of `other` with one more factor, as `eps*beta` has."""
-        pairs = itertools.product(self._parameters[other], self._parameters[state])
-        return any(plain < own for plain, own in pairs)
+        return not self._parameters[other].isdisjoint(self._plainer[state])
+
+    @functools.cached_property
+    def _plainer(self) -> dict[int, set[frozenset[Node]]]:
+        """For each state, the rates of any state that one of its own has with more factors."""
+        rates = set().union(*self._parameters.values())
+        # With a contact matrix there are too many pairs, so a rate is found by its rarest factor.
+        counts = Counter(parameter for rate in rates for parameter in rate)
+        by_rarest: dict[Node | None, list[frozenset[Node]]] = defaultdict(list)
+        for rate in rates:
+            by_rarest[min(rate, key=counts.__getitem__, default=None)].append(rate)
+        return {
+            state: {x for rate in own for key in (None, *rate) for x in by_rarest[key] if x < rate}
+            for state, own in self._parameters.items()
+        }
 
     def is_safer(self, state: int, other: int) -> bool:
         """Whether `state` is infected at a lower rate, or at one that is equal in any sweep."""

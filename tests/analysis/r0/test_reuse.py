@@ -15,11 +15,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::sweep.SweepWarning")
 def test_other_values_derive_nothing_and_add_no_nodes():
     model = sweep.load("diarrhoea")
     first, value = ReproductionNumber(Flat(model)), sweep.r0(model)
-    size, kernel = first.derivation.nodes.graph.size, first.method.compiled
+    size, eager = first.derivation.nodes.graph.size, first.method.eager
     for factor in 0.5, 2, 7:
         changed = model.with_values({"beta": factor * model.parameters["beta"]})
         assert sweep.r0(changed) == pytest.approx(factor * value)
-        assert ReproductionNumber(Flat(changed)).method.compiled is kernel
+        assert ReproductionNumber(Flat(changed)).method.eager is eager
     assert first.derivation.nodes.graph.size == size
 
 
