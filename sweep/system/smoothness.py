@@ -103,11 +103,12 @@ class Smoothness:
             rates = list(with_finite_slopes(rates, y))
         jumps = [node for node in _depending_on(y, rates) if node.op in JUMPS]
         # A guard against 0/0 hardly ever switches, so it is not worth the search.
-        divisors = _divisors(rates)
+        divisors, gliding = _divisors(rates), _gliding(y, rates)
         conditions = [
             node
             for node in jumps
-            if node.truth and not (_is_guard(node, y) and divisors.intersection(node.args))
+            if node.truth and gliding.intersection(node.args)
+            if not (_is_guard(node, y) and divisors.intersection(node.args))
         ]
         if locate and is_known and 0 < len(conditions) <= _MOST_CONDITIONS:
             self.surfaces = Surfaces(nodes, rates, conditions)
@@ -168,6 +169,12 @@ def _divisors(outputs: Nodes) -> set[Node]:
 def _depending_on(y: Nodes, outputs: Nodes) -> list[Node]:
     nodes = order(outputs)
     return list(filter(downstream(nodes, y).__contains__, nodes))
+
+
+def _gliding(y: Nodes, outputs: Nodes) -> set[Node]:
+    """The nodes that move continuously with `y`, unlike the index of a search in a table."""
+    steps = ("floor", "ceil", "trunc", "rint", "loop")
+    return downstream((x for x in order(outputs) if not x.truth and x.op not in steps), y)
 
 
 def _is_guard(node: Node, y: Nodes) -> bool:

@@ -1,8 +1,11 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import sweep
+from sweep.model import Flat
+from sweep.system.smoothness import Smoothness
 from tests.common import ENGINES, TIGHT, central, model, run, scipy_solve
 
 PATHS = [("simd", "auto"), ("simd", "stiff"), ("diffrax", "auto")]
@@ -143,3 +146,15 @@ def test_a_guard_against_dividing_by_zero_is_not_located_but_marked():
     with pytest.warns(sweep.SweepWarning, match="1 of 2"):
         result = sweep.run(dying, {"rate": [1, 3]}, {"d": "derivative(final(x), rate)"}, time=5)
     np.testing.assert_allclose(result.d, [-12.5, np.nan])
+
+
+def test_the_index_of_a_search_by_a_state_has_no_surfaces():
+    """Only what moves continuously can reach a surface, or slide along it."""
+
+    def equations(t, y, p):
+        halvings = jax.lax.while_loop(lambda n: y.x > 2.0**n, lambda n: n + 1, 0.0)
+        return {"x": jnp.where(halvings > 2, 1.0, 2.0)}
+
+    model = sweep.Model(equations, initial={"x": 1.0}, parameters={}, time=3)
+    assert Smoothness.of(Flat(model)).surfaces is None
+    assert float(sweep.simulate(model).x[-1]) == pytest.approx(5.5, rel=1e-5)
