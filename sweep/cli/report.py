@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     "--parts",
     metavar="FOLDER",
     type=click.Path(file_okay=False, path_type=Path),
-    help="Also write each figure as PDF, and each table and set of equations as LaTeX.",
+    help="Also write the report as LaTeX, with a file for each figure, table and equation.",
 )
 @options.model_flags
 @options.time_option

@@ -1,5 +1,6 @@
 """The tables and sentences of an analysis, for the terminal and for the report."""
 
+import itertools
 import math
 from decimal import Decimal
 from typing import TYPE_CHECKING
@@ -63,6 +64,19 @@ def stability(equilibrium: "Equilibrium") -> tuple[list[str], list[ReportTable]]
         ),
     ]
     return sentences, [table for table in tables if table.rows]
+
+
+def spectrum(equilibrium: "Equilibrium") -> ReportTable:
+    """The tables of `stability` side by side."""
+    values, *polynomial = stability(equilibrium)[1]
+    if not polynomial:
+        return values
+    (table,) = polynomial
+    pairs = itertools.zip_longest(table.rows, values.rows, fillvalue=[None] * 3)
+    rows = [[*value, *row] for row, value in pairs]
+    caption = "The eigenvalues; the coefficients of the characteristic polynomial after its "
+    caption += "leading 1; and the Routh-Hurwitz determinants."
+    return ReportTable(["eigenvalue", *table.columns], rows, caption, digits=6)
 
 
 def jacobian(equilibrium: "Equilibrium") -> ReportTable:

@@ -4,16 +4,14 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 from matplotlib.figure import Figure
 
 from sweep import shell
 from sweep.errors import SweepError, SweepWarning
+from sweep.report.equations import Equations
+from sweep.report.line_breaks import fresh_names
 from sweep.report.tables import ReportTable
-
-if TYPE_CHECKING:
-    import sympy
 
 
 class Text:
@@ -29,20 +27,6 @@ class Notice(Text):
 
 class Subheading(Text):
     """The title of a part of a section."""
-
-
-@dataclass(frozen=True)
-class Equations:
-    """Left and right sides, as SymPy expressions."""
-
-    sides: Sequence[tuple["sympy.Basic", "sympy.Basic"]]
-
-    def latex(self) -> str:
-        """For the package amsmath."""
-        from sweep.analysis.r0.formula import latex
-
-        lines = " \\\\\n".join(f"{latex(left)} &= {latex(right)}" for left, right in self.sides)
-        return f"\\begin{{align*}}\n{lines}\n\\end{{align*}}\n"
 
 
 @dataclass(frozen=True)
@@ -81,6 +65,13 @@ class Document:
     title: str
     opening: Sequence[Text]
     sections: Sequence[Section]
+
+    def __post_init__(self) -> None:
+        blocks = [x for part in self.sections for x in part.blocks if isinstance(x, Equations)]
+        # One run of names serves the whole document, so that each stands for one thing.
+        fresh = fresh_names(name for block in blocks for name in block.names())
+        for block in blocks:
+            block.fit(fresh)
 
 
 @contextmanager

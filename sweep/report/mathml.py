@@ -11,6 +11,7 @@ from html import escape
 import sympy
 from sympy.matrices.expressions.matexpr import MatrixElement
 
+from sweep.report.line_breaks import pieces
 from sweep.report.names import Symbol
 
 _MINUS, _PLUS, _SPACE = "<mo>−</mo>", "<mo>+</mo>", '<mspace width="0.12em"/>'
@@ -24,10 +25,10 @@ _FENCES = {sympy.Abs: "||", sympy.floor: "⌊⌋", sympy.ceiling: "⌈⌉"}
 
 
 def terms(expression: sympy.Basic) -> list[str]:
-    """The terms of a sum, each with its sign: a line may break between any two."""
+    """The signed terms of a sum, or a product's brackets: a line may break between any two."""
+    parts = pieces(expression)
     if not isinstance(expression, sympy.Add):
-        return [markup(expression)]
-    parts = sorted(expression.as_ordered_terms(), key=_negative)
+        return [_factor(part, sympy.Add) for part in parts]
     found = [
         (_MINUS if _negative(part) else _PLUS) + _factor(_unsigned(part), sympy.Add)
         for part in parts
@@ -78,9 +79,9 @@ def markup(expression: sympy.Basic) -> str:
 
 def _name(name: str) -> str:
     """Also `S*`, a disease-free value, and `R0(malaria)`."""
-    if name.endswith("*"):
-        return f"<msup>{_name(name[:-1])}<mo>∗</mo></msup>"
-    if call := re.fullmatch(r"(\w+)\(([^0].*)\)", name):
+    if stars := len(name) - len(name.rstrip("*")):
+        return f"<msup>{_name(name[:-stars])}<mo>{'∗' * stars}</mo></msup>"
+    if call := re.fullmatch(r"(\w+(?:\[[\d,]+\])?)\(([^0].*)\)", name):
         return _row([_name(call[1]), _fenced(_name(call[2]))])
     return Symbol(name).mathml()
 

@@ -11,12 +11,13 @@ import xarray as xr
 
 from sweep.analysis.equilibria.analyser import Analyser, Analysis
 from sweep.analysis.r0.critical import critical as critical_value
+from sweep.analysis.theory.theory import Theory
 from sweep.design import grid
 from sweep.engines.options import Solver
 from sweep.errors import SweepError
 from sweep.model import Address, Flat, Inputs, Model
 from sweep.outputs.plan import Times
-from sweep.report import analysis_tables
+from sweep.report import analysis_tables, stability_sections, theory_sections
 from sweep.report.document import Document, Section, Subheading, Text, attempt
 from sweep.report.drawing import draw
 from sweep.report.figures import style
@@ -41,8 +42,11 @@ def model_report(
     for title, write in {
         "Equations": author.equations,
         "States and parameters": author.values,
+        "Well-posedness": author.well_posedness,
         "Basic reproduction number": author.r0,
-        "Equilibria and stability": author.equilibria,
+        "Equilibria": author.equilibria,
+        "Local stability": author.local_stability,
+        "Global stability": author.global_stability,
         "Trajectories": author.trajectories,
         "Elasticities": author.elasticities,
         "Bifurcation diagram": author.bifurcation,
@@ -67,6 +71,7 @@ class _Author:
         self.span = self.flat.span(time)
         self.by = ["--by", by] if by else []
         self.study = Analyser(self.flat, by)
+        self.theory = Theory(self.study)
 
     @functools.cached_property
     def analysis(self) -> Analysis:
@@ -89,10 +94,13 @@ class _Author:
     def values(self, section: Section) -> None:
         add_values(section, self.flat)
 
+    def well_posedness(self, section: Section) -> None:
+        theory_sections.add_well_posedness(section, self.theory)
+
     def r0(self, section: Section) -> None:
         if self.study.refusal:
             raise SweepError(self.study.refusal)
-        add_r0(section, self.study.threshold)
+        add_r0(section, self.study.threshold, self.theory.r0)
         section.reproduced_by("analyze", *self.words)
 
     def equilibria(self, section: Section) -> None:
@@ -103,13 +111,25 @@ class _Author:
         if not analysis.equilibria:
             raise SweepError("No non-negative equilibrium was found.")
         section.add(equilibria=analysis_tables.equilibria(analysis))
-        for title, found in zip(analysis_tables.titles(analysis), analysis.equilibria, strict=True):
-            sentences, tables = analysis_tables.stability(found)
-            section.add(Subheading(f"Equilibrium: {title}"), Text(" ".join(sentences)))
-            if len(found.state) <= _WIDEST_JACOBIAN:
-                tables.insert(0, analysis_tables.jacobian(found))
-            section.add_named({f"{title}-{t.caption.split()[0].lower()}": t for t in tables})
+        theory_sections.add_equilibria(section, self.theory, analysis)
         section.reproduced_by("analyze", *self.words)
+
+    def local_stability(self, section: Section) -> None:
+        analysis = self.analysis
+        if not analysis.equilibria:
+            raise SweepError("No non-negative equilibrium was found.")
+        stability_sections.add_local(section, self.theory, analysis)
+        for title, found in zip(analysis_tables.titles(analysis), analysis.equilibria, strict=True):
+            sentences = analysis_tables.stability(found)[0]
+            section.add(Subheading(f"At the model's values: {title}"), Text(" ".join(sentences)))
+            if len(found.state) <= _WIDEST_JACOBIAN:
+                section.add_named({f"{title}-jacobian": analysis_tables.jacobian(found)})
+            section.add_named({f"{title}-eigenvalues": analysis_tables.spectrum(found)})
+        section.reproduced_by("analyze", *self.words)
+
+    def global_stability(self, section: Section) -> None:
+        self._need_r0()
+        stability_sections.add_global(section, self.theory, self.analysis)
 
     def trajectories(self, section: Section) -> None:
         run = simulate(self.model, RunOptions(time=self.span, points=_POINTS)).to_dataset()
@@ -134,6 +154,7 @@ class _Author:
             caption = f"Elasticities of {name}, ranked. Those that are 0 are left out."
             table = ReportTable(["parameter", "value", "elasticity"], rows, caption)
             section.add_named({f"elasticities-{name}": table, f"tornado-{name}": tornado(dataset)})
+            theory_sections.add_elasticities(section, self.theory, name, dict(ranked(dataset)))
             section.reproduced_by("elasticity", *self.words, "--of", name)
 
     def bifurcation(self, section: Section) -> None:

@@ -9,8 +9,9 @@ import sympy
 from sweep.analysis.r0 import formula
 from sweep.analysis.r0.reproduction import ReproductionNumber
 from sweep.expression import text
-from sweep.model import Flat, Layout
-from sweep.report.document import Equations, Notice, Section, Text, listed
+from sweep.model import Flat
+from sweep.report.document import Notice, Section, Text, listed
+from sweep.report.equations import Equations, in_order, rate_of
 from sweep.report.names import Symbol
 from sweep.report.tables import ReportTable
 
@@ -20,16 +21,15 @@ _MOST_EQUATIONS, _WIDEST_MATRIX = 200, 4
 def add_equations(section: Section, flat: Flat, *, with_values: bool = True) -> None:
     """`with_values` is false where the model's own values may not be the ones that were run."""
     found = formula.equations(flat)
-    time = sympy.Symbol("time" if "t" in flat.names else "t")
-    rates = [(sympy.Derivative(sympy.Symbol(k), time), v) for k, v in found.rates.items()]
-    section.add(equations=_states_last(flat, Equations(rates[:_MOST_EQUATIONS])))
+    rates = [(rate_of(flat, sympy.Symbol(k)), v) for k, v in found.rates.items()]
+    section.add(equations=in_order(flat, rates[:_MOST_EQUATIONS]))
     if len(rates) > _MOST_EQUATIONS:
         section.add(
             Notice(f"Only the first {_MOST_EQUATIONS} of {len(rates)} equations are shown.")
         )
     if found.definitions:
         shown = dict(itertools.islice(found.definitions.items(), _MOST_EQUATIONS))
-        section.add(Text("The model defines"), definitions=_states_last(flat, _named(shown)))
+        section.add(Text("The model defines"), definitions=in_order(flat, _named(shown)))
     if flat.events:
         times = np.asarray(flat.event_times(flat.p, flat.y0)).tolist()
         if not with_values:
@@ -62,8 +62,8 @@ def add_values(section: Section, flat: Flat) -> None:
         section.add(Text("These are formulas, and follow the others: ", *listed(following), "."))
 
 
-def add_r0(section: Section, r0: ReproductionNumber) -> None:
-    flat, found = r0.flat, formula.formulas(r0)
+def add_r0(section: Section, r0: ReproductionNumber, found: formula.R0Formulas) -> None:
+    flat = r0.flat
     t = flat.span()[0]
     values, _ = r0.at(t)
     section.add(Text("The basic reproduction number is R0 = ", float(values.overall), "."))
@@ -77,7 +77,7 @@ def add_r0(section: Section, r0: ReproductionNumber) -> None:
         overall = sympy.Max(*map(sympy.Symbol, own), evaluate=False) if is_largest else found.r0
         own["R0()" if "R0" in flat.names else "R0"] = overall
     if own:
-        section.add(R0=_named(own))
+        section.add(R0=in_order(flat, _named(own)))
     if found.where:
         star = Text("A star marks a value at the disease-free state:")
         section.add(star, disease_free=Equations(list(found.where.items())))
@@ -93,7 +93,7 @@ def add_r0(section: Section, r0: ReproductionNumber) -> None:
     )
     if inflows := formula.new_infections(r0):
         sides = {f"new({state})": inflow for state, inflow in inflows.items()}
-        section.add(new_infections=_states_last(flat, _named(sides)))
+        section.add(new_infections=in_order(flat, _named(sides)))
     if found.F is not None:
         _add_matrices(section, found)
 
@@ -120,18 +120,5 @@ def _add_matrices(section: Section, found: formula.R0Formulas) -> None:
         section.add(Text(words), next_generation=Equations(known))
 
 
-def _named(values: dict[str, Any]) -> Equations:
-    return Equations([(sympy.Symbol(name), value) for name, value in values.items()])
-
-
-def _states_last(flat: Flat, equations: Equations) -> Equations:
-    """SymPy would print `I S beta`; papers put the rates first, then the states in their order."""
-    labels = [*Layout(flat.definition_shapes).labels, *flat.states.labels]
-    places = {label: f"{i:06}" for i, label in enumerate(labels)}
-
-    class Last(sympy.Symbol):
-        def sort_key(self, order: str | None = None) -> tuple[object, ...]:
-            return (9, 0, ""), (1, (places[self.name],)), sympy.S.One.sort_key(), sympy.S.One
-
-    swaps = {sympy.Symbol(label): Last(label) for label in labels}
-    return Equations([(left, right.xreplace(swaps)) for left, right in equations.sides])
+def _named(values: dict[str, sympy.Expr]) -> list[tuple[sympy.Expr, sympy.Expr]]:
+    return [(sympy.Symbol(name), value) for name, value in values.items()]

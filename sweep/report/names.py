@@ -1,9 +1,11 @@
 """Names as a paper prints them: `mu_h` is a Greek letter with a subscript; `cases` is a word."""
 
+import re
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from html import escape
 
-from sweep.typesetting import GREEK, Parts, command, parts
+from sweep.typesetting import GREEK, Parts, command, is_state_like, parts
 
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -20,8 +22,11 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "×": r"$\times$",
     "≤": r"$\leq$",
     "≥": r"$\geq$",
+    "→": r"$\to$",
+    "∞": r"$\infty$",
     **{letter: f"$\\{name}$" for name, letter in GREEK.items()},
 }
+_SHORT_WORD = re.compile("A(dd|ll|n|nd|s|sk|t)|B[ey]|Do|I([fnst]|ts)|No|O[fnr]|So|To|Up|We")
 
 
 def latex_text(text: str) -> str:
@@ -29,8 +34,18 @@ def latex_text(text: str) -> str:
     return "".join(_LATEX.get(c, c) for c in " ".join(text.split()))
 
 
+class Mathematics(ABC):
+    """What is typeset within a sentence or a table."""
+
+    @abstractmethod
+    def html(self) -> str: ...
+
+    @abstractmethod
+    def latex(self) -> str: ...
+
+
 @dataclass(frozen=True)
-class Symbol:
+class Symbol(Mathematics):
     """The name of a state or a parameter, to be typeset where it reads as mathematics."""
 
     name: str
@@ -40,8 +55,10 @@ class Symbol:
 
     def _parts(self) -> Parts | None:
         """None for a word."""
-        found = parts(self.name) if self.name.isascii() else None
-        if not found or "_" in found.below or found.mark == "*":
+        found = parts(self.name)
+        if not found or not "".join(found).isascii() or found.mark.startswith("*"):
+            return None
+        if "_" in found.below and not (is_state_like(found.below) and Symbol(found.below).tex()):
             return None
         return found if len(found.letters) == 1 or found.letters in GREEK else None
 
@@ -50,7 +67,8 @@ class Symbol:
         if not (found := self._parts()):
             return None
         letter, below, index, start = found
-        below = below and f"_{{{command(below)}}}"
+        inner = Symbol(below).latex().strip("$") if is_state_like(below) else command(below)
+        below = below and f"_{{{inner}}}"
         return f"${command(letter)}{below}{index}{start}$"
 
     def latex(self) -> str:
@@ -65,8 +83,19 @@ class Symbol:
         markup = f"<mi{upright}>{GREEK.get(letter, letter)}</mi>"
         if below:
             tag = "mn" if below.isdigit() else "mi"
-            markup = f"<msub>{markup}<{tag}>{GREEK.get(below, below)}</{tag}></msub>"
+            inner = f"<{tag}>{GREEK.get(below, below)}</{tag}>"
+            inner = Symbol(below).mathml() if is_state_like(below) else inner
+            markup = f"<msub>{markup}{inner}</msub>"
         return f"<mrow>{markup}<mtext>{index}{start}</mtext></mrow>" if index or start else markup
 
     def html(self) -> str:
         return f"<math>{self.mathml()}</math>"
+
+
+def with_symbols(prose: str) -> list[str | Symbol]:
+    """A sentence in pieces, with a `Symbol` for each name that cannot be a word: `beta`, `X_SI`."""
+    found: list[str | Symbol] = []
+    for i, piece in enumerate(re.split(r"((?<![\w.])[A-Za-z]\w+)", prose)):
+        is_name = i % 2 and not _SHORT_WORD.fullmatch(piece) and Symbol(piece).tex()
+        found.append(Symbol(piece) if is_name else piece)
+    return found

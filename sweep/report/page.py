@@ -12,11 +12,10 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from sweep._version import __version__
-from sweep.report import mathml, tables
+from sweep.report import latex_document, tables
 from sweep.report.document import (
     Block,
     Document,
-    Equations,
     Listing,
     Notice,
     Part,
@@ -24,12 +23,13 @@ from sweep.report.document import (
     Text,
 )
 from sweep.report.figures import file_names, style
-from sweep.report.names import Symbol
+from sweep.report.names import with_symbols
 from sweep.report.tables import ReportTable
 
 # A second line of defence: even text that got past the escaping could run and fetch nothing.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _PIXELS_PER_INCH = 104
+_WHOLE = "report"
 
 
 class Page:
@@ -40,7 +40,7 @@ class Page:
         # A table and its figure may share a stem, since their endings differ.
         for drawn in (True, False):
             alike = [item for item in named if isinstance(item[1], Figure) == drawn]
-            stems = file_names(name for name, _ in alike)
+            stems = file_names([_WHOLE, *(name for name, _ in alike)])[1:]
             self._parts += zip(stems, (block for _, block in alike), strict=True)
         self._stems = {id(block): stem for stem, block in self._parts}
         self._pdf = functools.cache(lambda figure: style.render(figure, "pdf"))
@@ -71,8 +71,10 @@ class Page:
         return "\n".join(lines)
 
     def parts(self, folder: Path) -> dict[Path, bytes]:
-        """Files for `folder`: each figure as PDF, and each table and set of equations as LaTeX."""
-        files = {}
+        """Files for `folder`: each figure as PDF, each table and set of equations as LaTeX, and all
+        of the report as one LaTeX document."""
+        whole = latex_document.source(self._document, self._stems)
+        files = {folder / f"{_WHOLE}.tex": whole.encode(errors="replace")}
         for stem, block in self._parts:
             if isinstance(block, Figure):
                 files[folder / f"{stem}.pdf"] = self._pdf(block)
@@ -90,22 +92,24 @@ class Page:
             return self._figure(block, counts["figure"])
         if isinstance(block, ReportTable):
             counts["table"] += 1
-            caption = f"ReportTable {counts['table']}. {block.caption}"
-            shown = _subscripts(dataclasses.replace(block, caption=caption).html())
-            shown = f'<div class="wide">{shown}</div>'
+            # Outside the table, which would otherwise have to be as wide as its caption.
+            caption = f'<p class="caption">{_caption("Table", counts["table"], block.caption)}</p>'
+            shown = _subscripts(dataclasses.replace(block, caption="").html())
+            shown = f'{caption}<div class="wide">{shown}</div>'
         else:
-            shown = _equations(block)
+            shown = block.html()
         source = f"<details><summary>LaTeX</summary><pre>{escape(block.latex())}</pre></details>"
         return f"{shown}\n{source}"
 
     def _figure(self, figure: Figure, number: int) -> str:
+        style.settle(figure)
         # As an image, an SVG shares no ids with another and can run nothing.
         picture = _data("image/svg+xml", style.render(figure, "svg", dpi=150))
         caption, width = escape(str(figure.get_label())), figure.get_figwidth() * _PIXELS_PER_INCH
         name, pdf = escape(self._stems[id(figure)]), _data("application/pdf", self._pdf(figure))
         return (
             f'<figure><img src="{picture}" width="{width:.0f}" alt="{caption}">\n'
-            f"<figcaption><b>Figure {number}.</b> {_symbols(caption)} "
+            f"<figcaption>{_caption('Figure', number, str(figure.get_label()))} "
             f'<a download="{name}.pdf" href="{pdf}">PDF</a></figcaption></figure>'
         )
 
@@ -125,30 +129,9 @@ def _subscripts(markup: str) -> str:
     return re.sub(r"\bR0\b", "<i>R</i><sub>0</sub>", markup)
 
 
-def _symbols(markup: str) -> str:
-    """Typeset the names that cannot be words: `beta`, `R0`, `X_SI`."""
-
-    def typeset(word: re.Match[str]) -> str:
-        symbol = Symbol(word[0])
-        return symbol.html() if symbol.tex() and len(word[0]) > 1 else word[0]
-
-    return re.sub(r"(?<![\w&#.])[A-Za-z]\w*", typeset, markup)
+def _caption(kind: str, number: int, words: str) -> str:
+    return f"<b>{kind} {number}.</b> " + "".join(map(tables.html, with_symbols(words)))
 
 
 def _commands(commands: list[str]) -> str:
     return f'<pre class="commands">{escape(chr(10).join(commands))}</pre>' if commands else ""
-
-
-def _equations(equations: Equations) -> str:
-    def math(markup: str) -> str:
-        return f'<math displaystyle="true">{markup}</math>'
-
-    rows = []
-    for left, right in equations.sides:
-        first, *rest = mathml.terms(right)
-        # The empty element before a sign keeps the spacing that it has inside a sum.
-        terms = "<wbr>".join([math(first), *(math(f"<mrow></mrow>{term}") for term in rest)])
-        rows.append(
-            f"<div>{math(mathml.markup(left) + '<mo>=</mo><mrow></mrow>')}</div><div>{terms}</div>"
-        )
-    return f'<div class="equations wide">{chr(10).join(rows)}</div>'

@@ -7,6 +7,8 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
+    from sweep.model import Model
+    from sweep.report.document import Section
     from sweep.report.tables import ReportTable
 
 
@@ -36,6 +38,10 @@ class Presentation(ABC):
 
     def notes(self, dataset: "xr.Dataset") -> list[str]:
         """What a reader of a finished result must be told."""
+        return []
+
+    def derivations(self, dataset: "xr.Dataset", model: "Model | None") -> list["Section"]:
+        """The report's sections of formulas. `model` is None where it cannot be rebuilt."""
         return []
 
     @abstractmethod

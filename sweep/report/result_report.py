@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from sweep.formats import from_record
+from sweep.model import Flat, Model
 from sweep.report.document import Document, Listing, Notice, Section, Text, attempt, listed
 from sweep.report.drawing import draw
 from sweep.report.figures.labels import recorded, units, whole_name
@@ -18,6 +20,7 @@ from sweep.report.figures.reading import (
     varied,
 )
 from sweep.report.kinds import presentation_of
+from sweep.report.model_sections import add_equations
 from sweep.report.names import Symbol
 from sweep.report.presentation import Presentation
 from sweep.report.tables import ReportTable
@@ -38,15 +41,20 @@ def result_report(dataset: xr.Dataset, path: str) -> Document:
             f"UNFINISHED: {done:,} of {runs:,} runs are done, and all below is about those alone."
         )
         opening.append(Notice(text, " Run the same command again to resume."))
-    sections = [_model(dataset), _experiment(dataset), results, _provenance(dataset, path)]
+    statement, model = _model(dataset)
+    sections = [statement, _experiment(dataset), *presentation.derivations(dataset, model)]
+    sections += [results, _provenance(dataset, path)]
     return Document(f"{presentation.title} of {name}", opening, sections)
 
 
-def _model(dataset: xr.Dataset) -> Section:
-    section, record = Section("Model"), recorded(dataset, "model")
+def _model(dataset: xr.Dataset) -> tuple[Section, Model | None]:
+    """The section, and the model if it can be rebuilt."""
+    section, record, model = Section("Model"), recorded(dataset, "model"), None
     names = [f"{state}(0)" for state in record.get("states", ())]
     with attempt(section, "The equations are not typeset"):
-        names = [*_equations(section, record), *names]
+        if model := _rebuilt(section, record):
+            names = [*Flat(model).parameters.labels, *names]
+            add_equations(section, Flat(model), with_values=False)
     about, controls = record.get("descriptions", {}), recorded(dataset, "control").get("bounds", ())
     design = recorded(dataset, "design")
     moving = {*varied(dataset), *design.get("vary", ()), *controls, design.get("by")}
@@ -66,24 +74,19 @@ def _model(dataset: xr.Dataset) -> Section:
     following = [Symbol(name) for name in names if name not in fixed and not moves(name)]
     if following and "fixed" in dataset.attrs:
         section.add(Text("Worked out by a formula in each run: ", *listed(following), "."))
-    return section
+    return section, model
 
 
-def _equations(section: Section, record: Mapping[str, Any]) -> list[str]:
-    """Gives the parameters' names, if the model can be rebuilt."""
-    from sweep.formats import from_record
-    from sweep.model import Flat
-    from sweep.report.model_sections import add_equations
-
+def _rebuilt(section: Section, record: Mapping[str, Any]) -> Model | None:
+    """The model of the record. If there is none, the section gets its source instead."""
     source, model = str(record.get("source", "")), from_record(record)
     if model is not None and Flat(model).record()["source"] == source:
         section.add(*(Text(text) for text in (model.description, model.citation) if text))
-        add_equations(section, Flat(model), with_values=False)
-        return Flat(model).parameters.labels
+        return model
     if source:
         section.add(Text("The model as it was stored. Stored code is shown, and never run."))
         section.add(Listing(source[:_MOST_LISTED] + "\n…" * (len(source) > _MOST_LISTED)))
-    return []
+    return None
 
 
 def _numbers(values: Mapping[str, Any]) -> list[tuple[str, Any]]:

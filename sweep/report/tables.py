@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from sweep.report.names import Symbol, latex_text
+from sweep.report.names import Mathematics, Symbol, latex_text
 
 _MISSING = "–"
 
@@ -48,9 +48,9 @@ class ReportTable:
         """A `tabular` that needs no package, in a `table` if there is a caption."""
 
         def line(row: Sequence[object]) -> str:
-            return " & ".join(_latex(cell, self.digits) for cell in row) + r" \\"
+            return " & ".join(latex(cell, self.digits) for cell in row) + r" \\"
 
-        align = "".join("r" if numeric else "l" for numeric in self._numeric())
+        align = "".join("r" if numeric else "l" for numeric in self.numeric())
         lines = [rf"\begin{{tabular}}{{{align}}}", r"\hline", line(self.columns), r"\hline"]
         lines += [*map(line, self.rows), r"\hline", r"\end{tabular}"]
         if self.caption:
@@ -59,7 +59,7 @@ class ReportTable:
         return "\n".join(lines) + "\n"
 
     def html(self) -> str:
-        classes = [' class="number"' if numeric else "" for numeric in self._numeric()]
+        classes = [' class="number"' if numeric else "" for numeric in self.numeric()]
 
         def line(row: Sequence[object], tag: str) -> str:
             cells = zip(classes, row, strict=True)
@@ -71,21 +71,23 @@ class ReportTable:
         head = line(self.columns, "th")
         return f"<table>{caption}\n<thead>{head}</thead>\n<tbody>\n{body}\n</tbody></table>"
 
-    def _numeric(self) -> list[bool]:
+    def numeric(self) -> list[bool]:
+        """Whether each column holds numbers."""
         return [any(_is_number(row[i]) for row in self.rows) for i in range(len(self.columns))]
 
 
 def html(cell: object, digits: int = 4) -> str:
     """One cell as HTML."""
-    if isinstance(cell, Symbol):
+    if isinstance(cell, Mathematics):
         return cell.html()
     if not _is_number(cell):
         return escape(_words(cell))
     return _number(cell, digits, "&nbsp;×&nbsp;10<sup>{}</sup>", "∞").replace("-", "−")
 
 
-def _latex(cell: object, digits: int) -> str:
-    if isinstance(cell, Symbol):
+def latex(cell: object, digits: int) -> str:
+    """One cell as LaTeX."""
+    if isinstance(cell, Mathematics):
         return cell.latex()
     if not _is_number(cell):
         return latex_text(_words(cell)).replace(_MISSING, "--")

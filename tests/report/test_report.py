@@ -84,11 +84,20 @@ def of_result(folder):
 
 
 def test_a_model_gets_every_section_with_the_right_numbers(of_model):
-    assert len(of_model.sections) == 8 and "Left out" not in of_model.text
+    assert len(of_model.sections) == 11 and "Left out" not in of_model.text
     for expected in ("R0 = 0.75", " 1.30279 25.5861", "backward", "fold 0.005787", " μ 0.1 −1"):
         assert expected in of_model.text
     assert of_model.count("figure") == of_model.count("figcaption") == of_model.count("img") == 4
-    assert "<mi>β</mi>" in of_model.sections[0] and "<mfrac>" in of_model.sections[2]
+    assert "<mi>β</mi>" in of_model.sections[0] and "<mfrac>" in of_model.sections[3]
+
+
+def test_a_backward_bifurcation_is_not_shown_to_be_globally_stable(of_model):
+    (section,) = (x for x in of_model.sections if "Global stability</h2>" in x)
+    assert "Not shown" in section and "backward" in section and "Shown" not in section
+
+
+def test_the_branches_are_told_in_words(of_model):
+    assert re.search(r"endemic unstable 0.005787 fold 0.012 branch point", of_model.text)
 
 
 def test_a_result_gets_its_model_runs_and_failures(of_result):
@@ -122,6 +131,9 @@ def test_the_parts_are_pdf_and_escaped_latex(folder, of_model):
     sources = {path.stem: path.read_text("utf-8") for path in (folder / "parts").glob("*.tex")}
     assert r"\Lambda - \beta S I - \mu S" in sources["equations"]
     assert r"$\beta$ & $0.009$" in sources["parameters"]
+    whole = sources.pop("report")
+    assert sources["equations"] in whole and whole.count(r"\includegraphics") == 4
+    assert r"\input" not in whole and whole.endswith("\\end{document}\n")
     for source in sources.values():
         assert source in of_model.text and r"\input" not in source
 
@@ -144,7 +156,7 @@ def test_parts_that_do_not_apply_give_their_reason(folder):
     run("report", "decay.toml", "-o", "decay.html")
     page = Page(folder / "decay.html")
     left_out = [i for i, section in enumerate(page.sections, 1) if "Left out" in section]
-    assert left_out == [3, 6, 7, 8] and "--infected" in page.sections[2]
+    assert left_out == [4, 7, 9, 10, 11] and "--infected" in page.sections[3]
     assert page.count("figure") == 1
 
 

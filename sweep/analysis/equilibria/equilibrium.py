@@ -91,10 +91,16 @@ def _described(search: Search, root: Root, state: np.ndarray) -> Equilibrium:
             "A rate has no finite slope at an equilibrium, as with I^0.9 at I = 0. Its Jacobian "
             "and stability are those of a point just beside it."
         )
-    jacobian, shifted = dynamics(np.array([point, point + 2 * root.error])).jacobian
+    nudged = point * (1 + 1e-14 * np.linspace(0.5, 1.5, len(point)))
+    jacobian, shifted, nearby = dynamics(np.array([point, point + 2 * root.error, nudged])).jacobian
+    # An entry that a change in the last digits of the state outweighs is what rounding left of 0.
+    jacobian = np.where(np.abs(jacobian) < np.abs(nearby - jacobian), 0.0, jacobian)
     zeros = len(search.totals) + root.family
     values = spectrum(dynamics, jacobian, zeros)
     doubt = np.abs(spectrum(dynamics, shifted, zeros).real - values.real)
+    rounding = resolution(dynamics, point)
+    judged = verdict(values, rounding + doubt)
+    values.real[np.abs(values.real) <= rounding] = 0.0
     neutral = dynamics.size - len(values)
     whole = np.append(values, np.zeros(neutral))
     kind = "endemic" if root.state[dynamics.infected].any() else "disease-free"
@@ -102,7 +108,7 @@ def _described(search: Search, root: Root, state: np.ndarray) -> Equilibrium:
         kind if flat.infected.size else "unclassified",
         _pathogens(flat.pathogens, root.state),
         dict(zip(flat.states.labels, state.tolist(), strict=True)),
-        *verdict(values, resolution(dynamics, point) + doubt),
+        *judged,
         _family(search, root),
         whole[np.argsort(-whole.real, kind="stable")],
         neutral,

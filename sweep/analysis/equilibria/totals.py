@@ -1,17 +1,22 @@
 """Conserved totals: the weighted sums of the states that never change."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
 from sweep.analysis.equilibria.dynamics import MANY_STATES, Dynamics, Local, quietly, rate_of
+from sweep.numerics.patterns import irreducible_blocks
+
+# Every combination of up to this many conserved sums is tried for a plain total.
+_MOST_COMBINED = 10
 
 
 @quietly
 def conserved(
     dynamics: Dynamics, among: np.ndarray | bool = True, present: np.ndarray | bool = True
 ) -> np.ndarray:
-    """Rows of weights, on the states `among`, whose sums never change, in echelon form.
+    """Rows of weights, on the states `among`, whose sums never change.
 
     They span the left null space of the rates and the Jacobians at scattered states. That depends
     on the values too: a rate of 0 may close a population. With `present`, they need hold only while
@@ -37,10 +42,35 @@ def conserved(
     weights[:, among] = null
     for row in weights:
         row /= row[np.flatnonzero(row)[0]]
-    # The echelon form can split a plain total among rows whose weights depend on the parameters.
-    odd = np.flatnonzero(~_is_whole(weights).all(axis=1))
-    if odd.size and _is_whole(total := weights[odd].sum(axis=0)).all():
-        weights[odd[0]] = np.round(total)
+    return _plainest(weights)
+
+
+def _plainest(rows: np.ndarray) -> np.ndarray:
+    """A basis of the same sums with as many plain totals as there are, such as S + I + R.
+
+    Each row of the echelon form has 1 at its own pivot and 0 at the others', so a plain total is a
+    sum of some rows. Rows that share no state are treated apart.
+    """
+    found, support = list[np.ndarray](), (rows != 0).astype(float)
+    for block in irreducible_blocks(support @ support.T > 0) if len(rows) else ():
+        own = rows[np.sort(block)]
+        if len(own) <= _MOST_COMBINED:
+            choices = np.array(list(itertools.product([0.0, 1.0], repeat=len(own)))[1:])
+        else:
+            choices = np.vstack([np.eye(len(own)), np.ones(len(own))])
+        sums = _rounded(choices @ own)
+        sums[np.abs(sums) < 1e-10 * (choices @ np.abs(own))] = 0.0
+        is_plain = np.isin(sums, [0, 1]).all(axis=1)
+        kept: list[int] = []
+        for i in np.lexsort((choices.sum(axis=1), (sums < 0).any(axis=1), ~is_plain)):
+            if len(kept) < len(own) and np.linalg.matrix_rank(choices[[*kept, i]]) > len(kept):
+                kept.append(i)
+        found += list(sums[kept])
+    return np.reshape(sorted(found, key=lambda row: (row == 0).tolist()), rows.shape)
+
+
+def _rounded(weights: np.ndarray) -> np.ndarray:
+    """A tiny weight may be real, where the states have different units."""
     return np.where(_is_whole(weights) & (np.abs(weights) > 0.5), np.round(weights), weights)
 
 

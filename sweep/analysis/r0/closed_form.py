@@ -11,6 +11,7 @@ from sweep.numerics.patterns import irreducible_blocks
 
 # A number for each symbol.
 Substitution = Mapping[Symbol, Expr]
+_ALGEBRAIC = (sympy.Add, sympy.Mul, sympy.Pow, sympy.Max)
 
 
 def number(expression: Expr, values: Substitution) -> float:
@@ -25,6 +26,33 @@ def exact(expression: Expr) -> Expr:
     """With decimals as fractions, so that equal terms cancel."""
     floats = expression.atoms(sympy.Float)
     return expression.xreplace({x: sympy.Rational(repr(float(x))) for x in floats})
+
+
+def positive_factors(expression: Expr, values: Substitution) -> Expr:
+    """With `1 - u` for SymPy's `-(u - 1)`: each bracket of a product is positive at `values`.
+
+    A bracket that has no value there is turned if it ends in a negative constant.
+    """
+    if not expression.has(sympy.Add) or not isinstance(expression, _ALGEBRAIC):
+        return expression
+    args = [positive_factors(arg, values) for arg in expression.args]
+    if expression.is_Mul:
+        sign, factors = sympy.S.One, []
+        for factor in args:
+            base, power = factor.as_base_exp()
+            if base.is_Add and power.is_Integer:
+                value = number(base, values)
+                if value < 0 or (not value > 0 and base.as_coeff_Add()[0] < 0):
+                    sign, factor = sign * (-1) ** power, (-base) ** power
+            factors.append(factor)
+        coefficient = sympy.Mul(sign, *(x for x in factors if x.is_Number))
+        product = sympy.Mul(*(x for x in factors if not x.is_Number))
+        if product.is_Add and abs(coefficient) != 1:
+            return sympy.Mul(coefficient, product, evaluate=False)
+        return coefficient * product
+    if args == list(expression.args):
+        return expression
+    return sympy.Add(*args) if expression.is_Add else expression.func(*args, evaluate=False)
 
 
 class SymbolicGeneration:
@@ -93,13 +121,13 @@ class SymbolicGeneration:
 
     def _tidy(self, expression: Expr) -> Expr:
         expanded = sympy.expand(expression)
-        forms = [sympy.factor_terms(expression), _nested(expanded)]
+        forms = [sympy.factor_terms(expression), nested(expanded)]
         if len(sympy.Add.make_args(expanded)) <= 24:
             forms.append(sympy.factor(expanded))
         return min((form.xreplace(self._shown) for form in forms), key=sympy.count_ops)
 
 
-def _nested(total: Expr) -> Expr:
+def nested(total: Expr) -> Expr:
     """A sum with the factor that most terms share taken out, again and again."""
     terms = [sympy.Mul.make_args(term) for term in sympy.Add.make_args(total)]
     factors = [factor for term in terms for factor in term if not factor.is_Number]
@@ -108,7 +136,7 @@ def _nested(total: Expr) -> Expr:
         return total
     inside = sympy.Add(*(sympy.Mul(*term) / common for term in terms if common in term))
     outside = sympy.Add(*(sympy.Mul(*term) for term in terms if common not in term))
-    return common * _nested(inside) + _nested(outside)
+    return common * nested(inside) + nested(outside)
 
 
 def _divided(new: Matrix, transitions: Matrix) -> Matrix:

@@ -11,7 +11,7 @@ import numpy as np
 import sympy
 from sympy import Expr, Matrix
 
-from sweep.analysis.r0.closed_form import SymbolicGeneration, number, steady_state
+from sweep.analysis.r0.closed_form import SymbolicGeneration, number, positive_factors, steady_state
 from sweep.analysis.r0.deadline import within
 from sweep.analysis.r0.derivation import Derivation
 from sweep.analysis.r0.next_generation import R0Values
@@ -138,8 +138,11 @@ class _Algebra:
         for block in irreducible_blocks(coupled | coupled.T):
             rows = block.tolist()
             root = steady_state(rates[rows, :], states[rows, :], starts[rows, :], self.values)
-            solved.update(root or {})
+            solved |= {x: positive_factors(y, self.values) for x, y in (root or {}).items()}
         return solved
+
+    def _upright(self, formula: Expr) -> Expr:
+        return positive_factors(formula, self.values)
 
     def fill(self, result: R0Formulas, solved: dict[Expr, Expr], numbers: R0Values) -> bool:
         """Set each formula as it is found, so that those stand if time runs out."""
@@ -151,18 +154,18 @@ class _Algebra:
             )
             for nodes in (self.derivation.new, self.derivation.transitions)
         )
-        result.F, result.V = new, transitions
+        result.F, result.V = new.applyfunc(self._upright), transitions.applyfunc(self._upright)
         if numbers.status:
             result.note = "R0 has no value here to check a formula against."
             return True
         generation = SymbolicGeneration(new, transitions)
-        result.K = generation.matrix()
+        result.K = generation.matrix().applyfunc(self._upright)
 
         def checked(states: np.ndarray, value: jax.Array) -> Expr | None:
             root = generation.radius(np.searchsorted(flat.infected, states).tolist(), self.values)
             if root is None:
                 result.note = "R0 has no closed form: it is a root of a polynomial above degree 2."
-            elif not math.isclose(number(root, self.values), value, rel_tol=1e-9):
+            elif not math.isclose(number(root := self._upright(root), self.values), value):
                 result.note = "The formula found for R0 does not give its value, and is left out."
                 return None
             return root

@@ -8,6 +8,7 @@ from sympy.printing.latex import LatexPrinter
 from sympy.printing.precedence import PRECEDENCE, precedence
 from sympy.printing.str import StrPrinter
 
+from sweep.analysis.r0.closed_form import positive_factors
 from sweep.analysis.r0.declaring import entry
 from sweep.compiler import Node, order
 from sweep.compiler.symbolic import to_sympy
@@ -15,7 +16,7 @@ from sweep.compiler.transforms import Nodes
 from sweep.model import Flat, Layout
 from sweep.system.graph import ModelNodes
 from sweep.system.terms import TypicalValues
-from sweep.typesetting import GREEK, command, parts
+from sweep.typesetting import GREEK, command, is_state_like, parts
 
 
 class Notation:
@@ -67,8 +68,29 @@ def inflows(flat: Flat, nodes: ModelNodes, new_infections: np.ndarray) -> dict[s
     states = [i for i in flat.infected if not new_infections[i].equals(0)]
     found = Notation(flat, nodes).spelled_out(new_infections[states])
     if not flat.declares_new_infections:
-        found = [min(x, sympy.factor_terms(x), key=sympy.count_ops) for x in found]
+        found = list(map(_as_a_gain, found))
     return {flat.states.labels[i]: inflow for i, inflow in zip(states, found, strict=True)}
+
+
+def _as_a_gain(inflow: sympy.Expr) -> sympy.Expr:
+    """`beta*S*I*(1 - u)`, where multiplying out has left a negative term."""
+    short = positive_factors(sympy.factor_terms(inflow), {})
+    if not any(term.could_extract_minus_sign() for term in sympy.Add.make_args(inflow)):
+        return min(inflow, short, key=sympy.count_ops)
+    terms = sympy.Add.make_args(inflow)
+    losses = [term for term in terms if term.could_extract_minus_sign()]
+    sums = {term: term for term in terms if term not in losses}
+    if not sums:
+        return short
+    for loss in losses:
+        # Each loss joins the gain that it is a multiple of.
+        gain = min(sums, key=lambda term: sympy.count_ops(loss / term))
+        sums[gain] += loss
+    joined = sympy.Add(*(positive_factors(sympy.factor_terms(x), {}) for x in sums.values()))
+    forms = [joined, positive_factors(sympy.factor_terms(joined), {})]
+    if len(terms) <= 12 and not inflow.has(sympy.Float):
+        forms.append(positive_factors(sympy.factor(inflow), {}))
+    return min(forms, key=sympy.count_ops)
 
 
 def declaration(flat: Flat, nodes: ModelNodes, new_infections: np.ndarray) -> str:
@@ -144,14 +166,21 @@ class _Latex(LatexPrinter):
     def _as_ordered_terms(self, expr: sympy.Expr, order: str | None = None) -> list[sympy.Expr]:
         return _gains_first(expr)
 
+    def _print_Float(self, expr: sympy.Expr) -> str:
+        return super()._print_Float(sympy.Float(float(expr), 15))
+
     def _print_Symbol(self, expr: sympy.Expr, style: str = "plain") -> str:
         # SymPy's own rules would read the end of `term` or `Ihat` as a font or an accent.
+        if call := re.fullmatch(r"(\w+(?:\[[\d,]+\])?)\(([^0].*)\)", expr.name):
+            outer, inner = (self._print(sympy.Symbol(name)) for name in call.groups())
+            return f"{outer}({inner})"
         if not (found := parts(expr.name)):
             return _word(expr.name)
         letter, below, index, mark = found
-        below = below and f"_{{{_word(below)}}}"
-        if mark == "*":
-            return f"{{{_word(letter)}{below}^{{*}}{index}}}"
+        inner = self._print(sympy.Symbol(below)) if is_state_like(below) else _word(below)
+        below = below and f"_{{{inner}}}"
+        if mark.startswith("*"):
+            return f"{{{_word(letter)}{below}^{{{mark}}}{index}}}"
         return f"{_word(letter)}{below}{index}{mark}"
 
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from sweep.report.names import Symbol
 
-_TOKEN = re.compile(r"((?<![\w.])[A-Za-z]\w*(?:\[[0-9,]+\])?(?:\(0\))?)")
+_TOKEN = re.compile(r"((?<![\w.])[^\W\d_]\w*(?:\[[0-9,]+\])?(?:\(0\))?)")
 _LONGEST_NAME, _LONGEST_FORMULA = 32, 60
 
 
@@ -34,8 +34,16 @@ def symbol(text: object) -> str:
     text = _cut(str(text), _LONGEST_FORMULA)
     if "\\" in text or "$" in text:
         return plain(text)
-    parts = _TOKEN.split(plain(text))
+    parts = _TOKEN.split(_signs(plain(text)))
+    for i in range(2, len(parts) - 1, 2):
+        if parts[i] == "-" and (Symbol(parts[i - 1]).tex() or Symbol(parts[i + 1]).tex()):
+            parts[i] = "−"
     return "".join(Symbol(part).tex() or part.replace("*", "·") for part in parts)
+
+
+def _signs(text: str) -> str:
+    """With a minus for each hyphen that does not join two words, as that of `disease-free` does."""
+    return re.sub(r"-(?=[\s\d(.])|(?<=[\s\d(),^=])-|^-", "−", text)
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -86,7 +94,7 @@ def units(dataset: xr.Dataset, name: str) -> str:
 
 def label(dataset: xr.Dataset, name: str) -> str:
     """An axis label with units, for a variable, `time`, or a state or parameter of the model."""
-    text, unit = symbol(title(dataset, name)), brief(units(dataset, name))
+    text, unit = symbol(title(dataset, name)), _signs(brief(units(dataset, name)))
     if unit in ("", "1"):
         return text
     return f"{text}{' ' if len(title(dataset, name)) + len(unit) < 30 else chr(10)}({unit})"

@@ -38,23 +38,23 @@ def contour(
     # White with a black edge shows on every colour of a map.
     lines = draw(*arrays, [1.0], colors="white", linewidths=1.3, linestyles=[_DASHES[i]])
     lines.set_path_effects([withStroke(linewidth=2.8, foreground="black")])
-    points = max(lines.allsegs[0], key=len, default=())
+    points = np.concatenate([np.zeros((0, 2)), *lines.allsegs[0]])
     if not len(points):
         return
-    point = points[int(len(points) * (0.5, 0.25, 0.75)[i])]
-    # Towards the middle of the panel, so that the label stays inside it.
     axes.autoscale_view()
-    right, up = (axes.transScale + axes.transLimits).transform(point) < 0.5
+    # On the line itself, where it is nearest to a place well inside the panel.
+    places = (axes.transScale + axes.transLimits).transform(points)
+    best = np.argmin(np.abs(places - (0.5, 0.3, 0.7)[i]).max(axis=1))
+    across, up = np.digitize(places[best], [0.12, 0.88])
     axes.annotate(
         text,
-        point,
-        (4 if right else -4, 4 if up else -4),
-        textcoords="offset points",
-        horizontalalignment="left" if right else "right",
-        verticalalignment="bottom" if up else "top",
+        tuple(points[best]),
+        horizontalalignment=("left", "center", "right")[across],
+        verticalalignment=("bottom", "center", "top")[up],
         fontsize=9,
         bbox={"boxstyle": "round,pad=0.2", "facecolor": "white", "linewidth": 0},
         in_layout=False,
+        annotation_clip=False,
     )
 
 

@@ -3,6 +3,7 @@
 import io
 import math
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,6 +13,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
+from matplotlib.ticker import Formatter, LogFormatter, ScalarFormatter
 
 from sweep.errors import SweepError
 from sweep.report.figures import fonts
@@ -43,6 +45,7 @@ _SETTINGS: dict[Any, Any] = {
     "axes.spines.right": False,
     "axes.spines.top": False,
     "axes.titlesize": 10,
+    "axes.unicode_minus": True,
     "figure.titlesize": 10,
     "legend.fontsize": 9,
     "legend.frameon": False,
@@ -53,7 +56,26 @@ _SETTINGS: dict[Any, Any] = {
     "xtick.labelsize": 9,
     "ytick.labelsize": 9,
 }
+_NO_LAYOUT: dict[Any, Any] = {"figure.autolayout": False, "figure.constrained_layout.use": False}
 _UNDATED: dict[str, Any] = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
+
+
+class _PlainTicks(Formatter):
+    """Another formatter's labels, with plain numbers as text, since mathematics is slow to set."""
+
+    def __init__(self, inner: Formatter) -> None:
+        self._inner = inner
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        label = self._inner(x, pos)
+        number = re.fullmatch(r"\$\\mathdefault\{([-−\d.]+)\}\$", label)
+        return number[1].replace("-", "−") if number else label
+
+    def set_locs(self, locs: list[float]) -> None:
+        self._inner.set_locs(locs)
+
+    def get_offset(self) -> str:
+        return self._inner.get_offset()
 
 
 class _Figure(Figure):
@@ -139,6 +161,20 @@ def render(figure: Figure, format: str, *, dpi: int = 200) -> bytes:
         fonts.add_fallbacks(figure)
         figure.savefig(data, format=format, dpi=dpi, metadata=_UNDATED[format])
     return data.getvalue()
+
+
+def settle(figure: Figure) -> None:
+    """Fix the layout of a finished figure, so that each format draws it once and cheaply."""
+    for axes in figure.axes:
+        for axis in axes.xaxis, axes.yaxis:
+            if isinstance(formatter := axis.get_major_formatter(), ScalarFormatter | LogFormatter):
+                axis.set_major_formatter(_PlainTicks(formatter))
+    with settings():
+        fonts.add_fallbacks(figure)
+        if engine := figure.get_layout_engine():
+            engine.execute(figure)
+        with matplotlib.rc_context(_NO_LAYOUT):
+            figure.set_layout_engine(None)
 
 
 def save(figure: Figure, path: str | os.PathLike[str], *, dpi: int = 200) -> Path:

@@ -1,7 +1,5 @@
 """Bifurcation diagrams: stable parts solid, unstable parts dashed."""
 
-import itertools
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from sweep.report.figures import labels, style
-from sweep.report.kinds.bifurcation.tables import shown_states
+from sweep.report.kinds.bifurcation.tables import shown_states, stretches
 
 _LINES: dict[str, dict[str, Any]] = {
     "stable": {"color": style.BLUE, "linestyle": "-", "zorder": 2},
@@ -39,7 +37,7 @@ def _diagram(dataset: xr.Dataset, against: str) -> Figure:
     ranges = labels.recorded(dataset, "design").get("vary", {}).values()
     for axes, state in zip(panels, states, strict=True):
         y = dataset[f"state_{state}"].values
-        for stability, part in _parts(dataset):
+        for stability, part in stretches(dataset):
             axes.plot(x[part], y[part], label=stability, **_LINES[stability])
         for kind, marker in _MARKERS.items():
             if (special := dataset["bifurcation"].values == kind).any():
@@ -51,17 +49,3 @@ def _diagram(dataset: xr.Dataset, against: str) -> Figure:
             axes.set_xlabel(labels.label(dataset, against))
     style.legend(figure)
     return figure
-
-
-def _parts(dataset: xr.Dataset) -> Iterator[tuple[str, slice]]:
-    """Stretches of one branch with one stability. Neighbours share the point between them."""
-    branch, stability = dataset["branch"].values, dataset["stability"].values
-
-    def of_segment(i: int) -> str | None:
-        ends = {str(stability[i]), str(stability[i + 1])}
-        return max(ends - {"marginal"}, default="marginal") if branch[i] == branch[i + 1] else None
-
-    for kind, group in itertools.groupby(range(len(branch) - 1), of_segment):
-        segments = list(group)
-        if kind:
-            yield kind, slice(segments[0], segments[-1] + 2)

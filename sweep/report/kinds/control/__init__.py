@@ -8,6 +8,8 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
+    from sweep.model import Model
+    from sweep.report.document import Section
     from sweep.report.tables import ReportTable
 
 
@@ -27,6 +29,11 @@ class ControlPresentation(Presentation):
         from sweep.report.kinds.control.tables import notes
 
         return notes(dataset)
+
+    def derivations(self, dataset: "xr.Dataset", model: "Model | None") -> list["Section"]:
+        from sweep.report.kinds.control.conditions import optimality_conditions
+
+        return [optimality_conditions(dataset, model)]
 
     def figures(self, dataset: "xr.Dataset") -> dict[str, "Figure"]:
         from sweep.report.kinds.control.figures import figures
