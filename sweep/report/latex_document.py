@@ -20,9 +20,17 @@ _PREAMBLE = r"""\documentclass[a4paper]{article}
 \setlength{\parindent}{0pt}
 \setlength{\parskip}{0.6em}
 \setlength{\LTcapwidth}{\linewidth}
-\sloppy"""
+\sloppy
+% A figure or table that stays where it is, with a numbered caption.
+\makeatletter
+\newenvironment{placed}[1]
+  {\par\medskip\begin{minipage}{\linewidth}\def\@captype{#1}\centering}{\end{minipage}\par}
+\makeatother
+\newcommand{\fitted}[1]{\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{#1}}"""
 # Of the text, in inches and in letters of a table and of a listing.
 _INCHES, _LETTERS, _LISTED = 6.6, 95, 100
+# A longer table runs over pages.
+_MOST_ROWS = 40
 # The letters beyond ASCII that pdfLaTeX can set in its default fonts.
 _LATIN = "àáâãäåæçèéêëìíîïñòóôõöøùúûüýÿßčćěłńřśšźžżğış"
 _KNOWN = set(_LATIN + _LATIN.upper() + "–—‘’“”…·°")
@@ -63,9 +71,9 @@ def _block(block: Block, stems: Mapping[int, str]) -> str:
     if isinstance(block, Figure):
         share = min(block.get_figwidth() / _INCHES, 1)
         size = rf"width={share:.2f}\linewidth,height=0.8\textheight,keepaspectratio"
-        lines = [r"\begin{figure}[!htbp]", r"\centering"]
+        lines = [r"\begin{placed}{figure}"]
         lines += [rf"\includegraphics[{size}]{{\detokenize{{{stems[id(block)]}.pdf}}}}"]
-        return "\n".join([*lines, _caption(str(block.get_label())), r"\end{figure}"])
+        return "\n".join([*lines, _caption(str(block.get_label())), r"\end{placed}"])
     return _table(block) if isinstance(block, ReportTable) else block.latex().rstrip()
 
 
@@ -82,7 +90,7 @@ def _caption(words: str) -> str:
 
 
 def _table(table: ReportTable) -> str:
-    """One that may run over pages. Long columns of text share the width that the others leave."""
+    """Long columns of text share the width that the others leave."""
     columns = list(zip(table.columns, *table.rows, strict=True))
     letters = [max(len(x) if isinstance(x, str) else 10 for x in column) + 3 for column in columns]
     wide = [n > 25 and sum(letters) > _LETTERS for n in letters]
@@ -96,10 +104,10 @@ def _table(table: ReportTable) -> str:
         " & ".join(tables.latex(cell, table.digits) for cell in row) + r" \\"
         for row in (table.columns, *table.rows)
     )
-    if sum(letters) > _LETTERS and not any(wide) and len(rows) < 40:
-        lines = [r"\begin{table}[!htbp]", _caption(table.caption), r"\resizebox{\linewidth}{!}{"]
+    if len(rows) <= _MOST_ROWS and (len(rows) < 12 or not any(wide)):
+        lines = [r"\begin{placed}{table}", _caption(table.caption), r"\smallskip\fitted{%"]
         lines += [rf"\begin{{tabular}}{{{align}}}", r"\hline", head, r"\hline", *rows, r"\hline"]
-        return "\n".join([*lines, r"\end{tabular}}", r"\end{table}"])
+        return "\n".join([*lines, r"\end{tabular}}", r"\end{placed}"])
     top = [r"\hline", head, r"\hline"]
     lines = [rf"\begin{{longtable}}{{{align}}}", _caption(table.caption) + r" \\", *top]
     lines += [r"\endfirsthead", *top, r"\endhead", *rows, r"\hline", r"\end{longtable}"]

@@ -24,7 +24,7 @@ from sweep.report.figures import style
 from sweep.report.figures.elasticity import ranked, tornado
 from sweep.report.kinds.bifurcation import tables as bifurcation_tables
 from sweep.report.model_sections import add_equations, add_r0, add_values
-from sweep.report.names import Symbol
+from sweep.report.names import Symbol, with_symbols
 from sweep.report.tables import ReportTable
 from sweep.studies.bifurcation.compute import bifurcate
 from sweep.studies.elasticities import TOLERANCES, elasticities
@@ -107,7 +107,7 @@ class _Author:
         analysis = self.analysis
         # The model's warnings reach the section by themselves.
         checks = [s for s in analysis_tables.checks(analysis) if s not in analysis.warnings]
-        section.add(Text(" ".join(checks)))
+        section.add(Text(*with_symbols(" ".join(checks))))
         if not analysis.equilibria:
             raise SweepError("No non-negative equilibrium was found.")
         section.add(equilibria=analysis_tables.equilibria(analysis))
@@ -121,7 +121,10 @@ class _Author:
         stability_sections.add_local(section, self.theory, analysis)
         for title, found in zip(analysis_tables.titles(analysis), analysis.equilibria, strict=True):
             sentences = analysis_tables.stability(found)[0]
-            section.add(Subheading(f"At the model's values: {title}"), Text(" ".join(sentences)))
+            section.add(
+                Subheading(f"At the model's values: {title}"),
+                Text(*with_symbols(" ".join(sentences))),
+            )
             if len(found.state) <= _WIDEST_JACOBIAN:
                 section.add_named({f"{title}-jacobian": analysis_tables.jacobian(found)})
             section.add_named({f"{title}-eigenvalues": analysis_tables.spectrum(found)})
@@ -163,7 +166,7 @@ class _Author:
         if by is None:
             self._need_r0(" Name a parameter with --by to follow the equilibria without it.")
             raise SweepError(analysis.reason)
-        section.add(Text(" ".join(analysis_tables.bifurcation(analysis))))
+        section.add(Text(*with_symbols(" ".join(analysis_tables.bifurcation(analysis)))))
         section.reproduced_by("analyze", *self.words, *self.by)
         pathogens = analysis.pathogens
         if critical is None and len(pathogens) > 1:

@@ -93,9 +93,14 @@ class Symbol(Mathematics):
 
 
 def with_symbols(prose: str) -> list[str | Symbol]:
-    """A sentence in pieces, with a `Symbol` for each name that cannot be a word: `beta`, `X_SI`."""
+    """A sentence in pieces, with a `Symbol` for each name that cannot be a word: `beta`, `X_SI`.
+
+    R0 is left as text, which the page sets wherever it stands.
+    """
     found: list[str | Symbol] = []
     for i, piece in enumerate(re.split(r"((?<![\w.])[A-Za-z]\w+)", prose)):
-        is_name = i % 2 and not _SHORT_WORD.fullmatch(piece) and Symbol(piece).tex()
+        is_name = (
+            i % 2 and piece != "R0" and not _SHORT_WORD.fullmatch(piece) and Symbol(piece).tex()
+        )
         found.append(Symbol(piece) if is_name else piece)
     return found

@@ -130,7 +130,7 @@ def _subscripts(markup: str) -> str:
 
 
 def _caption(kind: str, number: int, words: str) -> str:
-    return f"<b>{kind} {number}.</b> " + "".join(map(tables.html, with_symbols(words)))
+    return f"<b>{kind} {number}.</b> " + _subscripts("".join(map(tables.html, with_symbols(words))))
 
 
 def _commands(commands: list[str]) -> str:

@@ -1,5 +1,6 @@
 """The parts of a report on local and global stability, in symbols."""
 
+import functools
 import itertools
 from collections import Counter
 from collections.abc import Sequence
@@ -21,6 +22,7 @@ from sweep.report import analysis_tables
 from sweep.report.document import Section, Subheading, Text, attempt, listed
 from sweep.report.equations import Equations, Inline, in_order, rate_of
 from sweep.report.line_breaks import OrderedSum
+from sweep.report.names import with_symbols
 from sweep.report.tables import ReportTable
 from sweep.report.theory_sections import polynomial, scope, which
 
@@ -136,7 +138,7 @@ def _add_polynomial(
     for condition in dict.fromkeys(x for x in conditions if x != 0):
         formula = condition.xreplace(meanings)
         whole = formula.xreplace(found.entries)
-        always = length(whole) < 150 and limited(lambda x=whole: signs.positive(x))
+        always = length(whole) < 150 and limited(functools.partial(signs.positive, whole))
         numbers = [value(formula, point) for point in points]
         rows.append([Inline(shown(condition)), *numbers, "always" if always else _holds(numbers)])
     caption = (
@@ -163,7 +165,7 @@ def add_global(section: Section, theory: Theory, analysis: Analysis) -> None:
     try:
         proof, signs = theory.global_stability(analysis)
     except SweepError as reason:
-        section.add(Text(f"Not shown. {reason}", unstable * (r0 > 1 + 1e-9)))
+        section.add(Text("Not shown. ", *with_symbols(str(reason)), unstable * (r0 > 1 + 1e-9)))
         return
     model, flat = signs.model, theory.flat
     verdict = ["Shown: ", *scope(signs), ", the disease-free equilibrium is globally "]

@@ -68,7 +68,7 @@ def add_well_posedness(section: Section, theory: Theory) -> None:
 def _add_region(
     section: Section, signs: Signs, groups: Sequence[Population], is_nonnegative: bool
 ) -> None:
-    model, sides, limits = signs.model, [], []
+    model, sides, limits = signs.model, list[tuple](), []
     for group in groups:
         rate, linear = rate_of(model.flat, group.total), group.inflow - group.loss * group.total
         sides += [(group.total, OrderedSum(*group.states))] * (len(group.states) > 1)
@@ -106,8 +106,8 @@ def add_equilibria(section: Section, theory: Theory, analysis: Analysis) -> None
         section.add(Subheading("The disease-free equilibrium"))
         with attempt(section, "The formula is left out"):
             free = theory.disease_free()
-            sides = [(star, free[x]) for x, star in starred(free).items()]
-            section.add(disease_free_equilibrium=Equations(sides))
+            sides = [(star, model.named(free[x])) for x, star in starred(free).items()]
+            _add_states(section, model, "disease_free_equilibrium", sides)
         for kind in theory.endemic_kinds(analysis):
             section.add(Subheading(f"Endemic equilibria{which(theory, kind.pathogen)}"))
             with attempt(section, "The formulas are left out"):
@@ -130,6 +130,18 @@ def polynomial(coefficients: Sequence[Expr], x: Symbol) -> Expr:
     return OrderedSum(*terms)
 
 
+def _add_states(
+    section: Section, model: SymbolicModel, stem: str, sides: list[tuple[Expr, Expr]], *last: Symbol
+) -> None:
+    """Many states that are 0 share a sentence."""
+    empty = [Inline(state) for state, formula in sides if formula == 0]
+    is_short = len(empty) < 3 or len(empty) == len(sides)
+    shown = [(state, formula) for state, formula in sides if is_short or formula != 0]
+    section.add_named({stem: in_order(model.flat, shown, last)})
+    if not is_short:
+        section.add(Text("and ", *listed(empty), " are 0."))
+
+
 def _add_endemic(
     section: Section, model: SymbolicModel, found: EndemicFormulas, values: Mapping, stem: str
 ) -> None:
@@ -143,7 +155,7 @@ def _add_endemic(
         section.add_named({f"{stem}-force": in_order(flat, [(force, definition)])})
         sides = [(force, found.root)] * (found.root is not None)
     section.add(Text("With two stars for a value at an endemic equilibrium,"))
-    section.add_named({stem: in_order(flat, sides + states, [force])})
+    _add_states(section, model, stem, sides + states, force)
     if found.root is not None:
         words = "This equilibrium exists for those values at which none of these is negative."
         negative = value(found.root, dict(values)) <= 0

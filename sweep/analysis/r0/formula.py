@@ -134,7 +134,7 @@ class _Algebra:
             return dict(zip(states, starts, strict=True))
         growth = d.growth[np.isin(d.uninfected, d.occupied)]
         coupled = depends(growth, d.nodes.y[d.occupied])
-        rates, solved = sympy.Matrix(to_sympy(growth, self.at_rest)), {}
+        rates, solved = sympy.Matrix(to_sympy(growth, self.at_rest)), dict[Expr, Expr]()
         for block in irreducible_blocks(coupled | coupled.T):
             rows = block.tolist()
             root = steady_state(rates[rows, :], states[rows, :], starts[rows, :], self.values)

@@ -122,7 +122,7 @@ def endemic(
     totals = {
         1 / sympy.Add(*group.states).xreplace(zeros): 1 / group.bound
         for group in groups
-        if group.is_exact and len(group.states) > 1
+        if group.bound is not None and group.is_exact and len(group.states) > 1
     }
     parts = {x: by_states(rate.xreplace(totals), states) for x, rate in equations.items()}
     rates = {x: model.rates[x].xreplace(zeros).xreplace(totals) for x in states}
@@ -298,8 +298,8 @@ def _check(
             solutions.append([complex(point[x]) for x in found.states])
         elif root.is_positive:
             raise SweepError("The formula that was derived did not pass its numerical check.")
-    for numbers in known:
-        wanted = numbers[model.positions(found.states)]
+    for state in known:
+        wanted = state[model.positions(found.states)]
         if not any(np.allclose(x, wanted, 1e-5, 1e-9 * wanted.max()) for x in solutions):
             raise SweepError("The formula that was derived misses an equilibrium that was found.")
     if not solutions:

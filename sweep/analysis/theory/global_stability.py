@@ -161,7 +161,7 @@ def _regions(
 ) -> Iterator[tuple[bool, list[sympy.Rel], Point]]:
     """Regions that hold every limit set, as relations and as a map onto them from the orthant."""
     yield False, [], {}
-    relations, region = [], {}
+    relations, region = [], dict[Symbol, Expr]()
     for group in groups:
         total = sympy.Add(*group.states)
         relation = sympy.Eq if group.is_exact else sympy.Le

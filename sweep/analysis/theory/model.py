@@ -87,7 +87,7 @@ class SymbolicModel:
         self.inputs = notation.inputs | dict(zip(self.nodes.y0, starts, strict=True))
         self._decimals: dict[Expr, Expr] = {}
         self.rates = dict(zip(self.states, self.formulas(self.nodes.rates), strict=True))
-        now = {Symbol(name): series(self.time) for name, series in flat.time_series.items()}
+        now = {Symbol(name): float(series(self.time)) for name, series in flat.time_series.items()}
         now[notation.time] = self.time
         self.timed = list(now)
         given = zip([*self.parameters, *starts], [*flat.p, *flat.y0], strict=True)

@@ -97,7 +97,7 @@ def _add(section: Section, dataset: xr.Dataset, flat: Flat) -> None:
     for u, law in found.laws.items():
         section.add(Text(*_words(u, law, model, verb)))
         sides = [(Symbol(f"{u}*"), law.formula)]
-        if law.kind == "linear":
+        if law.kind == "linear" and law.formula is not None:
             switch = Symbol(f"{model.unused('phi', 'Phi', 'Sigma')}({u})")
             cases = zip(law.formula.args, [switch > 0, switch < 0], strict=True)
             sides = [(switch, law.slope), (sides[0][0], _cases([(c.expr, x) for c, x in cases]))]
