@@ -1,5 +1,6 @@
 import itertools
 import json
+import re
 
 import numpy as np
 import pytest
@@ -48,7 +49,10 @@ def stretches(dataset):
 def test_through_a_fold_to_a_file_and_a_figure(command, tmp_path):
     result = command("bifurcate treatment.toml --vary beta=0.002:0.016 -o b.h5")
     assert result.exit_code == 0, result.output
-    assert "unstable, then stable" in result.stdout and "0.00578749" in result.stdout
+    assert (
+        re.search("endemic +stable +0.00578749 +fold", result.stdout)
+        and "0.00578749" in result.stdout
+    )
     assert {path.name for path in tmp_path.glob("*.png")} == {"b-bifurcation.png", "b-R0.png"}
     dataset = xr.load_dataset("b.h5", engine="h5netcdf")
     assert special(dataset, "fold") == pytest.approx([0.005787492383], rel=1e-9)
