@@ -6,7 +6,7 @@ import sys
 
 from benchmarks import records
 
-NAMES = ("peers", "size", "elasticities", "control", "sensitivity", "scale")
+NAMES = ("peers", "size", "elasticities", "control", "sensitivity", "fitting", "scale")
 
 
 def main() -> None:

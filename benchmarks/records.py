@@ -14,7 +14,7 @@ import numpy as np
 from sweep.bench import machine
 
 FOLDER = Path(__file__).resolve().parent.parent / "results" / "benchmarks"
-PEERS = ("heyoka", "libroadrunner", "casadi", "SALib")
+PEERS = ("heyoka", "libroadrunner", "casadi", "SALib", "python-copasi")
 
 
 def options(description: str | None) -> argparse.ArgumentParser:

@@ -31,7 +31,7 @@ def verify(result: str, model: str | None, tolerance: float | None, **options: A
 
     A sample of a sweep's runs is solved on the other engine at a tighter tolerance. The controls
     of a control result are integrated again. The points of a bifurcation diagram are put into the
-    equations.
+    equations. A fit's likelihood is computed again, and searched on from its maximum.
 
     Prints the worst disagreement for each output, and exits with 1 if any is too large or the file
     is damaged.

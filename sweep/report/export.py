@@ -37,7 +37,7 @@ class Export:
         elif names:
             chosen += ["status"] * ("status" not in chosen)
         fitting = [name for name in chosen if self._has(name, runs)]
-        lengthwise = _DOWN
+        lengthwise: tuple[str, ...] = _DOWN
         if result.attrs.get("kind") == "fit":
             fitting = [k for k in fitting if names or not set(_BULKY) & set(self.variables[k].dims)]
             lengthwise = next(

@@ -39,9 +39,9 @@ def variables(task: Task, design: Design, model: Any) -> dict[str, Variable]:
             found[name] = Variable(dims, Pending(shape, _FLOAT), _about(name, model), True)
         for name, labels in design.labels.items():
             found[name] = Variable(dims, labels, {}, True)
-    for name, labels in task.coords.items():
+    for name, given in task.coords.items():
         attrs = {"units": model["time_unit"]} if name == "time" and model.get("time_unit") else {}
-        dim, labels = labels if isinstance(labels, Coordinate) else (name, labels)
+        dim, labels = given if isinstance(given, Coordinate) else (name, given)
         found[name] = Variable((dim,), np.asarray(labels), attrs, True)
     for name, field in fields.items():
         data = Pending(shape + field.shape, np.dtype(field.dtype))

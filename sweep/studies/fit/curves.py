@@ -57,7 +57,8 @@ class Evaluators:
     def __init__(
         self, problem: FitProblem, start: float, solver: Solver, earlier: Choice | None = None
     ) -> None:
-        self.problem, self.start, self.solver, self._earlier = problem, start, solver, earlier
+        self.problem, self.start, self.solver = problem, start, solver
+        self._engine = earlier.engine if earlier else None
         self.has_sensitivities = bool(problem.sensitive)
         self._kept: dict[Hashable, Evaluator] = {}
         self._lock = threading.Lock()
@@ -94,7 +95,10 @@ class Evaluators:
             if key not in self._kept:
                 if len(self._kept) >= _MOST_KEPT:
                     self._kept.clear()
-                self._kept[key] = make().start(_BATCH, self._earlier)
+                # All keep to the first one's engine, and each picks its own method.
+                choice = Choice(self._engine, "taylor") if self._engine else None
+                self._kept[key] = make().start(_BATCH, choice)
+                self._engine = self._engine or self._kept[key].choice.engine
             return self._kept[key]
 
 

@@ -17,6 +17,7 @@ class Doubt(enum.IntFlag):
     ONE_START = 256
     OTHER_MAXIMA = 512
     FEW_DATA = 1024
+    NO_FORECAST = 2048
 
 
 # With any of these, `converged` is false.
@@ -52,4 +53,6 @@ SENTENCES = {
     "them all, and not every value in between fits.",
     Doubt.FEW_DATA: "There are no more observations than estimated values, so the intervals mean "
     "little. Free fewer values.",
+    Doubt.NO_FORECAST: "There is no forecast: at the fitted values, runs fail after the data end. "
+    "Shorten the time, or look at such a run with simulate.",
 }

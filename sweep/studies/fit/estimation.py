@@ -90,7 +90,7 @@ class GroupFit:
             self._found["identifiable"] = self._is_curved(best)
         if self._settings.method == "posterior":
             self._record_posterior(of_starts.x[np.isfinite(of_starts.f)])
-        elif ends:
+        elif ends and not self._doubts & Doubt.NO_FORECAST:
             self._record_band(known)
 
     def _minimised(self, starts: np.ndarray, iterations: int) -> Minima:
@@ -156,16 +156,21 @@ class GroupFit:
         outputs = self._curves.differenced(lambda x: self._curves.outputs(x, self._times[-1]), x)
         return np.concatenate([own, outputs], 2)
 
-    def _means(self, x: np.ndarray, derived: bool) -> np.ndarray:
+    def _means(self, x: np.ndarray, derived: bool, times: np.ndarray | None = None) -> np.ndarray:
         """As `(runs, blocks, observations, times)`."""
-        return np.stack([f["mean"] for f in self._curves.formulas(x, self._times, derived)], 2)
+        times = self._times if times is None else times
+        return np.stack([f["mean"] for f in self._curves.formulas(x, times, derived)], 2)
 
     def _record_maximum(self, best: np.ndarray, log_likelihood: float) -> None:
         found, x = self._found, best[None]
         found["estimate"] = found["best"] = self._reported(x)[0]
         found["log_likelihood"], found["rtol"] = log_likelihood, self._curves.solver.rtol
         found["aic"] = 2 * self._problem.estimated - 2 * log_likelihood
-        self._record_curves("fitted_{}", self._means(x, True)[0, 0])
+        curves = self._means(x, True)[0, 0]
+        if np.isnan(curves).all():
+            self._doubts |= Doubt.NO_FORECAST
+            curves = self._means(x, True, self._data.times)[0, 0]
+        self._record_curves("fitted_{}", curves)
         columns = self._likelihood.columns(x, True)
         for each, seen, (y, mean, second, excess) in zip(
             self._problem.observations, self._likelihood.seen, columns, strict=True
@@ -259,7 +264,11 @@ class GroupFit:
         quantiles = np.quantile(chains.draws, levels, axis=(0, 1), method="inverted_cdf")
         found["estimate"], found["lower"], found["upper"] = quantiles
         x = chains.x.reshape(-1, chains.x.shape[2])
-        curves = self._means(x[:: max(len(x) // _BAND_DRAWS, 1)], False)[:, 0]
+        x = x[:: max(len(x) // _BAND_DRAWS, 1)]
+        curves = self._means(x, False)[:, 0]
+        if np.isnan(curves).all((1, 2)).any():
+            self._doubts |= Doubt.NO_FORECAST
+            curves = self._means(x, False, self._data.times)[:, 0]
         names = ("fitted_{}", "fitted_{}_lower", "fitted_{}_upper")
         for name, curve in zip(names, np.quantile(curves, levels, axis=0), strict=True):
             self._record_curves(name, curve)

@@ -151,8 +151,9 @@ def test_runs_that_blow_up_spoil_no_other_start(fit):
     model = sweep.Model(lambda t, y, p: {"x": p.a * y.x**2}, initial={"x": 1}, parameters={"a": 9})
     data = {"t": TIMES, "y": 1 / (1 - 0.1 * TIMES)}
     observe = {"y": {"mean": "x", "distribution": "normal", "sd": 0.1}}
-    result = fit(model, data, {"a": {"from": 0.01, "to": 10, "scale": "log"}}, observe)
+    result = fit(model, data, {"a": {"from": 0.01, "to": 10, "scale": "log"}}, observe, time=11)
     assert result.converged and float(result.estimate[0]) == approx(0.1, rel=1e-5)
+    assert result.fitted_y.dropna("time").size == 8 and "no forecast" in result.encoding["said"]
     result = fit(model, data, {"a": {"from": 1, "to": 10}}, observe)
     assert not result.converged and np.isnan(result.estimate).all()
     assert "no start" in result.encoding["said"] and int(result.status) > sweep.Status.NOT_CONVERGED
@@ -172,3 +173,21 @@ def test_rates_that_jump_with_a_state_are_fitted_by_differences(fit, tmp_path):
     data["y"] = np.where(switch > TIMES, data["y"], 50 - 5 * (TIMES - switch))
     result = fit(path, data, RATE, {"y": {"mean": "x", "distribution": "normal", "sd": 1}})
     assert result.converged and float(result.estimate[0]) == approx(0.2, rel=1e-4)
+
+
+def test_new_cases_are_counted_since_the_row_before_even_if_it_is_blank(fit, decay):
+    times = np.array([1.0, 2, 4, 5, 8, 9])
+    counts = np.array([17, 14, np.nan, 5, 7, 1])
+    observe = {"y": {"mean": "0.5*per_interval(k*x)", "distribution": "poisson"}}
+    result = fit(decay, {"t": times, "y": counts}, RATE, observe)
+
+    def log_likelihood(k):
+        means = -50 * np.diff(np.exp(-k * np.append(0, times)))
+        return np.nansum(stats.poisson.logpmf(counts, means))
+
+    assert interval(result, "k") == approx(scipy_interval(log_likelihood, 0.05, 1)[0], rel=2e-4)
+    assert not result.encoding["said"]
+    totals = {"t": times, "y": np.nancumsum(counts)}
+    assert "cumulative" in fit(decay, totals, RATE, observe, intervals=False).encoding["said"]
+    with pytest.raises(sweep.SweepError, match="row 2.*its time is the start"):
+        fit(decay, {"t": times - 1, "y": counts}, RATE, observe)

@@ -150,7 +150,7 @@ def _pairs(fit: xr.Dataset) -> Figure:
             axes.xaxis.set_major_locator(MaxNLocator(3))
         if column == row:
             edges = (np.geomspace if _is_wide(x) else np.linspace)(x.min(), x.max(), 31)
-            axes.hist(x, edges, color=style.BLUE)
+            axes.hist(x, edges.tolist(), color=style.BLUE)
             axes.set_yticks([])
         else:
             axes.plot(x[dots], y[dots], ".", color=style.BLUE, ms=2, alpha=0.3, rasterized=True)
