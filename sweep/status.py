@@ -21,6 +21,7 @@ class Status(enum.IntFlag):
     NOT_CONVERGED = 4096
     TOO_MANY_JUMPS = 8192
     BELOW_ZERO = 16384
+    ENDLESS_EVENTS = 32768
 
 
 # What each flag means, and what to try.
@@ -85,6 +86,11 @@ EXPLANATIONS: dict[Status, tuple[str, str]] = {
     Status.BELOW_ZERO: (
         "a flow's rate was negative, or an event made a count so",
         "Write a flow that can run backwards as two flows, and limit an event with min().",
+    ),
+    Status.ENDLESS_EVENTS: (
+        "events fire without end",
+        "Look for events that undo each other, or an every that is not positive. Start a measure "
+        "above one level, and lift it below a lower one.",
     ),
 }
 

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import numpy as np
 
 from sweep.analysis.r0.critical import critical
@@ -12,6 +13,7 @@ from sweep.expression import canonical
 from sweep.formats import as_model
 from sweep.model import Flat
 from sweep.model.values import numbers
+from sweep.system.schedule import Agenda, Schedule
 
 
 def r0(model: Any, *, pathogen: str | None = None, time: float | None = None) -> float:
@@ -72,15 +74,24 @@ def _pathogen(flat: Flat, name: str | None) -> str | None:
 
 
 def _parameters_at(flat: Flat, time: float) -> np.ndarray:
-    times, p = np.asarray(flat.event_times(flat.p, flat.y0)), flat.p
-    unknown = np.full_like(flat.y0, math.nan)
-    for i in np.argsort(times, kind="stable").tolist():
-        # An event from before the start happens at the start.
-        if (when := max(times[i], flat.span()[0])) <= time:
-            p = np.asarray(flat.apply_event(i, when, unknown, p, flat.y0)[1])
-            if np.isnan(p).any():
-                raise SweepError(
-                    f"events[{i}] sets a parameter from the states, so R0 after it depends on the "
-                    "run. Ask for an earlier time, or set the parameter yourself."
-                )
+    """The parameters as the events have set them by `time`."""
+    for i in flat.conditions:
+        if any(address.name in flat.parameters.shapes for address in flat.events[i].changes):
+            raise SweepError(
+                f'events[{i}] sets a parameter on a condition ("when"), so R0 at a later time '
+                "depends on the run. Leave out the time, or set the parameter yourself."
+            )
+    schedule, unknown = Schedule(flat, watches=True), np.full_like(flat.y0, math.nan)
+    agenda, p, t = schedule.begin(flat.p, flat.y0), flat.p, flat.span()[0]
+    if agenda.is_endless or agenda.is_undefined:
+        raise SweepError("An event's time is NaN, or its every is not positive. Correct it.")
+    apply_next, upcoming = jax.jit(schedule.apply_next), jax.jit(Agenda.next_event)
+    while (t := float(upcoming(agenda, t))) <= time:
+        before, (agenda, _, after) = agenda, apply_next(agenda, t, unknown, p, flat.y0)
+        if np.isnan(p := np.asarray(after)).any():
+            i = schedule.owners[np.argmax(before.due(t))]
+            raise SweepError(
+                f"events[{i}] sets a parameter from the states, so R0 after it depends on the "
+                "run. Ask for an earlier time, or set the parameter yourself."
+            )
     return p

@@ -126,12 +126,13 @@ class BatchSolver:
         timetables = self.run(
             "timetable", lambda: jax.vmap(self.solver.timetable, (0, None)), rows, self.shared
         )
-        length = len(self.problem.flat.events)
+        length = len(self.problem.flat.event_owners)
         more = int((timetables[0] != np.inf).sum(axis=1).max()) - length
         if more > MOST_BREAKS:
             raise SweepError(
-                f"The inputs and conditions on t switch more than {MOST_BREAKS} times, too often "
-                "for a control problem. Shorten the time, or use a smooth function of t."
+                f"The inputs, repeating events and conditions on t switch more than {MOST_BREAKS} "
+                "times, too often for a control problem. Shorten the time, or use a smooth "
+                "function of t."
             )
         if more > 0:
             # Room to spare, so that rows with a few more breaks share the compiled solver.

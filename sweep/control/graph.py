@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from sweep.arrays import Array, Scalar
@@ -57,7 +58,7 @@ class ProblemGraph:
                 "values": system.values_at(t, y, p, y0, integrals),
                 "parameters": system.parameters(u, constants),
                 "events": [(y, p[np.array(system.changed, int)]) for y, p in events],
-                "times": flat.event_times(p, y0),
+                "times": jnp.concatenate([flat.event_times(p, y0), *flat.event_repeats(p, y0)]),
                 "prepared": system.prepare(row, fixed),
                 "caps": system.capped_at(t, y, p, y0),
             }

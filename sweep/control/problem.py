@@ -24,6 +24,7 @@ from sweep.expression import Expr, evaluate, text
 from sweep.model import Flat, Model
 from sweep.model.values import named, numbers
 from sweep.system.graph import ModelGraph
+from sweep.system.schedule import refuse_conditions
 
 
 class ControlProblem:
@@ -58,6 +59,7 @@ class ControlProblem:
             )
         # A new view would trace the definitions again, which takes as long as a solve.
         self.flat = cached((Flat, model), lambda: Flat(model)) if model._closed else Flat(model)
+        refuse_conditions(self.flat, "optimal control")
         self.varied, self.settings = tuple(varied), settings
         self.controls = Controls(self.flat, bounds, guess)
         self.strategies = self.controls.strategies(strategies)

@@ -58,7 +58,7 @@ class ControlSolver:
         """The row's events and switches, as `Schedule.timetable` gives them."""
         constants = self.measured.prepare(row, shared.fixed)[0]
         agenda = self.schedule.begin(*self.measured.inputs(row, shared.fixed))
-        span, length = (shared.grid[0], shared.grid[-1]), len(self.problem.flat.events)
+        span, length = (shared.grid[0], shared.grid[-1]), len(self.schedule.owners)
         return self.schedule.timetable(agenda, constants, span, length + MOST_BREAKS + 1)
 
     def __call__(

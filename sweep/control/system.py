@@ -57,7 +57,7 @@ class ControlSystem:
         return (
             jnp.concatenate([row, fixed, y0, baseline]),
             start,
-            self.flat.event_times(p, y0),
+            jnp.concatenate([self.flat.event_times(p, y0), *self.flat.event_repeats(p, y0)]),
             baseline,
         )
 

@@ -199,7 +199,7 @@ class _ModelFile:
         }
 
     def _event(self, event: object, place: str) -> object:
-        if not (isinstance(event, dict) and "at" in event and isinstance(event.get("set"), dict)):
+        if not (isinstance(event, dict) and isinstance(event.get("set"), dict)):
             return event  # The model says what is wrong with it.
         changes = {}
         for key, value in event["set"].items():
@@ -208,13 +208,17 @@ class _ModelFile:
             changes[key] = (
                 value if isinstance(value, str | int | float) else self._change(new, where)
             )
-        if isinstance(event["at"], list):
-            raise SweepError(f"{place}.at must be one time. Write an event for each time.")
-        if as_date(event["at"]):
-            return event | {"set": changes}
-        at = value_of(event["at"], f"{place}.at")
-        check_moment(at, f"{place}.at")
-        return event | {"at": self._start(at, f"{place}.at"), "set": changes}
+        keys = event.keys() & {"at", "every", "until"}
+        return event | {x: self._time(event[x], f"{place}.{x}") for x in keys} | {"set": changes}
+
+    def _time(self, given: object, place: str) -> object:
+        """A time, or a list of them. Dates are left to the model."""
+        if isinstance(given, list) and given:
+            return [self._time(time, f"{place}[{i}]") for i, time in enumerate(given)]
+        if as_date(given) and not place.endswith("every"):
+            return given
+        check_moment(time := value_of(given, place), place)
+        return self._start(time, place)
 
     def _warn_of_stale(self) -> None:
         """An event on `R0` does not reach `beta = "R0*gamma"`, which is easy to overlook."""

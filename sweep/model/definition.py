@@ -41,7 +41,10 @@ class Model(Specification):
         disease_free: the disease-free state, as a mapping like `initial` or `g(p)` that gives
             one, with 0 for the states left out; found numerically if absent.
         definitions: `h(t, y, p)`, giving more names for formulas to use, such as `N`.
-        events: `[{"at": 30, "set": {"beta": "0.4*beta"}}]`. A new value may be `g(t, y, p)`.
+        events: `[{"at": 30, "set": {"beta": "0.4*beta"}}]`. `at` may be a list, and repeat
+            with `every` and `until`. In its place, `"when": "I > 100"` sets the event off each
+            time that the condition turns true, or only `once`. A condition or a new value may
+            be `g(t, y, p)`.
         dims: names for the axes of array-valued states and parameters, such as `{"I": "age"}`.
         presets: named sets of values, each as `with_values` takes them.
         time: the default horizon: an end time, or `(start, end)`.

@@ -15,6 +15,7 @@ from sweep.arrays import Parameters, Scalar, State
 from sweep.cache import cached
 from sweep.errors import SweepError, located, suggest
 from sweep.expression import Expr, evaluate
+from sweep.model.events import Formula
 from sweep.model.flows import checked_rate, net_change
 from sweep.model.layout import Address, Layout, Values
 from sweep.model.specification import Equations, Specification
@@ -42,6 +43,9 @@ class Flat:
         self.p, self.y0 = np.split(values, [self.parameters.size])
         self.dims, self.time_series = model._dims, model._inputs
         self.events = model._events
+        # Those that have one, by the number of the event; and whether any event repeats.
+        self.conditions = {i: event.when for i, event in enumerate(self.events) if event.when}
+        self.repeats = any(event.every is not None for event in self.events)
         self.flows = model._flows or model._reactions
         self.infected = self._positions(model._infected)
         self.pathogens = {key: self._positions(names) for key, names in model._pathogens.items()}
@@ -158,37 +162,88 @@ class Flat:
         return jnp.asarray(evaluate(formula, self.scope(t, y, p, y0), t), dtype=float)
 
     def event_times(self, p: Parameters, y0: State) -> jax.Array:
-        """When each event happens, from the values at the start of the run."""
-        values = self._start_values(p, y0)
-        times = [event.at(values) if callable(event.at) else event.at for event in self.events]
-        for i in (i for i, time in enumerate(times) if np.shape(time)):
-            raise SweepError(f"events[{i}].at must be one time. Write an event for each time.")
-        return jnp.array(times, dtype=float).reshape(len(times))
+        """The times that the events list, end to end, from the values at the start of the run."""
+        return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, self._timings("at", p, y0))])
+
+    @functools.cached_property
+    def event_owners(self) -> np.ndarray:
+        """For each of the `event_times`, the number of its event."""
+        if not self.events:
+            return np.zeros(0, int)
+        times = jax.eval_shape(functools.partial(self._timings, "at"), self.p, self.y0)
+        return np.repeat(np.arange(len(times)), np.array([x.size for x in times], int))
+
+    def event_repeats(self, p: Parameters, y0: State) -> tuple[jax.Array, jax.Array]:
+        """`every` and `until` for each of the `event_times`; both empty if no event repeats."""
+        if not self.repeats:
+            return jnp.zeros(0), jnp.zeros(0)
+        every, until = (jnp.stack(self._timings(key, p, y0)) for key in ("every", "until"))
+        return every[self.event_owners], until[self.event_owners]
+
+    def event_conditions(self, t: Scalar, y: State, p: Parameters, y0: State) -> list[jax.Array]:
+        """Whether each of the `conditions` holds."""
+        values = {i: self._at(x.formula, t, y, p, y0) for i, x in self.conditions.items()}
+        for i in (i for i, value in values.items() if np.shape(value)):
+            raise SweepError(
+                f"events[{i}].when is a condition on each element of an array. Make it one "
+                "condition, such as sum(I) > 100, max(I) > 100 or I[0] > 100."
+            )
+        return [value if value.dtype == bool else value != 0 for value in values.values()]
+
+    def event_shapes(self, i: int) -> dict[Address, tuple[int, ...]]:
+        """The shape of all that event `i` sets."""
+        shapes = self.states.shapes | self.parameters.shapes
+        return {address: address.shape_in(shapes) for address in self.events[i].changes}
+
+    def event_values(
+        self, i: int, t: Scalar, y: State, p: Parameters, y0: State
+    ) -> dict[Address, jax.Array]:
+        """The new values that event `i` would give at this moment."""
+        values = {}
+        for address, shape in self.event_shapes(i).items():
+            new = self._at(self.events[i].changes[address], t, y, p, y0)
+            if np.shape(new) not in ((), shape):
+                raise SweepError(
+                    f"events[{i}].set.{address} has the shape {np.shape(new)}, but needs {shape}."
+                )
+            values[address] = jnp.broadcast_to(jnp.asarray(new, dtype=float), shape)
+        return values
+
+    def with_changes(
+        self, values: Mapping[Address, Scalar], y: State, p: Parameters
+    ) -> tuple[jax.Array, jax.Array]:
+        """`y` and `p` with these `event_values`."""
+        after = {False: jnp.asarray(y), True: jnp.asarray(p)}
+        for address, new in values.items():
+            is_parameter = address.name in self.parameters.shapes
+            layout, old = self.parameters if is_parameter else self.states, after[is_parameter]
+            first = int(layout.positions(address.name, address.index)[0])
+            after[is_parameter] = jnp.concatenate(
+                [old[:first], jnp.ravel(new), old[first + np.size(new) :]]
+            )
+        return after[False], after[True]
 
     def apply_event(
         self, i: int, t: Scalar, y: State, p: Parameters, y0: State
     ) -> tuple[jax.Array, jax.Array]:
         """`y` and `p` just after event `i`."""
-        after = {False: jnp.asarray(y), True: jnp.asarray(p)}
-        for address, change in self.events[i].changes.items():
-            if callable(change):
-                new = change(t, *self._values(y, p))
-            else:
-                new = self.value(change, t, y, p, y0)
-            is_parameter = address.name in self.parameters.shapes
-            layout = self.parameters if is_parameter else self.states
-            shape = address.shape_in(layout.shapes)
-            if np.shape(new) not in ((), shape):
-                raise SweepError(
-                    f"events[{i}].set.{address} has the shape {np.shape(new)}, but needs {shape}."
-                )
-            new = jnp.broadcast_to(jnp.asarray(new, dtype=float), shape)
-            first = int(layout.positions(address.name, address.index)[0])
-            old = after[is_parameter]
-            after[is_parameter] = jnp.concatenate(
-                [old[:first], new.reshape(-1), old[first + new.size :]]
-            )
-        return after[False], after[True]
+        return self.with_changes(self.event_values(i, t, y, p, y0), y, p)
+
+    def _at(self, formula: Formula, t: Scalar, y: State, p: Parameters, y0: State) -> jax.Array:
+        if callable(formula):
+            return jnp.asarray(formula(t, *self._values(y, p)))
+        return self.value(formula, t, y, p, y0)
+
+    def _timings(self, key: str, p: Parameters, y0: State) -> list[jax.Array]:
+        """Each event's `at`, `every` or `until`; infinity where it has none."""
+        values, timings = self._start_values(p, y0), []
+        for i, given in enumerate(getattr(event, key) for event in self.events):
+            time = given(values) if callable(given) else np.inf if given is None else given
+            if np.ndim(time) > (key == "at"):
+                wanted = "one time, or a list of times" if key == "at" else "one time"
+                raise SweepError(f"events[{i}].{key} must be {wanted}.")
+            timings.append(jnp.asarray(time, float))
+        return timings
 
     def span(self, time: object = None) -> tuple[float, float]:
         """Start and end of a run: `time` if given, or else the model's own."""
@@ -244,6 +299,8 @@ class Flat:
             self._traced("disease_free", self.disease_free, p, y)
         if self.events:
             self._traced("events", self.event_times, p, y)
+            self._traced("events", self.event_repeats, p, y)
+            self._traced("events", self.event_conditions, 0.0, y, p, y)
         for i in range(len(self.events)):
             self._traced(f"events[{i}]", functools.partial(self.apply_event, i), 0.0, y, p, y)
 

@@ -49,8 +49,12 @@ def reversible(request: Request, backend: Backend, solver: Solver) -> Source:
         raise SweepError(
             'mode "reverse" cannot follow conditions on t, or inputs. Use mode "forward".'
         )
-    if trajectory.tallies.size:
-        raise SweepError('mode "reverse" cannot follow per_interval(). Use mode "forward".')
+    flat, names = request.inputs.flat, {item.name for item in request.shapes}
+    beyond = [f"{name}()" for name in ("per_interval", "first_time") if name in names]
+    beyond += ['events with "when"'] if flat.conditions else []
+    beyond += ['events with "every"'] if flat.repeats else []
+    if beyond:
+        raise SweepError(f'mode "reverse" cannot follow {beyond[0]}. Use mode "forward".')
     segments = trajectory.segments + trajectory.is_segmented
 
     def run(rows: Rows, arguments: Arguments) -> tuple[Items, Array]:
@@ -93,14 +97,14 @@ def _differentiable(
             'it as a comparison and use mode "forward", or write it with min or max, or as a '
             "smooth switch such as 1/(1 + exp(-(I - 100)))."
         )
-    shapes = {Call("peak_time", (formula,)): () for formula in trajectory.peaks}
+    shapes = {Call("peak_time", (x,)): shape for x, shape in trajectory.peaks.shapes.items()}
     search = source(replace(request, shapes=shapes, addresses=()), backend) if shapes else None
 
     def peak_times(rows: Rows, arguments: Arguments) -> tuple[Array, Array | int]:
         if search is None:
             return rows[:, :0], 0
         found, status = search(rows, arguments._replace(times=np.zeros(0)))
-        times = backend.xp.stack([found[item] for item in shapes], axis=1)
+        times = backend.xp.hstack([found[item].reshape(len(rows), -1) for item in shapes])
         return times if backend.xp is np else _first_order(times), status
 
     return trajectory, peak_times
@@ -136,7 +140,7 @@ def _with_sensitivities(request: Request, backend: Backend) -> Source:
         return sizes[:, None] * units, sizes
 
     system = Sensitivities(trajectory, directions, group)
-    solve = backend.solve(system, (row_size + len(trajectory.peaks), shared_size + appended))
+    solve = backend.solve(system, (row_size + trajectory.peaks.size, shared_size + appended))
 
     def blocks(parts: list[Array]) -> Array:
         """The values from the first group, then the derivatives from all."""

@@ -12,6 +12,7 @@ from sweep.errors import SweepError, located, suggest
 from sweep.expression import FUNCTIONS, Call, Expr, Name, Number, check, evaluate, parse, text, walk
 from sweep.expression.tree import children
 from sweep.model import Address, Flat, Inputs
+from sweep.model.events import check_condition
 from sweep.outputs.rt import with_rt
 from sweep.system.graph import ModelGraph
 from sweep.system.request import SERIES
@@ -20,19 +21,26 @@ from sweep.system.request import SERIES
 Formulas = Mapping[str, str] | Sequence[str] | str
 
 R0 = Call("R0", ())
-ALONG_RUN = ("final", "peak", "peak_time", "integral", "series", "at", "per_interval")
+ALONG_RUN = ("final", "peak", "peak_time", "integral", "series", "at", "per_interval", "first_time")
 AT_EQUILIBRIUM = ("equilibrium", "dominant_eigenvalue")
 SLOPES = ("elasticity", "derivative")
 _REDUCTIONS = ("sum", "min", "max")
 _EXAMPLES = {name: f"{name}(I)" for name in (*ALONG_RUN, "equilibrium")} | {
     "at": "at(I, 30)",
+    "integral": "integral(I), or integral(I, 7, 14) from one time to another",
+    "first_time": "first_time(I > 100)",
     "per_interval": "per_interval(beta*S*I/N)",
     "dominant_eigenvalue": "dominant_eigenvalue()",
     "R0": "R0 or R0(malaria)",
     "elasticity": "elasticity(R0, beta)",
     "derivative": "derivative(R0, beta)",
 }
-_ARGUMENTS = {"at": (2,), "dominant_eigenvalue": (0,), "R0": (0, 1)} | dict.fromkeys(SLOPES, (1, 2))
+_ARGUMENTS = {
+    "at": (2,),
+    "integral": (1, 3),
+    "dominant_eigenvalue": (0,),
+    "R0": (0, 1),
+} | dict.fromkeys(SLOPES, (1, 2))
 
 
 def named(outputs: Formulas) -> dict[str, str]:
@@ -167,11 +175,13 @@ class Output:
         for arg in call.args:
             check(arg, flat.names, self._place)
         shapes = [self._shape(arg, {}) for arg in call.args] or [()]
-        if call.name.startswith("peak") and shapes[0]:
-            inner = text(call.args[0])
-            raise self._error(f"asks for the peak of an array. Write {call.name}(sum({inner})).")
-        if call.name == "at" and (shapes[1] or ModelGraph.of(flat).varies(call.args[1])):
-            raise self._error("needs one time for at(): a number, or a formula in the parameters.")
+        if call.name == "first_time":
+            check_condition(call.args[0], flat.names, self._place)
+        if any(shapes[1:]) or any(map(ModelGraph.of(flat).varies, call.args[1:])):
+            times = "one time" if call.name == "at" else "one time at each end"
+            raise self._error(
+                f"needs {times} for {call.name}(): a number, or a formula in the parameters."
+            )
         return shapes[0]
 
     def _slope(self, call: Call) -> Derivative:

@@ -84,7 +84,8 @@ class Pipeline:
         status, results = _union(good, statuses), {}
         for output in self._outputs:
             failed = _union(good, {_key(need): statuses[_key(need)] for need in needs(output)}) != 0
-            results[output.name], undefined = _marked(xp, values[output.name], failed)
+            may_be_never = any(item.name == "first_time" for item in output.items.values())
+            results[output.name], undefined = _marked(xp, values[output.name], failed, may_be_never)
             status = status | undefined * np.int32(Status.UNDEFINED_OUTPUT)
         for (item, _), runs in found.items():
             if item.name == "negative":
@@ -113,9 +114,12 @@ def _union(good: Array, statuses: Mapping[Key, Array]) -> Array:
     return functools.reduce(lambda a, b: a | b, statuses.values(), good)
 
 
-def _marked(xp: ModuleType, value: Array, failed: Array) -> tuple[Array, Array]:
-    """`value` with NaN where it failed or is infinite, and which other runs have any NaN."""
-    finite = xp.isfinite(value)
+def _marked(xp: ModuleType, value: Array, failed: Array, may_be_never: bool) -> tuple[Array, Array]:
+    """`value` with NaN where it failed or is infinite, and which other runs have any NaN.
+
+    Infinity is an answer for a time that `may_be_never`.
+    """
+    finite = ~xp.isnan(value) if may_be_never else xp.isfinite(value)
     if xp is np and finite.all() and not failed.any():
         return value, failed
     undefined = ~finite.reshape(len(value), -1).all(axis=1) & ~failed

@@ -25,6 +25,7 @@ from sweep.outputs.formulas import SLOPES, Formulas, Output, named
 from sweep.outputs.pipeline import Pipeline, Source, fused, requests_of
 from sweep.system.graph import ModelGraph, describe
 from sweep.system.request import INTEGRALS, SERIES, Request
+from sweep.system.schedule import refuse_unending
 from sweep.system.smoothness import warn_of_instants
 from sweep.task import Choice, Field, Stop
 
@@ -73,6 +74,8 @@ class Plan:
         if not any(output.is_series for output in self.outputs):
             self.times = np.zeros(0)
         self._check_covered()
+        if "equilibrium" in self._sources:
+            refuse_unending(self.flat, "equilibrium() or dominant_eigenvalue()")
         self.coords = self._coords()
         self.fields = {output.name: self._field(output) for output in self.outputs}
 
@@ -199,21 +202,28 @@ class Plan:
             coords["parameter"] = np.array([str(a) for a in self._by])
         return coords | self.flat.coordinates(d for output in self.outputs for d in output.dims)
 
+    def _check_times(self, output: Output, times: list[float]) -> None:
+        for time in times:
+            if not self.span[0] <= time <= self.span[1]:
+                raise SweepError(
+                    f"outputs.{output.name} is at time {time:g}, but the run is from "
+                    f"{self.span[0]:g} to {self.span[1]:g}. Change one of them."
+                )
+        if times != sorted(times):
+            raise SweepError(
+                f"outputs.{output.name} is from {times[0]:g} to {times[1]:g}. Swap the two times."
+            )
+
     def _field(self, output: Output) -> Field:
         attrs, item = {"formula": output.formula}, output.items.get(output.tree)
-        if item and item.name == "peak_time":
+        if item and item.name in ("peak_time", "first_time"):
             attrs["units"] = self.model.time_unit
         elif item and item.args and item.name not in (*INTEGRALS, "R0"):
             attrs["units"] = self.model.units.get(text(item.args[0]), "")
         for item in output.shapes:
             if item.name == "R0":
                 attrs |= self._r0.attrs()
-            time = item.args[-1] if item.name == "at" else None
-            if isinstance(time, Number) and not self.span[0] <= time.value <= self.span[1]:
-                raise SweepError(
-                    f"outputs.{output.name} is at time {time.value:g}, but the run is from "
-                    f"{self.span[0]:g} to {self.span[1]:g}. Change one of them."
-                )
+            self._check_times(output, [x.value for x in item.args[1:] if isinstance(x, Number)])
         shape = output.shape + self.times.shape * output.is_series
         dims = output.dims + ("time",) * output.is_series
         return Field(shape, dims, attrs={key: value for key, value in attrs.items() if value})

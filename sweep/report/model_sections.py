@@ -1,6 +1,7 @@
 """The parts of a report that state a model and its R0 in symbols."""
 
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from sweep.analysis.r0 import formula
 from sweep.analysis.r0.reproduction import ReproductionNumber
 from sweep.expression import text
 from sweep.model import Flat
+from sweep.model.events import Formula
 from sweep.report.document import Notice, Section, Text, listed
 from sweep.report.equations import Equations, in_order, rate_of
 from sweep.report.names import Symbol
@@ -31,16 +33,34 @@ def add_equations(section: Section, flat: Flat, *, with_values: bool = True) -> 
         shown = dict(itertools.islice(found.definitions.items(), _MOST_EQUATIONS))
         section.add(Text("The model defines"), definitions=in_order(flat, _named(shown)))
     if flat.events:
-        times = np.asarray(flat.event_times(flat.p, flat.y0)).tolist()
-        if not with_values:
-            pairs = zip(times, flat.events, strict=True)
-            times = ["set by parameters" if callable(event.at) else at for at, event in pairs]
         rows = [
-            [at, str(address), "a Python function" if callable(new) else text(new)]
-            for at, event in zip(times, flat.events, strict=True)
+            [when, str(address), _formula(new)]
+            for when, event in zip(_occasions(flat, with_values), flat.events, strict=True)
             for address, new in event.changes.items()
         ]
         section.add(events=ReportTable(["time", "name", "becomes"], rows, "Events.", 6))
+
+
+def _formula(given: Formula) -> str:
+    return "a Python function" if callable(given) else text(given)
+
+
+def _occasions(flat: Flat, with_values: bool) -> Iterator[str | float]:
+    """When each event happens: a time, or else words."""
+    times = np.asarray(flat.event_times(flat.p, flat.y0))
+    every, until = map(np.asarray, flat.event_repeats(flat.p, flat.y0))
+    for i, event in enumerate(flat.events):
+        own = flat.event_owners == i
+        if when := event.when:
+            yield f"{'the first time that' if when.once else 'when'} {_formula(when.formula)}"
+        elif not with_values and any(map(callable, (event.at, event.every, event.until))):
+            yield "set by parameters"
+        elif own.sum() == 1 and event.every is None:
+            yield times[own].item()
+        else:
+            words = ", ".join(f"{time:g}" for time in times[own])
+            words += "" if event.every is None else f", then every {every[own][0]:g}"
+            yield words + ("" if event.until is None else f" until {until[own][0]:g}")
 
 
 def add_values(section: Section, flat: Flat) -> None:

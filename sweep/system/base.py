@@ -13,6 +13,7 @@ from sweep.numerics.arithmetic import with_slope
 from sweep.numerics.roots import Curve, crossing_in_step
 
 # The first entries of every auxiliary state: the ends of the segment, and whether the run is over.
+# That is 0 or 1, or else the `Status` with which it has failed.
 START, STOP, DONE = range(3)
 # The next entry, in a system that has margins: 1 + the index of the one that ended the segment.
 CROSSED = 3

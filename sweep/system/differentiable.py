@@ -36,24 +36,27 @@ class DifferentiableTrajectory(Trajectory):
 
     def __init__(self, request: Request, locate: bool = True) -> None:
         super().__init__(request, locate)
-        self.segments += len(self.peaks)
+        self.segments += self.peaks.size
         self._only_peaks = all(item.name.startswith("peak") for item in request.shapes)
         self._only_peaks &= not self.has_margins
 
     def next_segment(self, y: State, aux: Aux) -> tuple[jax.Array, jax.Array]:
         parts, t = self._aux.unpack(aux), self._end(y, aux)
+        parts["undefined"] *= self._if_smooth(y, aux)
         y = y + variation(t) * self.rates(t, y, aux)
         if self.has_margins:
             # The break that was planned has not been reached.
             parts |= {x: jnp.where(aux[CROSSED] > 0, 0.0, parts[x]) for x in ("is_break", "tie")}
+            parts |= self._peaks_at_threshold(t, aux, parts)
         at_break = parts["is_break"] > 0
         parts |= self._peaks_here(t, y, aux, parts, aux[START] < t, at_break)
         parts |= self._peaks_at_crossing(t, y, aux, parts)
         y, parts = self._across(t, y, aux, parts)
         aux = self._aux.pack(parts)
         has_settled = (parts["stop"] > t) | (parts["done"] > 0)
-        parts |= self._peaks_here(t, y, aux, parts, has_settled, at_break) | self._read(t, y, aux)
-        return y - variation(t) * self.rates(t, y, aux), self._aux.pack(parts)
+        parts |= self._peaks_here(t, y, aux, parts, has_settled, at_break)
+        y, readings = self._read(t, y, aux)
+        return y - variation(t) * self.rates(t, y, aux), self._aux.pack(parts | readings)
 
     def peak_quantities(self, t: Scalar, y: State, aux: Aux) -> jax.Array:
         return jnp.zeros(0)
@@ -67,35 +70,76 @@ class DifferentiableTrajectory(Trajectory):
     def _item(self, item: Call, y: State, aux: Aux, found: Array) -> Scalar:
         if item.name not in ("peak", "peak_time"):
             return super()._item(item, y, aux, found)
-        return self._aux.pick(aux, item.name)[self.peaks.index(item.args[0])]
+        return self.peaks.pick(self._aux.pick(aux, item.name), item.args[0])
 
     def _end(self, y: State, aux: Aux) -> Scalar:
         """The end of the segment. At a crossing of g(t, y) = 0, it moves by -dg / (dg/dt)."""
-        if not self._surfaces:
+        if not self.has_margins:
             return aux[STOP]
-        surfaces, t, sides = self._surfaces, stop_gradient(aux[STOP]), self._sides(aux)
+        t, found = stop_gradient(aux[STOP]), []
+        if surfaces := self._surfaces:
+            sides = self._sides(aux)
 
-        def levels(t: Scalar, y: State) -> jax.Array:
-            return surfaces.levels(self._point(self._inside(t, aux), y, aux), sides)
+            def levels(t: Scalar, y: State) -> jax.Array:
+                return surfaces.levels(self._point(self._inside(t, aux), y, aux), sides)
 
-        # The end of a slide, where the rates do not jump, may stay put, as may a start from 0.
-        speeds = stop_gradient(self._along_run(levels, aux)(t, y))
-        counts = (aux[CROSSED] == 1 + np.arange(surfaces.count)) & (sides.side != 0) & (speeds != 0)
-        shifts = jnp.where(counts, variation(levels(t, y)) / jnp.where(counts, speeds, 1.0), 0.0)
+            # The end of a slide, where the rates do not jump, may stay put, as may a start from 0.
+            counts = (aux[CROSSED] == 1 + np.arange(surfaces.count)) & (sides.side != 0)
+            found.append((levels(t, y), self._along_run(levels, aux)(t, y), counts))
+        if self._thresholds:
+            found.append(self._threshold_reached(y, aux))
+        level, speed, counts = (jnp.concatenate(parts) for parts in zip(*found, strict=True))
+        counts &= speed != 0
+        shifts = variation(level) / stop_gradient(jnp.where(counts, speed, 1.0))
         # One that the last break has brought about moves with that.
         otherwise = jnp.where(aux[START] == t, aux[START], t)
-        crossing = jnp.where(counts.any(), t - shifts.sum(), otherwise)
+        crossing = jnp.where(counts.any(), t - jnp.where(counts, shifts, 0.0).sum(), otherwise)
         return jnp.where(aux[CROSSED] > 0, crossing, aux[STOP])
+
+    def _threshold_reached(self, y: State, aux: Aux) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The levels, their speeds, and which was reached by the run rather than by a switch."""
+        thresholds, t = self._thresholds, stop_gradient(aux[STOP])
+        assert thresholds
+
+        def levels(t: Scalar, y: State) -> jax.Array:
+            return thresholds.levels(self._place(t, y, aux))
+
+        counts = self._crossed(aux[CROSSED]) & ~((aux[START] == t) & thresholds.is_switched)
+        return levels(t, y), self._along_run(levels, aux)(t, y), counts
+
+    def _if_smooth(self, y: State, aux: Aux) -> Scalar:
+        """1, or NaN if a level has jumped to 0, as floor(I) does: that hides how the time moves."""
+        if not (self._thresholds and self.has_margins):
+            return 1.0
+        level, speed, counts = stop_gradient(self._threshold_reached(y, aux))
+        length = stop_gradient(self._aux.pick(aux, "t1") - self._aux.pick(aux, "t0"))
+        near = jnp.sqrt(jnp.finfo(level.dtype).eps) * length
+        is_smooth = (abs(level) <= abs(speed) * near) & (speed != 0)
+        # A level that has rested at 0 leaves it smoothly, and perhaps with no speed.
+        is_smooth |= (self._aux.pick(aux, "sign") == 0) & (abs(level) < near)
+        return jnp.where((counts & ~is_smooth).any(), jnp.nan, 1.0)
+
+    def _peaks_at_threshold(self, t: Scalar, aux: Aux, parts: Parts) -> Parts:
+        """A peak at which an event may fire is at a break. It is read there, and only there."""
+        if not (self.peaks.size and self._flat.conditions):
+            return {}
+        is_reached = self._crossed(aux[CROSSED]).any()
+        near = abs(parts["found_times"] - t) <= _NEAR * (parts["t1"] - parts["t0"])
+        return {
+            "is_break": jnp.where(is_reached, 1.0, parts["is_break"]),
+            "found_times": jnp.where(is_reached & near, stop_gradient(t), parts["found_times"]),
+            "peak": jnp.where(is_reached & near & (aux[START] < t), -np.inf, parts["peak"]),
+        }
 
     def _peaks_at_crossing(self, t: Scalar, y: State, aux: Aux, parts: Parts) -> Parts:
         """A corner on a surface moves with the crossing. No later reading replaces it."""
-        if not (self.peaks and self._surfaces):
+        if not (self.peaks.size and self._surfaces):
             return {}
         near = abs(parts["found_times"] - t) <= _NEAR * (parts["t1"] - parts["t0"])
         here = near & (aux[CROSSED] > 0) & (aux[CROSSED] <= self._surfaces.count)
-        values = joined([self._value(x, self._inside(t, aux), y, aux) for x in self.peaks])
+        values = joined([self._value(x, self._inside(t, aux), y, aux) for x in self.peaks.formulas])
         # A formula with a condition of its own could be read on the wrong side of it.
-        values *= np.array([np.nan if x in self.smoothness.kinked else 1.0 for x in self.peaks])
+        values *= np.where(self.peaks.among(self.smoothness.kinked), np.nan, 1.0)
         return {
             "peak": jnp.where(here, values, parts["peak"]),
             "peak_time": jnp.where(here, t, parts["peak_time"]),
@@ -113,15 +157,15 @@ class DifferentiableTrajectory(Trajectory):
     def _more_aux(self) -> PartShapes:
         """`tie` and `undefined` are 0. Their derivatives are NaN at a tie, and after one."""
         flags: PartShapes = dict.fromkeys(("is_break", "tie", "undefined"), ())
-        return flags | dict.fromkeys(("found_times", "peak", "peak_time"), (len(self.peaks),))
+        return flags | dict.fromkeys(("found_times", "peak", "peak_time"), (self.peaks.size,))
 
     def _first_parts(self, row: Row, shared: Shared, perturbation: Array | None) -> Parts:
         parts = super()._first_parts(row, shared, perturbation)
-        if self._flat.events:
+        if len(self.schedule.owners):
             # An event at the very start can only move later.
-            first = earliest(parts["event_times"])
+            first = earliest(parts["times"])
             parts["start"] = parts["stop"] = jnp.where(first == parts["t0"], first, parts["t0"])
-        found_times = row[len(row) - len(self.peaks) :]
+        found_times = row[len(row) - self.peaks.size :]
         return parts | {"is_break": 1.0, "found_times": found_times, "peak": -np.inf}
 
     def _rates(self, t: Scalar, y: State, aux: Aux) -> Parts:
@@ -136,7 +180,7 @@ class DifferentiableTrajectory(Trajectory):
         stop = earliest(joined([change, self._stops_after(t, change, parts), peaks]))
         # Where only peaks are wanted, the run ends at the last of them.
         over = ~ahead.any() if self._only_peaks else t >= parts["t1"]
-        segment = self._segment(t, stop, over & (breaks[0] > t))
+        segment = self._segment(t, stop, over & (breaks[0] > t), parts)
         tie = _tie(breaks, tiny) if self.schedule.switches else 0.0
         return segment | {
             "is_break": jnp.where(change <= segment["stop"] + tiny, 1.0, 0.0),
@@ -161,9 +205,9 @@ class DifferentiableTrajectory(Trajectory):
         self, t: Scalar, y: State, aux: Aux, parts: Parts, counts: Mask, at_break: Mask
     ) -> Parts:
         """The peaks that lie at `t`, seen from within the segment of `aux`, if that side counts."""
-        if not self.peaks:
+        if not self.peaks.size:
             return {}
-        pairs = [self._peak(formula, t, y, aux, at_break) for formula in self.peaks]
+        pairs = [self._peak(formula, t, y, aux, at_break) for formula in self.peaks.formulas]
         values, times = map(joined, zip(*pairs, strict=True))
         here = counts & (abs(parts["found_times"] - t) <= resolution(parts["t0"], parts["t1"]))
         better = here & ~(values <= parts["peak"])
@@ -182,6 +226,7 @@ class DifferentiableTrajectory(Trajectory):
 
         value, time, slope_of = height(t, y), t, self._along_run(height, aux)
         slope, curvature = slope_of(t, y), self._along_run(slope_of, aux)(t, y)
+        time = jnp.broadcast_to(time, value.shape)
         if Call("peak_time", (formula,)) in self.values:
             # Between breaks, the peak moves so that its slope stays 0.
             shift = variation(slope / jnp.where(at_break, 1.0, curvature))

@@ -130,6 +130,14 @@ class ModelNodes:
         as_number = np.frompyfunc(lambda x: self.graph.select(x, 1.0, 0.0) if x.truth else x, 1, 1)
         return list(map(as_number, self.definitions.values()))
 
+    def conditions(self, formulas: Sequence[Expr] = ()) -> list[Node]:
+        """The truth of each event's condition, and then of each element of some `formulas`."""
+        own, given = [], (self.t, self.y, self.p, self.y0)
+        if self._flat.conditions:
+            own = flatten(self.graph, self._flat.event_conditions, *given)
+        others = [~self.graph.op("eq", x, 0.0) for x in nodes_of(*self.formulas(formulas))]
+        return nodes_of(*own, others)
+
     def _functions(self) -> tuple:
         return self.rates, self.definitions, self.new_infections, self.disease_free
 
@@ -321,7 +329,15 @@ def without_collection() -> Iterator[None]:
 
 def _names(flat: Flat) -> list:
     pathogens = [(name, states.tolist()) for name, states in flat.pathogens.items()]
-    return [list(flat.names.items()), flat.infected.tolist(), pathogens]
+    names = [list(flat.names.items()), flat.infected.tolist(), pathogens]
+    options = [
+        (i, x.once, x.holds_before, x.is_persistent, x.fixes_values)
+        for i, x in flat.conditions.items()
+    ]
+    # Only a model whose events do not have one time each has this part.
+    if (owners := flat.event_owners.tolist()) != list(range(len(flat.events))):
+        names += [owners, options]
+    return names
 
 
 def _everything(flat: Flat, t: Scalar, y: State, p: Parameters, y0: State, fixed: Array) -> tuple:
@@ -331,6 +347,8 @@ def _everything(flat: Flat, t: Scalar, y: State, p: Parameters, y0: State, fixed
         Inputs(flat)(np.zeros(0), fixed),
         flat.event_times(p, y0),
         [flat.apply_event(i, t, y, p, y0) for i in range(len(flat.events))],
+        flat.event_repeats(p, y0),
+        flat.event_conditions(t, y, p, y0),
         flat.definitions(t, y, p),
         flat.new_infections(t, y, p) if flat.declares_new_infections else None,
         flat.disease_free(p, y0) if flat.declares_disease_free else None,

@@ -27,7 +27,8 @@ _MOST_CONDITIONS = 256
 class Smoothness:
     """Of the rates, with some `integrands` beside them, and of the formulas whose `peaks` count.
 
-    `others` are the formulas that are only read. Without `locate`, there are no surfaces.
+    `others` are the formulas that are only read, and `awaited` the conditions of `first_time`.
+    Without `locate`, there are no surfaces.
 
     Attributes:
         switches, pulses: the conditions on `t`, and the centres of smooth pulses, as functions of
@@ -49,9 +50,11 @@ class Smoothness:
         peaks: Sequence[Expr] = (),
         others: Sequence[Expr] = (),
         locate: bool = True,
+        awaited: Sequence[Expr] = (),
     ) -> "Smoothness":
         """It warns where conditions on `t` may go unseen."""
-        graph, given = ModelGraph.of(flat), (tuple(integrands), tuple(peaks), tuple(others), locate)
+        graph = ModelGraph.of(flat)
+        given = tuple(integrands), tuple(peaks), tuple(others), locate, tuple(awaited)
         found = graph.kept((Smoothness, *given), lambda: Smoothness(graph, *given))
         if found.obstacle and uses_time(flat, [*integrands, *peaks]):
             warn(
@@ -67,6 +70,7 @@ class Smoothness:
         peaks: Sequence[Expr],
         others: Sequence[Expr],
         locate: bool,
+        awaited: Sequence[Expr],
     ) -> None:
         self.switches: Switches | None = None
         self.pulses: Switches | None = None
@@ -88,7 +92,12 @@ class Smoothness:
                     self.kinked.remove(formula)
                 if _is_linear(value, t, y):
                     self.nonlinear.remove(formula)
-            given = nodes_of(rates, *heights), t, y, nodes_of(nodes.p, nodes.y0)
+            given = (
+                nodes_of(rates, *heights, nodes.conditions(awaited)),
+                t,
+                y,
+                nodes_of(nodes.p, nodes.y0),
+            )
             self.switches = Switches(*given) or None
             self.pulses = Switches(*given, centres) or None
         except Unsupported as reason:

@@ -44,7 +44,8 @@ def _level(node: Node) -> Level | None:
     return None
 
 
-def _corners(timed: list[Node], t: Node) -> list[Level]:
+def corners(timed: list[Node], t: Node) -> list[Level]:
+    """The levels at which any of the functions of time in `timed` jumps or kinks."""
     return list(filter(None, map(_level, timed)))
 
 
@@ -66,7 +67,7 @@ class Switches:
         t: Node,
         y: Nodes,
         constants: Nodes,
-        marks: Callable[[list[Node], Node], list[Level]] = _corners,
+        marks: Callable[[list[Node], Node], list[Level]] = corners,
     ) -> None:
         levels = list(dict.fromkeys(marks(of_time_alone(outputs, t, y), t)))
         slopes = jacobian([level for level, _ in levels], [t])[:, 0]

@@ -52,11 +52,13 @@ def rule(kind, name, formula):
     return element(f"{kind}Rule", maths(formula), variable=name)
 
 
-def event(trigger, changes, more="", initially="true", early="true"):
+def event(trigger, changes, more="", initially="true", early="true", persistent="true"):
     assignments = "".join(
         element("eventAssignment", maths(new), variable=name) for name, new in changes.items()
     )
-    inside = element("trigger", maths(trigger), initialValue=initially, persistent="true") + more
+    inside = (
+        element("trigger", maths(trigger), initialValue=initially, persistent=persistent) + more
+    )
     inside += element("listOfEventAssignments", assignments)
     return element("event", inside, useValuesFromTriggerTime=early)
 
@@ -295,10 +297,29 @@ def doubling(count):
 
 COMP = 'xmlns:c="http://www.sbml.org/sbml/level3/version1/comp/version1" c:required="true"'
 DRIFT = rule("rate", "x", "1")
+
+
+@pytest.mark.parametrize(
+    "events, expected",
+    [
+        ([event("x > 2", {"x": "0", "y": "y + 1"})], 3),
+        ([event("time > y", {"y": "y + 1"})], 5),
+        ([event("sin(time) < 0", {"y": "time"})], math.pi),
+        ([event("x > 0", {"y": "7"})], 1),
+        ([event("x > 0", {"y": "7"}, initially="false")], 7),
+        ([event("x > 5", {"x": "0"}), event("x > 5", {"y": "x"})], 5),
+        ([event("x > 5", {"x": "0"}), event("x > 5", {"y": "x"}, early="false")], 0),
+        ([event("x > 5", {"x": "0"}), event("x > 5", {"y": "x"}, persistent="false")], 1),
+    ],
+)
+def test_triggers_on_what_changes(load, events, expected):
+    """x rises from 1 at the rate 1, until time 4.5."""
+    model = load(with_x(Rules=DRIFT, Events=events))
+    result = sweep.run(model, outputs={"y": "final(y)"}, time=4.5, progress=False)
+    assert result.y.item() == pytest.approx(expected)
+
+
 REFUSED = {
-    "state-triggered": with_x(Rules=DRIFT, Events=event("x > 2", {"y": "0"})),
-    'depends on "y"': with_x(Events=event("time > y", {"y": "y + 1"})),
-    "cannot be solved for": with_x(Events=event("sin(time) > 0", {"y": "0"})),
     "event 1 uses a delay": with_x(
         Events=event("time > 1", {"y": "0"}, element("delay", maths("2")))
     ),

@@ -132,7 +132,6 @@ def test_what_does_not_compile_runs_on_diffrax_and_says_why():
         ("gama * 2", {}, 'Did you mean "gamma"'),
         ("I[0]", {}, r"changes during a run.*final\(I\)"),
         ("t", {}, "changes during a run"),
-        ("peak(I)", {}, r"peak\(sum\(I\)\)"),
         ("at(I)", {}, r"at\(I, 30\)"),
         ("at(I, 300)", {}, "from 0 to 100"),
         ("at(I, S[0])", {}, "one time"),

@@ -80,6 +80,7 @@ class BatchStepper:
         y, aux = each(self.system.next_segment)(runs.y, runs.aux)
         limited = (runs.steps >= self._limits.max_steps) & (aux[DONE] == 0)
         status = jnp.where(limited, jnp.int32(Status.STEP_LIMIT), runs.status)
+        status = jnp.where(aux[DONE] > 1, aux[DONE].astype(jnp.int32), status)
         new = runs._replace(y=y, aux=aux, steps=runs.steps + 1, status=status)
         return either(due, self.with_first_step(new), runs)
 

@@ -1,4 +1,8 @@
-"""SBML events that are triggered by time, as the model's own events."""
+"""SBML events as the model's own events.
+
+If all triggers can be solved for the time, the events have times, which every kind of study can
+follow. Otherwise they all have conditions, so that those at one time still see each other.
+"""
 
 from typing import NamedTuple
 
@@ -6,11 +10,20 @@ import libsbml
 
 from sweep.errors import SweepError
 from sweep.expression import Expr, Name, Number, evaluate
-from sweep.formats.formulas import MAX_EVENTS, Definitions, names_in, within
+from sweep.formats.formulas import (
+    MAX_EVENTS,
+    Definitions,
+    EventAssignment,
+    check_size,
+    names_in,
+    starting,
+    within,
+)
 from sweep.formats.sbml.document import unsupported
 from sweep.formats.sbml.mathml import ONE, ZERO, apply
 from sweep.formats.sbml.quantities import Quantities
-from sweep.formats.sbml.triggers import Trigger, folded
+from sweep.formats.sbml.triggers import NotTimed, Trigger, folded
+from sweep.model.events import Condition
 
 # `time > 4` is still false at 4. A few units in the last place put the event after that time.
 _LATER = Number(1 + 2.0**-50)
@@ -23,6 +36,7 @@ class SbmlEvent(NamedTuple):
     place: str
     trigger: Expr
     true_at_first: bool
+    is_persistent: bool
     early: bool
     changes: dict[str, Expr]
 
@@ -59,6 +73,7 @@ def read_events(model: libsbml.Model, quantities: Quantities) -> list[SbmlEvent]
                 place,
                 formula(trigger.getMath(), place),
                 model.getLevel() < 3 or trigger.getInitialValue(),
+                model.getLevel() < 3 or trigger.getPersistent(),
                 event.getUseValuesFromTriggerTime(),
                 changes,
             )
@@ -66,7 +81,37 @@ def read_events(model: libsbml.Model, quantities: Quantities) -> list[SbmlEvent]
     return events
 
 
-def timed_events(
+def model_events(
+    events: list[SbmlEvent], quantities: Quantities, definitions: Definitions
+) -> list[dict[str, object]]:
+    """The events as `Model` takes them."""
+
+    def functions(changes: dict[str, Expr], place: str) -> dict[str, EventAssignment]:
+        return {key: EventAssignment(new, place, definitions, {}) for key, new in changes.items()}
+
+    try:
+        timed = _timed_events(events, quantities, definitions)
+    except NotTimed:
+        return [
+            {
+                "when": Condition(
+                    EventAssignment(event.trigger, event.place, definitions, {}),
+                    holds_before=event.true_at_first,
+                    is_persistent=event.is_persistent,
+                    fixes_values=event.early,
+                ),
+                "set": functions(_stored(event, quantities, definitions), event.place),
+            }
+            for event in events
+        ]
+    check_size((place, tree) for place, at, changes in timed for tree in (at, *changes.values()))
+    return [
+        {"at": starting(at, place, definitions, quantities.rates), "set": functions(changes, place)}
+        for place, at, changes in timed
+    ]
+
+
+def _timed_events(
     events: list[SbmlEvent], quantities: Quantities, definitions: Definitions
 ) -> list[tuple[str, Expr, dict[str, Expr]]]:
     """The place, the time and the new values of each time that an event may fire."""

@@ -6,14 +6,13 @@ from sweep.errors import SweepError, suggest
 from sweep.expression import Expr, Name
 from sweep.formats.formulas import (
     Definitions,
-    EventAssignment,
     FormulaFunction,
     check_size,
     names_in,
     starting,
 )
 from sweep.formats.sbml.document import unsupported
-from sweep.formats.sbml.events import read_events, timed_events
+from sweep.formats.sbml.events import model_events, read_events
 from sweep.formats.sbml.mathml import ZERO, Mathematics, apply, rate_name
 from sweep.formats.sbml.quantities import Quantities
 from sweep.model import Address, Model
@@ -34,8 +33,7 @@ def translate(model: libsbml.Model, name: str) -> Model:
     definitions = Definitions(trees, places)
     Definitions(trees | starts, places).check_chains(starts)
     values = {key: starting(tree, places[key], definitions, states) for key, tree in starts.items()}
-    events = timed_events(written, quantities, definitions)
-    check_size((place, tree) for place, at, changes in events for tree in (at, *changes.values()))
+
     translated = Model(
         FormulaFunction(states, places, definitions),
         initial={key: value for key, value in values.items() if key in states},
@@ -43,16 +41,7 @@ def translate(model: libsbml.Model, name: str) -> Model:
         definitions=FormulaFunction(
             {key: Name(key) for key in quantities.definitions}, places, definitions
         ),
-        events=[
-            {
-                "at": starting(at, place, definitions, states),
-                "set": {
-                    key: EventAssignment(new, place, definitions, {})
-                    for key, new in changes.items()
-                },
-            }
-            for place, at, changes in events
-        ],
+        events=model_events(written, quantities, definitions),
         name=name,
         description=model.getName(),
         descriptions=quantities.descriptions,

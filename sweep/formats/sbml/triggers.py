@@ -6,7 +6,6 @@ from typing import NamedTuple
 from sweep.expression import Apply, Call, Expr, Name, Number, evaluate
 from sweep.expression.tree import COMPARISONS, check_tree_size
 from sweep.formats.formulas import TIME, Definitions, names_in, within
-from sweep.formats.sbml.document import unsupported
 from sweep.formats.sbml.mathml import ONE, ZERO, apply
 
 MAX_THRESHOLDS = 50
@@ -16,6 +15,10 @@ _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
 _BEFORE = {"<": "<=", "<=": "<=", ">": ">", ">=": ">", "==": None}
 _AT = {op: op for op in _BEFORE}
 _AFTER = {"<": "<", "<=": "<", ">": ">=", ">=": ">=", "==": None}
+
+
+class NotTimed(Exception):
+    """The times at which a trigger turns true cannot be solved for before the run."""
 
 
 class Firing(NamedTuple):
@@ -47,12 +50,8 @@ class Trigger:
         self, tree: Expr, place: str, definitions: Definitions, changing: Collection[str]
     ) -> None:
         self.place, self.definitions = place, definitions
-        for name in sorted(definitions.reached([tree]) & {*changing}):
-            raise unsupported(
-                place,
-                f'a state-triggered event (its trigger depends on "{name}", which changes)',
-                "Trigger it by time, or write the switch with piecewise.",
-            )
+        if definitions.reached([tree]) & {*changing}:
+            raise NotTimed
         self.thresholds: list[Expr] = []
         self.visits = 0
         self.tree = self._solved(tree)
@@ -98,7 +97,7 @@ class Trigger:
                     op, left, right = _MIRRORED[op], right, left
                 if not self._is_timed(right):
                     return self._isolated(op, left, right)
-        raise self._too_hard()
+        raise NotTimed
 
     def _isolated(self, op: str, left: Expr, right: Expr) -> Expr:
         while (left := self._written_out(left)) != TIME:
@@ -116,7 +115,7 @@ class Trigger:
                 case Apply("*", (a, Number(scale)) | (Number(scale), a)) if scale > 0:
                     left, right = a, folded("/", right, Number(scale))
                 case _:
-                    raise self._too_hard()
+                    raise NotTimed
         self.thresholds.append(right)
         within(len(self.thresholds), MAX_THRESHOLDS, "times in one trigger")
         return apply(op, TIME, right)
@@ -128,7 +127,3 @@ class Trigger:
             case Apply("and" | "or" | "not" as op, args):
                 return folded(op, *(self._value(arg, time, side) for arg in args))
         return tree
-
-    def _too_hard(self) -> Exception:
-        cure = "Write it as comparisons of time with constants, such as time >= 30."
-        return unsupported(self.place, "a trigger whose times cannot be solved for", cure)
