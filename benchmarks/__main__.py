@@ -6,7 +6,16 @@ import sys
 
 from benchmarks import records
 
-NAMES = ("peers", "size", "elasticities", "control", "sensitivity", "fitting", "scale")
+NAMES = (
+    "peers",
+    "size",
+    "elasticities",
+    "control",
+    "sensitivity",
+    "fitting",
+    "scale",
+    "first_answer",
+)
 
 
 def main() -> None:
