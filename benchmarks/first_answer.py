@@ -150,9 +150,7 @@ def _call_times(model_file: Path, calls: int) -> dict[str, float]:
 def main() -> None:
     parser = records.options(__doc__)
     parser.add_argument("questions", nargs="*", help=f"some of: {'; '.join(QUESTIONS)}")
-    parser.add_argument(
-        "--repeats", type=int, default=2, help="warm runs, of which the best counts"
-    )
+    parser.add_argument("--repeats", type=int, default=2, help="warm runs; the best counts")
     parser.add_argument("--processor", action="store_true", help="processor time, not wall time")
     given = parser.parse_args()
     names = given.questions or (["run"] if given.quick else list(QUESTIONS))

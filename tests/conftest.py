@@ -3,10 +3,13 @@ import tempfile
 
 from hypothesis import HealthCheck, settings
 
-import sweep  # noqa: F401  (turns on float64 before any test makes an array)
+from sweep import cache  # it also turns on float64 before any test makes an array
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("SWEEP_CACHE", os.path.join(tempfile.gettempdir(), "sweep-test-cache"))
+# Tests patch the code that builds kernels, which a key of the source text cannot see.
+# tests/test_cache.py lifts this.
+cache._STARTED = 0.0
 
 settings.register_profile(
     "seeded",

@@ -6,8 +6,10 @@ from sweep.analysis.equilibria.equilibrium import Equilibrium, frozen_note
 from sweep.errors import warn
 from sweep.formats.loading import Source, as_model
 from sweep.model import Flat
+from sweep.waiting import working
 
 
+@working("finding the equilibria")
 def equilibria(model: Source) -> list[Equilibrium]:
     """The non-negative equilibria, unstable ones too: disease-free first, then by rising infection.
 
@@ -20,6 +22,7 @@ def equilibria(model: Source) -> list[Equilibrium]:
     return analyser.equilibria()
 
 
+@working("analysing")
 def analyze(model: Source, *, by: str | None = None) -> Analysis:
     """R0, the equilibria, the direction of the bifurcation at R0 = 1, and checks of the model.
 

@@ -17,6 +17,7 @@ from sweep._version import __version__
 from sweep.cli import streams
 from sweep.cli.options import ARGUMENTS
 from sweep.errors import SweepError, SweepWarning, suggest
+from sweep.waiting import working
 
 # Each command, and the module that holds it.
 COMMANDS = {
@@ -81,7 +82,7 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> object:
         try:
-            with _plain_warnings():
+            with _plain_warnings(), working("sweep"):
                 return super().invoke(ctx)
         except SweepError as error:
             raise Refusal(str(error)) from None

@@ -32,22 +32,22 @@ def bifurcate(
     model: "Model", vary: Sequence[str], output: str | None, no_plots: bool, force: bool
 ) -> None:
     """Follow the equilibria of MODEL as a parameter changes, and draw them."""
-    from sweep.api import bifurcation
-    from sweep.report.kinds import presentation_of
+    from sweep.report.kinds.bifurcation.tables import tables
+    from sweep.studies.bifurcation.compute import diagram
+    from sweep.studies.options import RunOptions
 
     ranges = parse_vary(vary)
     if output is not None:
         check_result_name(output)
     stem = "-".join(re.findall(r"\w+", f"{model.name} {' '.join(ranges)} branches"))
     path = Path(output) if output else RESULTS / f"{stem}.h5"
-    dataset = bifurcation.bifurcate(
-        model, ranges, path=path, force=force, experiment=options.command_line()
-    )
-    print_blocks(presentation_of(dataset.attrs["kind"]).summary(dataset), first=True)
-    # Only a result that was read from a file has a source.
-    if "source" in dataset.encoding:
+    run_options = RunOptions(path=path, force=force, experiment=options.command_line())
+    result = diagram(model, ranges, run_options)
+    print_blocks(tables(result).values(), first=True)
+    # Only a result that was read from a file has a path.
+    if result.path:
         click.echo(printable(f"{path} is finished already. --force computes it again."), err=True)
     else:
         click.echo(printable(f"Wrote {path}"), err=True)
     if not no_plots:
-        draw(dataset, path)
+        draw(result, path)

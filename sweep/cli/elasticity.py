@@ -41,9 +41,11 @@ def elasticity(
 
     The tolerances default to 1e-8 and 1e-11 here.
     """
-    from sweep.api import elasticities
+    from sweep.engines.options import Solver
     from sweep.model import Flat, Inputs
     from sweep.outputs import Plan
+    from sweep.studies.elasticities import TOLERANCES, compute
+    from sweep.studies.options import RunOptions
 
     forms = [name for name, on in (("json", as_json), ("csv", as_csv), ("latex", as_latex)) if on]
     if len(forms) > 1:
@@ -59,15 +61,16 @@ def elasticity(
             f'--of is "{of}", which is more than one number. Use at(), sum() or an index; or use '
             f'sweep run with --measure "elasticity({of})".'
         )
-    result = elasticities.elasticity(model, of, parameters=parameter, time=time, **solver)
-    value = float(result["value"])
-    if not math.isfinite(value) or result["derivative"].isnull().all():
+    tight = Solver.of(TOLERANCES | solver)
+    result = compute(model, of, parameter, RunOptions(time=time, solver=tight))
+    value, names, *columns = (
+        result.variables[key].data[()].tolist()
+        for key in ("value", "parameter", "elasticity", "derivative")
+    )
+    if not math.isfinite(value) or all(map(math.isnan, columns[1])):
         raise click.exceptions.Exit(1)
     inputs = Inputs(Flat(model))
     sizes = dict(zip(map(str, inputs.elements()), inputs.fixed.tolist(), strict=True))
-    names, *columns = (
-        result[key].values.tolist() for key in ("parameter", "elasticity", "derivative")
-    )
     rows = [
         [name, sizes[name], *(x + 0.0 if math.isfinite(x) else None for x in numbers)]
         for name, *numbers in zip(names, *columns, strict=True)
@@ -77,7 +80,7 @@ def elasticity(
     if plot:
         from sweep.report.figures.elasticity import tornado
 
-        click.echo(f"Wrote {style.save(tornado(result), plot)}", err=True)
+        click.echo(f"Wrote {style.save(tornado(result.to_dataset()), plot)}", err=True)
 
 
 def _print(form: str | None, of: str, value: float, rows: list[list[Any]]) -> None:

@@ -1,14 +1,16 @@
 """Options that several commands share. Each decorator hands its command finished values."""
 
 import functools
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import click
 
 from sweep import shell
 from sweep.cli.values import parse_infected, parse_set, parse_time, parse_times, whole_number
-from sweep.studies.options import SOLVER_KEYS
+from sweep.engines.options import SOLVER_KEYS
 
 # Where the context keeps the words of the command line.
 ARGUMENTS = "sweep.arguments"
@@ -73,7 +75,9 @@ def model_options(command: Command) -> Command:
     def loaded(model: str, changes: dict[str, Any], **rest: object) -> object:
         from sweep.formats import load
 
-        return command(model=load(model, **changes), **rest)
+        found = load(model, **changes)
+        with without_dask():
+            return command(model=found, **rest)
 
     return click.argument("model")(model_flags(loaded))
 
@@ -121,6 +125,21 @@ def solver_options(command: Command) -> Command:
 def force_option(command: Command) -> Command:
     """--force, as `force`."""
     return click.option("--force", is_flag=True, help="Replace what is already there.")(command)
+
+
+@contextmanager
+def without_dask(hide: bool = True) -> Iterator[None]:
+    """Hide Dask from xarray, which would spend half a second on importing it to test a type.
+
+    A user's model may import it, so that is loaded first.
+    """
+    hidden = {"dask": None} if hide and "dask" not in sys.modules else {}
+    sys.modules.update(hidden)  # type: ignore[arg-type]
+    try:
+        yield
+    finally:
+        for name in hidden:
+            del sys.modules[name]
 
 
 def command_line() -> str:

@@ -10,6 +10,7 @@ import click
 from sweep.cli import results
 from sweep.cli.tables import print_blocks, print_table, printable
 from sweep.errors import SweepError
+from sweep.waiting import stage
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,6 +52,7 @@ def tell(result: "AnyResult", path: Path) -> Path:
     return path
 
 
+@stage("drawing")
 def draw(result: "AnyResult", path: Path) -> None:
     """Save the figures of a result beside its file."""
     from sweep.report import drawing
@@ -59,6 +61,7 @@ def draw(result: "AnyResult", path: Path) -> None:
     save(drawing.draw(as_dataset(result)), path.with_suffix(".png"))
 
 
+@stage("drawing")
 def save(figures: Mapping[str, "Figure"], path: Path, **options: int) -> None:
     """Save figures as `save_all` does, and name each file."""
     from sweep.report.figures import save_all

@@ -40,6 +40,11 @@ class Trace:
         """Equal for two traces that compute the same."""
         return _signature(self.jaxpr)
 
+    @property
+    def has_own_derivatives(self) -> bool:
+        """Whether its derivatives may be other than those of the values that it computes."""
+        return _has_own_derivatives(self.jaxpr.jaxpr)
+
     def __call__(self, graph: Graph, *args: Argument) -> Any:
         """The function's pytree, of object arrays of nodes; or of tensors, with blocks."""
         with jax.enable_x64(True), np.errstate(all="ignore"):
@@ -78,6 +83,14 @@ def _signature(closed: Any) -> Hashable:
         parts.append((eqn.primitive, *map(of_atom, eqn.invars), of_setting(settings)))
         numbers |= {variable: len(numbers) + i for i, variable in enumerate(eqn.outvars)}
     return *parts, *map(of_atom, jaxpr.outvars)
+
+
+def _has_own_derivatives(jaxpr: core.Jaxpr) -> bool:
+    return any(
+        eqn.primitive.name.startswith(("custom_", "stop_gradient"))
+        or any(map(_has_own_derivatives, core.jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+    )
 
 
 def _called(eqn: core.JaxprEqn) -> Any:

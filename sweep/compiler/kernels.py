@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sweep import cache
 from sweep.compiler import machine, shapes
 from sweep.compiler.blocks import View, work
 from sweep.compiler.graph import Node, order
@@ -95,7 +96,10 @@ class Sampling:
 
 
 class Kernel:
-    """Machine code. `operations` counts the floating-point operations for one row or step."""
+    """Machine code. `operations` counts the floating-point operations for one row or step.
+
+    A kernel that is `restored` has no `text`.
+    """
 
     def __init__(self, e: LoopEmitter, nodes: Sequence[Node]) -> None:
         e.f.start("exit")
@@ -104,8 +108,25 @@ class Kernel:
         self._constants = np.frombuffer(bytes(e.memory.constants), np.int64)
         self.text, self.operations = e.f.module(_PARAMETERS), sum(map(_operations, nodes))
         # At worst, every value is spilled to a place of its own.
-        stack = len(e.f.lines) * e.width * 8
-        self._code = machine.Code(self.text, machine.host(), *_TYPES, stack=stack)
+        self._stack = len(e.f.lines) * e.width * 8
+        self._key, code = machine.compiled(self.text, machine.host())
+        self._code = machine.Code(code, *_TYPES, stack=self._stack)
+
+    def record(self) -> list:
+        """What `restored` takes, as JSON values."""
+        sizes = map(int, (self._arena, self._stack, self.operations))
+        return [self._key, self._constants.tobytes().hex(), *sizes]
+
+    @classmethod
+    def restored(cls, record: list) -> "Kernel | None":
+        """The kernel of a `record`, if its machine code is still in the cache."""
+        kernel = cls.__new__(cls)
+        kernel._key, constants, kernel._arena, kernel._stack, kernel.operations = record
+        if (code := cache.read("kernels", kernel._key)) is None:
+            return None
+        kernel._constants = np.frombuffer(bytes.fromhex(constants), np.int64)
+        kernel._code = machine.Code(code, *_TYPES, stack=kernel._stack)
+        return kernel
 
     def __call__(
         self,

@@ -5,23 +5,21 @@ import ctypes
 import functools
 import hashlib
 import itertools
-import os
 import sys
-import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from sweep import cache
 from sweep.compiler.graph import Unsupported
+from sweep.waiting import stage
 
 if TYPE_CHECKING:
     from llvmlite.binding import TargetMachine
     from llvmlite.binding.orcjit import LLJIT
 
-_MAX_ENTRIES = 2000
 _SERIAL = itertools.count()
 # JITLink keeps code and constants close together, as the faster small code model needs. It does
 # not serve Windows, where llvmlite's default linker and code model do.
@@ -99,21 +97,32 @@ def _linker() -> "LLJIT":
         return llvm.create_lljit_compiler(use_jit_link=_JITLINK)
 
 
+def origin(target: Target) -> str:
+    """All that machine code depends on besides its text."""
+    with _llvm() as llvm:
+        return f"{llvm.llvm_version_info} {llvm.get_process_triple()} {target}"
+
+
+def compiled(text: str, target: Target) -> tuple[str, bytes]:
+    """The key of `text` among the cache's kernels, and its machine code."""
+    key = hashlib.sha256(f"{origin(target)}\n{text}".encode()).hexdigest()
+    code = cache.read("kernels", key)
+    if code is None:
+        with stage("compiling"):
+            code = object_code(text, target_machine(target))
+        cache.write("kernels", key, code)
+    return key, code
+
+
 class Code:
-    """The function `@kernel` of `text`. Calling it releases the interpreter lock.
+    """The function `@kernel` of some machine `code`. Calling it releases the interpreter lock.
 
     `stack` is the most bytes that it can need for its own values.
     """
 
-    def __init__(self, text: str, target: Target, *argument_types: type, stack: int = 0) -> None:
-        machine, self._stack = target_machine(target), stack
+    def __init__(self, code: bytes, *argument_types: type, stack: int = 0) -> None:
+        self._stack = stack
         with _llvm() as llvm:
-            origin = f"{llvm.llvm_version_info} {machine.triple} {target}"
-            key = hashlib.sha256(f"{origin}\n{text}".encode()).hexdigest()
-            code = _read(key)
-            if code is None:
-                code = object_code(text, machine)
-                _write(key, code)
             builder = llvm.JITLibraryBuilder().add_object_img(code).add_current_process()
             name = f"kernel{next(_SERIAL)}"
             self._library = builder.export_symbol("kernel").link(_linker(), name)
@@ -147,38 +156,3 @@ def _with_stack(size: int, function: Callable[[], None]) -> None:
     finally:
         # After Ctrl-C too, the caller's arrays must outlive the kernel that writes to them.
         ended.wait()
-
-
-def _folder() -> Path | None:
-    """`SWEEP_CACHE`, where an empty value turns the cache off; or else the user's cache folder."""
-    base = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
-    usual = os.path.join(base or os.path.expanduser("~/.cache"), "sweep")
-    folder = os.environ.get("SWEEP_CACHE", usual)
-    return Path(folder) / "kernels" if folder else None
-
-
-def _seal(key: str, code: bytes) -> bytes:
-    # The key is sealed in too, so an entry under another's name counts as damaged.
-    return hashlib.sha256(key.encode() + code).digest()
-
-
-def _read(key: str) -> bytes | None:
-    with contextlib.suppress(OSError):
-        entry = (folder / key).read_bytes() if (folder := _folder()) else b""
-        if entry[:32] == _seal(key, entry[32:]):
-            return entry[32:]
-    return None
-
-
-def _write(key: str, code: bytes) -> None:
-    if (folder := _folder()) is None:
-        return
-    with contextlib.suppress(OSError):
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
-            file.write(_seal(key, code) + code)
-        os.replace(file.name, folder / key)
-        entries = list(folder.iterdir())
-        if len(entries) > _MAX_ENTRIES:
-            for entry in sorted(entries, key=os.path.getmtime)[: _MAX_ENTRIES // 2]:
-                entry.unlink()

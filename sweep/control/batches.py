@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Hashable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -15,7 +14,9 @@ from sweep.control.integration import Mesh, mesh_with
 from sweep.control.problem import ControlProblem
 from sweep.control.restarts import Solved, better, far_guess, with_unbounded
 from sweep.control.solver import MOST_BREAKS, ControlSolver, SharedValues
+from sweep.engines.xla.executables import Executable, executable
 from sweep.errors import SweepError
+from sweep.system.graph import ModelGraph
 
 Tree = TypeVar("Tree")
 
@@ -72,12 +73,13 @@ class BatchSolver:
         self.unoptimized = once and is_quick and not self.together
         self.form = (
             problem.key,
+            ModelGraph.of(problem.flat).identity,
             problem.sign,
             problem.flat.states.size,
             tuple((c.equality, c.lesser.is_limit, c.greater.is_limit) for c in problem.constraints),
             tuple(c.source if isinstance(c, Cap) else None for c in problem.subject_to),
             (settings.method, settings.update, settings.max_iterations, settings.optimizer),
-            (device, self.unoptimized),
+            self.unoptimized,
         )
 
     @functools.cached_property
@@ -104,20 +106,21 @@ class BatchSolver:
         key = (self.form, name, tuple(np.shape(leaf) for leaf in jax.tree.leaves(args)))
 
         # Ahead of time, since a jitted function would later retrace an older model.
-        def build() -> jax.stages.Compiled:
-            lowered = jax.jit(make()).lower(*args)
+        def build() -> Executable:
             options: dict[str, Any] = (
                 {"xla_backend_optimization_level": 0} if self.unoptimized else {}
             )
             if not self.together and jax.__version_info__ < (0, 12):
                 # XLA's older code generator is quicker, and its code here is no slower.
                 options["xla_cpu_use_fusion_emitters"] = False
-            with ThreadPoolExecutor(1) as pool:
-                pool.submit(_load_xarray)
-                return lowered.compile(options)
+            # The form shows the values of a user's function, but not its rules for derivatives.
+            lasting = None if any(map(callable, self.problem.terms)) else key
+            return executable(
+                make, args, self.device, key=lasting, options=options, meanwhile=_load_xarray
+            )
 
         with jax.default_device(self.device):
-            return jax.device_get(cached(key, build)(*args))
+            return jax.device_get(cached((key, self.device), build).call(*args))
 
     def _meshes(self, rows: np.ndarray) -> Mesh | None:
         """The mesh of each row along a first axis, or None if the mesh is the grid."""

@@ -1,6 +1,7 @@
 """Which engine computes: `simd` where it can, and else `diffrax`, with a warning that says why."""
 
 from collections.abc import Callable, Hashable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -18,6 +19,7 @@ from sweep.engines.xla.backends import BatchBackend
 from sweep.errors import warn
 from sweep.status import Status
 from sweep.task import Choice, Stop
+from sweep.waiting import stage
 
 # From rows to the outputs by name, and each run's status.
 Computation = Callable[[Rows, Arguments], tuple[dict[str, Array], Array]]
@@ -124,7 +126,14 @@ def _first_method(solver: Solver) -> str:
 
 def _compiled(plan: Compilable, backend: Backend, *key: Hashable) -> tuple[Computation, Any]:
     """A pipeline and its back end, which are an earlier plan's if that computes the same."""
-    return cached((*key, *plan.signature()), lambda: (plan.pipeline(backend), backend))
+    key = (*key, type(plan).__qualname__, *plan.signature())
+
+    def build() -> tuple[Computation, Backend]:
+        storing = backend.storing(key) if isinstance(backend, SimdBackend) else nullcontext()
+        with stage("compiling"), storing:
+            return plan.pipeline(backend), backend
+
+    return cached(key, build)
 
 
 def map_on_cpu(

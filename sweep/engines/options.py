@@ -1,4 +1,7 @@
-"""How to integrate: the `[solver]` table, and the matching keywords and flags."""
+"""How to integrate: the `[solver]` table, and the matching keywords and flags.
+
+`sweep --help` reads this, so it loads no numerics.
+"""
 
 import dataclasses
 import math
@@ -6,10 +9,12 @@ import numbers
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from sweep.errors import SweepError, one_of, suggest
-from sweep.numerics.step_control import Limits
+
+if TYPE_CHECKING:
+    from sweep.numerics.step_control import Limits
 
 CHOICES = {
     "engine": ("auto", "simd", "diffrax"),
@@ -19,19 +24,32 @@ CHOICES = {
 }
 
 
+class SolverKey(NamedTuple):
+    """How a user gives one field of `Solver`: the type of its value, and the help of its flag."""
+
+    type: type
+    help: str
+    # The least whole number, for a count that may be written as 1e6.
+    least: int | None = None
+
+
+def _option(default: object, kind: type, text: str, least: int | None = None) -> Any:
+    return dataclasses.field(default=default, metadata={"key": SolverKey(kind, text, least)})
+
+
 @dataclass(frozen=True, kw_only=True)
 class Solver:
     """The checked options. This is the one list of them, and of their defaults."""
 
-    engine: str = "auto"
-    method: str = "auto"
-    rtol: float = 1e-6
-    atol: float = 1e-9
-    max_steps: int = 100_000
-    max_step: float | None = None
-    device: str = "auto"
-    precision: str = "float64"
-    threads: int | None = None
+    engine: str = _option("auto", str, "auto, simd or diffrax.")
+    method: str = _option("auto", str, "auto, tsit5 or stiff.")
+    rtol: float = _option(1e-6, float, "Relative tolerance.  [default: 1e-6]")
+    atol: float = _option(1e-9, float, "Absolute tolerance.  [default: 1e-9]")
+    max_steps: int = _option(100_000, int, "The most steps that one run may take.", least=1)
+    max_step: float | None = _option(None, float, "The longest step, in the model's time.")
+    device: str = _option("auto", str, "auto, cpu or gpu.")
+    precision: str = _option("float64", str, "float64 or float32.")
+    threads: int | None = _option(None, int, "How many cores to use.  [default: all]")
 
     def __post_init__(self) -> None:
         for option, choices in CHOICES.items():
@@ -50,10 +68,9 @@ class Solver:
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> "Solver":
-        known = [field.name for field in dataclasses.fields(cls)]
         for key in options:
-            if key not in known:
-                raise SweepError(f'"{key}" is not an option. {suggest(key, known)}')
+            if key not in SOLVER_KEYS:
+                raise SweepError(f'"{key}" is not an option. {suggest(key, SOLVER_KEYS)}')
         return cls(**options)
 
     @property
@@ -64,7 +81,9 @@ class Solver:
         return self.threads or os.cpu_count() or 1
 
     @property
-    def limits(self) -> Limits:
+    def limits(self) -> "Limits":
+        from sweep.numerics.step_control import Limits
+
         # Tsit5 is stable up to 3.5. For a rate that it follows, the product is near 4 rtol^0.2.
         stiff_product = min(2.0, 32 * self.rtol**0.2)
         longest = self.max_step or math.inf
@@ -74,6 +93,12 @@ class Solver:
         """The options that decide the numbers, wherever they are computed."""
         names = ("method", "rtol", "atol", "max_steps", "max_step", "precision")
         return {name: getattr(self, name) for name in names}
+
+
+# The keys of [solver], which are also flags and keywords.
+SOLVER_KEYS: dict[str, SolverKey] = {
+    field.name: field.metadata["key"] for field in dataclasses.fields(Solver)
+}
 
 
 def _positive(option: str, value: Any) -> float:

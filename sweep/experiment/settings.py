@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from sweep.design.reading import entries
+from sweep.engines.options import SOLVER_KEYS
 from sweep.errors import SweepError, located, suggest
 from sweep.files.lenient_toml import parse_toml
 from sweep.files.text import number, read_text
 from sweep.models import NAMES
 from sweep.outputs import named
 from sweep.studies.base import Settings
-from sweep.studies.options import SOLVER_KEYS
 from sweep.studies.registry import STUDIES
 
 TIMING = ("time", "points", "times")

@@ -5,6 +5,9 @@ import shutil
 import sys
 import time
 from collections import deque
+from contextlib import ExitStack
+
+from sweep.waiting import duration, is_terminal, working
 
 LOG_SECONDS = 30.0
 _FIRST_LOG_SECONDS = 5.0
@@ -14,13 +17,19 @@ _BAR = 20
 
 
 class Progress:
-    """`show` is True, False, or None to show progress once several runs have taken a while."""
+    """`show` is True, False, or None to show progress once several runs have taken a while.
+
+    On a terminal, the line of `working` stands in for it while there are no runs to count.
+    """
 
     def __init__(self, total: int, show: bool | None) -> None:
         self.total, self.show = total, show
-        self.stream = sys.stderr
+        self.waiting = ExitStack()
+        if show is not False:
+            self.waiting.enter_context(working("computing"))
+        self.stream, self.terminal = sys.stderr, is_terminal(sys.stderr)
         self.notebook = type(self.stream).__module__.startswith(("ipykernel", "google.colab"))
-        self.live = self.notebook or (self.stream is not None and self.stream.isatty())
+        self.live = self.notebook or self.terminal
         wait = (0.0 if show else _QUIET_SECONDS) if self.live else _FIRST_LOG_SECONDS
         self.due = time.monotonic() + (wait if show or total > 1 else math.inf)
         self.phase = "compiling"
@@ -41,6 +50,8 @@ class Progress:
         self.tick()
 
     def tick(self) -> None:
+        if self.terminal and (self.phase == "compiling" or (self.total == 1 and not self.phase)):
+            return
         if self.show is not False and time.monotonic() >= self.due:
             self.due = time.monotonic() + (_LIVE_SECONDS if self.live else LOG_SECONDS)
             self._draw(self.phase or self._line(self.history[0]))
@@ -57,6 +68,7 @@ class Progress:
         if self.width:
             self._write("\n")
         self.width, self.show, self.shown = 0, self.show and None, False
+        self.waiting.close()
 
     def _line(self, since: tuple[float, int], last: bool = False) -> str:
         seconds = max(time.monotonic() - since[0], 1e-9)
@@ -86,10 +98,3 @@ class Progress:
             self.stream.flush()
         except (OSError, ValueError, AttributeError):  # a closed log must not end a long job
             self.show = False
-
-
-def duration(seconds: float) -> str:
-    if seconds < 59.5:
-        return f"{seconds:.2g} s" if seconds < 9.95 else f"{seconds:.0f} s"
-    minutes, rest = divmod(round(seconds), 60)
-    return f"{minutes} min {rest} s" if minutes < 60 else f"{minutes // 60} h {minutes % 60} min"

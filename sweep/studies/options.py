@@ -4,14 +4,14 @@ import dataclasses
 import os
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
+from sweep.engines.options import SOLVER_KEYS, Solver
 from sweep.errors import SweepError, suggest
 
 if TYPE_CHECKING:
     from distributed import Client
 
-    from sweep.engines.options import Solver
     from sweep.model import Address, Model
     from sweep.outputs.formulas import Formulas
     from sweep.outputs.plan import Plan, Times
@@ -19,35 +19,6 @@ if TYPE_CHECKING:
 FilePath = str | os.PathLike[str]
 # The address of a Dask scheduler, or a client of one.
 Scheduler: TypeAlias = "str | Client"
-
-
-class SolverKey(NamedTuple):
-    """How a user gives one field of `Solver`: the type of its value, and the help of its flag."""
-
-    type: type
-    help: str
-    # The least whole number, for a count that may be written as 1e6.
-    least: int | None = None
-
-
-# The keys of [solver], which are also flags and keywords.
-SOLVER_KEYS = {
-    "engine": SolverKey(str, "auto, simd or diffrax."),
-    "method": SolverKey(str, "auto, tsit5 or stiff."),
-    "rtol": SolverKey(float, "Relative tolerance.  [default: 1e-6]"),
-    "atol": SolverKey(float, "Absolute tolerance.  [default: 1e-9]"),
-    "max_steps": SolverKey(int, "The most steps that one run may take.", least=1),
-    "max_step": SolverKey(float, "The longest step, in the model's time."),
-    "device": SolverKey(str, "auto, cpu or gpu."),
-    "precision": SolverKey(str, "float64 or float32."),
-    "threads": SolverKey(int, "How many cores to use.  [default: all]"),
-}
-
-
-def _solver(**keys: object) -> "Solver":
-    from sweep.engines.options import Solver
-
-    return Solver.of(keys)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +39,7 @@ class RunOptions:
     time: "Times | None" = None
     points: int | None = None
     times: "Times | None" = None
-    solver: "Solver" = field(default_factory=_solver)
+    solver: Solver = field(default_factory=Solver)
     path: FilePath | None = None
     force: bool = False
     progress: bool | None = None
@@ -100,7 +71,7 @@ class RunOptions:
                         "preset=...) or model.with_values."
                     )
                 raise SweepError(f'"{key}" is not an option. {cure}')
-        return cls(solver=_solver(**solver), **given)
+        return cls(solver=Solver.of(solver), **given)
 
     def plan(
         self,

@@ -198,7 +198,10 @@ class ModelGraph:
             json.dumps([computation, _names(flat), *flows]).encode()
         ).hexdigest()
         # The hash cannot see into a callback, so within a process such a model is only itself.
-        self.identity = (self.hash + _ends(flat.flows), flat.model if is_opaque else None)
+        owner = flat.model if is_opaque else None
+        # Nor does it show a user's rules for derivatives, so such code is not kept on disk.
+        rules = object() if not flat.model._closed and trace.has_own_derivatives else None
+        self.identity = (self.hash + _ends(flat.flows), owner, rules)
 
     def _build(self) -> tuple[str, bool]:
         """Build the nodes. Gives their fingerprint, and whether any operation is opaque."""

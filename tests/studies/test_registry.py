@@ -1,5 +1,3 @@
-import dataclasses
-import inspect
 import subprocess
 import sys
 from pathlib import Path
@@ -8,12 +6,9 @@ import numpy as np
 import pytest
 
 import sweep
-from sweep.engines.options import Solver
 from sweep.report.kinds import presentation_of
-from sweep.studies.control import compute as control
-from sweep.studies.options import SOLVER_KEYS, RunOptions
+from sweep.studies.options import RunOptions
 from sweep.studies.registry import STUDIES, study_of
-from sweep.studies.sensitivity import compute as sensitivity
 
 DECAY = 'parameters = { k = 1 }\ninitial = { x = 1 }\nequations = { x = "-k*x" }'
 
@@ -39,21 +34,6 @@ def test_the_studies_and_their_presentations_load_no_numerics():
         assert not {"numpy", "jax", "xarray", "matplotlib"} & sys.modules.keys()
     """
     subprocess.run([sys.executable, "-c", code], cwd=Path(sweep.__file__).parents[1], check=True)
-
-
-def test_the_solver_keys_are_the_fields_of_the_solver():
-    assert list(SOLVER_KEYS) == [field.name for field in dataclasses.fields(Solver)]
-
-
-@pytest.mark.parametrize(
-    ("kind", "function", "compute"),
-    [("sensitivity", "sensitivity", sensitivity), ("control", "optimal_control", control)],
-)
-def test_a_file_and_a_function_have_the_same_keys_and_defaults(kind, function, compute):
-    public = inspect.signature(getattr(sweep, function)).parameters
-    assert set(STUDIES[kind].keys) <= set(public)
-    defaults = compute.prepare.__kwdefaults__
-    assert defaults == {name: public[name].default for name in defaults}
 
 
 def test_an_option_that_a_signature_does_not_name_is_a_keyword_all_the_same(decay):

@@ -1,14 +1,19 @@
 """The back end of the SIMD engine."""
 
-from typing import Any
+import contextlib
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from sweep.arrays import Rows, Shared
 from sweep.compiler import Graph, Unsupported, flatten, nodes_of, order
-from sweep.compiler.kernels import map_kernel, workspace
+from sweep.compiler.kernels import Kernel, map_kernel, workspace
 from sweep.compiler.machine import NoMachineCode
+from sweep.compiler.stored import stored
 from sweep.engines.base import Backend, Mapped, RowFunction, Sizes, Solve
 from sweep.engines.simd.solving import CompiledSolve
 from sweep.system.base import System
@@ -27,10 +32,20 @@ class SimdBackend:
         self._method, self._spare, self._taylor = method, spare, taylor
         self.solves: list[CompiledSolve] = []
         self.uses_spare = False
+        self._keys: Iterator[tuple | None] = itertools.repeat(None)
+
+    @contextlib.contextmanager
+    def storing(self, key: tuple) -> Iterator[None]:
+        """Keep on disk the kernels asked for inside. `key` must decide them and their order."""
+        self._keys = ((*key, i) for i in itertools.count())
+        try:
+            yield
+        finally:
+            self._keys = itertools.repeat(None)
 
     def map(self, function: RowFunction, sizes: Sizes, unroll: bool = True) -> Mapped:
         try:
-            compiled = CompiledMap(function, *sizes) if unroll else None
+            compiled = CompiledMap(function, *sizes, next(self._keys)) if unroll else None
         except NoMachineCode:
             raise
         except Unsupported:
@@ -41,23 +56,46 @@ class SimdBackend:
         return lambda rows, arguments: compiled(rows, arguments.shared, arguments.stop)
 
     def solve(self, system: System, sizes: Sizes) -> Solve:
-        self.solves.append(CompiledSolve(system, *sizes, self._method, self._taylor))
+        key = next(self._keys)
+        self.solves.append(CompiledSolve(system, *sizes, self._method, self._taylor, key))
         return self.solves[-1]
 
 
-class CompiledMap:
-    """`function(row, shared)` as a kernel over many rows. Results are float64, with runs first."""
+class _Unrolled(NamedTuple):
+    """A function's kernel, the nesting of its results with 0 for each array, and their shapes."""
 
-    def __init__(self, function: RowFunction, row_size: int, shared_size: int) -> None:
+    kernel: Kernel
+    nesting: Any
+    shapes: list[tuple[int, ...]]
+
+    @classmethod
+    def of(cls, function: RowFunction, row_size: int, shared_size: int) -> "_Unrolled":
         graph = Graph()
         row, shared = graph.inputs("row", row_size), graph.inputs("shared", shared_size)
-        leaves, self._tree = jax.tree.flatten(flatten(graph, function, row, shared))
-        outputs, self._shapes = nodes_of(*leaves), [leaf.shape for leaf in leaves]
+        leaves, tree = jax.tree.flatten(flatten(graph, function, row, shared))
+        outputs = nodes_of(*leaves)
         if len(order(outputs)) > _MOST_OPERATIONS:
             raise Unsupported("is too large to gain from unrolling")
-        self._ends = np.cumsum([row_size, *(leaf.size for leaf in leaves)]).tolist()
         columns = {node: i for i, node in enumerate(row)}
-        self.kernel = map_kernel(columns, list(shared), dict(enumerate(outputs, row_size)))
+        kernel = map_kernel(columns, list(shared), dict(enumerate(outputs, row_size)))
+        return cls(kernel, tree.unflatten([0] * len(leaves)), [leaf.shape for leaf in leaves])
+
+
+class CompiledMap:
+    """`function(row, shared)` as a kernel over many rows. Results are float64, with runs first.
+
+    With a `key`, which holds all that it depends on, it is traced only if it is not on disk.
+    """
+
+    def __init__(
+        self, function: RowFunction, row_size: int, shared_size: int, key: tuple | None = None
+    ) -> None:
+        sizes = row_size, shared_size
+        self.kernel, nesting, self._shapes = stored(
+            key and (*key, sizes), _Unrolled, lambda: _Unrolled.of(function, *sizes)
+        )
+        self._tree = jax.tree.structure(nesting)
+        self._ends = np.cumsum([row_size, *map(math.prod, self._shapes)]).tolist()
 
     def __call__(self, rows: Rows, shared: Shared, stop: Stop | None = None) -> Any:
         stop, count = stop or Stop(), len(rows)

@@ -1,13 +1,16 @@
 """Driving the kernels of a system over a chunk of runs, segment by segment."""
 
+import functools
 import threading
+from typing import NamedTuple
 
 import numpy as np
 
 from sweep.arrays import Rows
-from sweep.compiler import Node, Unsupported, downstream, nodes_of, order
+from sweep.compiler import Unsupported, downstream, nodes_of, order
 from sweep.compiler.blocks import work
 from sweep.compiler.kernels import PADDING, Kernel, workspace
+from sweep.compiler.stored import stored
 from sweep.compiler.vector_math import expand
 from sweep.engines.base import Arguments, Solution
 from sweep.engines.simd.program import Program
@@ -28,103 +31,188 @@ _MOST_FOR_TAYLOR = 1500
 _CONTROL = 12
 
 
-class SegmentedSolve:
-    """A program's kernels, with the `first` loop that takes its runs through a segment."""
+class _Frame(NamedTuple):
+    """The kernels of a run outside its steps, and the table's layout: all that driving them takes.
 
-    def __init__(self, program: Program, first: LaneLoop) -> None:
-        p, self.first = program, first
-        self._program, self._begin = p, p.begin_kernel()
-        self._next_segment = p.next_segment_kernel() if p.system.is_segmented else None
-        self._finish, self._values, flags = p.finish_kernel()
-        self._results = slice(
-            p.columns.height, p.columns.height + self._values + p.series_parts.length
-        )
-        self._flags = slice(self._results.stop, self._results.stop + flags)
+    Attributes:
+        columns: of the numbers that steer a run, by the names that `Program` has for them.
+        height: the first of the columns that `finish` writes.
+        values, series, flags: how many of each it writes, in that order.
+    """
+
+    begin: Kernel
+    next_segment: Kernel | None
+    finish: Kernel
+    columns: dict[str, int]
+    height: int
+    values: int
+    series: int
+    flags: int
+
+    @classmethod
+    def of(cls, p: Program) -> "_Frame":
+        begin = p.begin_kernel()
+        next_segment = p.next_segment_kernel() if p.system.is_segmented else None
+        finish, values, flags = p.finish_kernel()
+        nodes = {name: getattr(p, name) for name in ("t", "h", "status", "steps", "stiffness")}
+        nodes |= {"done": p.aux[DONE]} if next_segment else {}
+        columns = {name: int(p.columns[node]) for name, node in nodes.items()}
+        counts = map(int, (p.columns.height, values, p.series_parts.length, flags))
+        return cls(begin, next_segment, finish, columns, *counts)
+
+
+class _Steps(NamedTuple):
+    """The kernels of a `LaneLoop`, with its table's height and the columns of its series' times."""
+
+    prepare: Kernel
+    loop: Kernel
+    height: int
+    cursor: int
+    upcoming: int
+
+    @classmethod
+    def of(cls, steps: LaneLoop) -> "_Steps":
+        places = steps.columns.height, steps.columns[steps.cursor], steps.columns[steps.upcoming]
+        return cls(steps.prepare, steps.loop, *map(int, places))
+
+
+class _FirstLoop(NamedTuple):
+    """The names of the method and the `Role` with which runs begin."""
+
+    method: str
+    role: str
+
+
+class _Driver:
+    """Takes runs from segment to segment, and through each by the `first` loop."""
+
+    def __init__(self, system: System, frame: _Frame, first: _Steps) -> None:
+        self._system, self._frame, self.first = system, frame, first
         # The columns that the loops so far need.
-        self._height = max(first.columns.height, self._flags.stop)
+        self._height = first.height
 
     def __call__(self, rows: Rows, arguments: Arguments) -> Solution:
-        p, max_steps = self._program, Limits(*arguments.limits).max_steps
-        table = Table(p, np.asarray(rows), self._height, arguments)
-        table.apply(self._begin)
+        frame, max_steps = self._frame, Limits(*arguments.limits).max_steps
+        ends = np.cumsum([frame.height, frame.values + frame.series, frame.flags]).tolist()
+        has_tallies = bool(self._system.tallies.size)
+        table = _Table(
+            frame.columns,
+            np.asarray(rows),
+            max(self._height, ends[2]),
+            frame.series + has_tallies,
+            arguments,
+        )
+        table.apply(frame.begin)
         while True:
             self._to_segment_end(table)
             self._height = max(self._height, len(table.cells))
-            if self._next_segment is None:
+            if frame.next_segment is None:
                 break
-            table.apply(self._next_segment)
-            going = (table[p.aux[DONE]] == 0) & (table[p.status] == 0)
-            table[p.status][going & (table[p.steps] >= max_steps)] = Status.STEP_LIMIT
+            table.apply(frame.next_segment)
+            going = (table["done"] == 0) & (table["status"] == 0)
+            table["status"][going & (table["steps"] >= max_steps)] = Status.STEP_LIMIT
             if not going.any():
                 break
-        table.apply(self._finish)
-        results = table.cells[self._results, : len(rows)].copy().T
-        samples = table.samples[: p.series_parts.length].swapaxes(0, 1)
+        table.apply(frame.finish)
+        results = table.cells[ends[0] : ends[1], : len(rows)].copy().T
+        samples = table.samples[: frame.series].swapaxes(0, 1)
         if samples.size and arguments.times[-1] >= arguments.shared[1]:
-            samples[:, :, -1] = results[:, self._values :]
-        if p.tallies.size:
+            samples[:, :, -1] = results[:, frame.values :]
+        if has_tallies:
             # Each tally counts from the last time that was the first of its step.
             is_later = table.samples[-1, :, :-1] == 1
-            for i in np.flatnonzero(p.system.tallied):
+            for i in np.flatnonzero(self._system.tallied):
                 samples[:, i, 1:] -= np.where(is_later, samples[:, i, :-1], 0.0)
-        status, steps = table[p.status].astype(np.int32), table[p.steps].copy()
-        flags = table.cells[self._flags, : len(rows)].copy().T
-        return Solution(results[:, : self._values], samples, status, steps, flags)
+        status, steps = table["status"].astype(np.int32), table["steps"].copy()
+        flags = table.cells[ends[1] : ends[2], : len(rows)].copy().T
+        return Solution(results[:, : frame.values], samples, status, steps, flags)
 
-    def _to_segment_end(self, table: "Table") -> None:
+    def _to_segment_end(self, table: "_Table") -> None:
         table.advance(self.first)
 
 
-class CompiledSolve(SegmentedSolve):
-    """A system's kernels. With the method "auto", a run moves from one loop to another."""
+class SegmentedSolve(_Driver):
+    """A program's kernels, with the `first` loop that takes its runs through a segment."""
+
+    def __init__(self, program: Program, first: LaneLoop) -> None:
+        super().__init__(program.system, _Frame.of(program), _Steps.of(first))
+
+
+class CompiledSolve(_Driver):
+    """A system's kernels. With the method "auto", a run moves from one loop to another.
+
+    `taylor` says whether "auto" may start with the Taylor method. With a `key`, which holds all
+    that the system depends on, it is traced only if its kernels are not on disk.
+    """
 
     def __init__(
-        self, system: System, row_size: int, shared_size: int, method: str, taylor: bool = True
+        self,
+        system: System,
+        row_size: int,
+        shared_size: int,
+        method: str,
+        taylor: bool = True,
+        key: tuple | None = None,
     ) -> None:
-        """`taylor` says whether "auto" may start with the Taylor method."""
-        p = Program(system, row_size, shared_size)
-        self._is_auto, role = method == "auto", Role.ALL
-        if self._is_auto:
-            method = "taylor" if taylor and _suits_taylor(p) else "tsit5"
-            is_tiny = method == "tsit5" and sum(map(work, order(p.rates(p.t, p.y)))) < _TINY
-            role = Role.SHORT if is_tiny else Role.NONSTIFF
-        self.method, first = method, StepLoop(p, METHODS[method], role)
-        super().__init__(p, first)
-        self._loops: dict[Role, StepLoop | None] = {role: first} if method != "taylor" else {}
+        self._system, self._sizes = system, (row_size, shared_size)
+        self._asked, self._may_use_taylor = method, taylor
+        watch = system.watch.positions.tolist(), system.watch.closely.tolist()
+        self._key = key and (*key, type(system).__name__, self._sizes, method, taylor, watch)
+        self.method, role = stored(self._key, _FirstLoop, lambda: self._built[1])
+        first = stored(self._key, _Steps, lambda: self._built[2])
+        super().__init__(system, stored(self._key, _Frame, lambda: self._built[3]), first)
+        self._loops: dict[Role, _Steps | None] = (
+            {} if self.method == "taylor" else {Role[role]: first}
+        )
         self._lock = threading.Lock()
 
-    def _to_segment_end(self, table: "Table") -> None:
-        p = self._program
+    @functools.cached_property
+    def _built(self) -> tuple[Program, _FirstLoop, _Steps, _Frame]:
+        """Always in one go, so that a later loop finds the same graph whatever was on disk."""
+        p, method, role = Program(self._system, *self._sizes), self._asked, Role.ALL
+        if method == "auto":
+            method = "taylor" if self._may_use_taylor and _suits_taylor(p) else "tsit5"
+            is_tiny = method == "tsit5" and sum(map(work, order(p.rates(p.t, p.y)))) < _TINY
+            role = Role.SHORT if is_tiny else Role.NONSTIFF
+        first = _Steps.of(StepLoop(p, METHODS[method], role))
+        return p, _FirstLoop(method, role.name), first, _Frame.of(p)
+
+    def _to_segment_end(self, table: "_Table") -> None:
         table.advance(self.first)
-        if not self._is_auto:
+        if self._asked != "auto":
             return
-        if (handed_on := table[p.status] == HANDED_ON).any():
-            table[p.status][handed_on] = 0
+        if (handed_on := table["status"] == HANDED_ON).any():
+            table["status"][handed_on] = 0
             if self.method == "taylor":
-                table[p.h][handed_on] = 0
+                table["h"][handed_on] = 0
             table.advance(self._nonstiff())
-        if table[p.stiffness].max() >= 1:
+        if table["stiffness"].max() >= 1:
             if not (stiff := self._stiff()):
-                table[p.stiffness][table[p.stiffness] >= 1] = -np.inf
+                table["stiffness"][table["stiffness"] >= 1] = -np.inf
             table.advance(stiff or self._nonstiff())
 
-    def _nonstiff(self) -> StepLoop:
+    def _nonstiff(self) -> _Steps:
         """Like the stiff loop, it is compiled when a run first needs it."""
         with self._lock:
-            loop = self._loops.get(Role.NONSTIFF)
-            loop = loop or StepLoop(self._program, METHODS["tsit5"], Role.NONSTIFF)
+            loop = self._loops.get(Role.NONSTIFF) or self._later("tsit5", Role.NONSTIFF)
             self._loops[Role.NONSTIFF] = loop
         return loop
 
-    def _stiff(self) -> StepLoop | None:
+    def _stiff(self) -> _Steps | None:
         """None if the stiff method is too large to compile."""
         with self._lock:
             if Role.STIFF not in self._loops:
                 try:
-                    self._loops[Role.STIFF] = StepLoop(self._program, METHODS["stiff"], Role.STIFF)
+                    self._loops[Role.STIFF] = self._later("stiff", Role.STIFF)
                 except Unsupported:
                     self._loops[Role.STIFF] = None
         return self._loops[Role.STIFF]
+
+    def _later(self, method: str, role: Role) -> _Steps:
+        key = self._key and (*self._key, role.name)
+        return stored(
+            key, _Steps, lambda: _Steps.of(StepLoop(self._built[0], METHODS[method], role))
+        )
 
 
 def _suits_taylor(p: Program) -> bool:
@@ -147,34 +235,38 @@ def _suits_taylor(p: Program) -> bool:
         return False
 
 
-class Table:
-    """The working memory of one call. `table[node]` is that input's value in each run."""
+class _Table:
+    """The working memory of one call. `table[name]` is that column's value in each run."""
 
     def __init__(
-        self, program: Program, rows: np.ndarray, height: int, arguments: Arguments
+        self,
+        columns: dict[str, int],
+        rows: np.ndarray,
+        height: int,
+        series: int,
+        arguments: Arguments,
     ) -> None:
-        self._program, self._count, self._stop = program, len(rows), arguments.stop
+        self._columns, self._count, self._stop = columns, len(rows), arguments.stop
         self._shared = np.concatenate([arguments.shared, arguments.limits])
         self._times = np.append(arguments.times, np.full(PADDING, np.inf))
         self.cells = workspace(height, rows)
         # Each quantity lies in one block, which is how it is written to a file.
-        count = program.series_parts.length + bool(program.tallies.size)
-        self.samples = np.empty((count, len(rows), len(arguments.times)))
+        self.samples = np.empty((series, len(rows), len(arguments.times)))
 
-    def __getitem__(self, node: Node) -> np.ndarray:
-        return self.cells[self._program.columns[node], : self._count]
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.cells[self._columns[name], : self._count]
 
     def apply(self, kernel: Kernel) -> None:
         kernel(self.cells, self._count, self._shared, self._stop.flag, (self._times, self.samples))
         self._stop.check()
 
-    def advance(self, loop: LaneLoop) -> None:
+    def advance(self, loop: _Steps) -> None:
         """Take the runs that are this loop's as far as it goes."""
-        if (missing := loop.columns.height - len(self.cells)) > 0:
+        if (missing := loop.height - len(self.cells)) > 0:
             self.cells = np.pad(self.cells, ((0, missing), (0, 0)))
         self.apply(loop.prepare)
         if self.samples.size:
-            cursor = np.searchsorted(self._times[:-PADDING], self[self._program.t])
-            self.cells[loop.columns[loop.cursor], : self._count] = cursor
-            self.cells[loop.columns[loop.upcoming], : self._count] = self._times[cursor]
+            cursor = np.searchsorted(self._times[:-PADDING], self["t"])
+            self.cells[loop.cursor, : self._count] = cursor
+            self.cells[loop.upcoming, : self._count] = self._times[cursor]
         self.apply(loop.loop)

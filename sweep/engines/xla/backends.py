@@ -3,7 +3,7 @@
 import itertools
 import threading
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ import numpy as np
 from sweep.arrays import Array, Rows
 from sweep.engines import devices
 from sweep.engines.base import Arguments, Mapped, RowFunction, Sizes, Solution, Solve
+from sweep.engines.xla.executables import Executable, executable
 from sweep.system.base import System
 from sweep.task import Stop
 
@@ -77,20 +78,19 @@ class BatchBackend:
 
     def _batched(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function(batch, *common)` on any number of runs, padded to whole batches."""
-        jitted, compiling = jax.jit(function), threading.Lock()
-        locks: dict[jax.Device, AbstractContextManager] = {}
+        compiled: dict[tuple, Executable] = {}
+        compiling = threading.Lock()
 
-        def launch(batch: Any, common: tuple) -> Any:
+        def launch(*arguments: Any) -> Any:
             device = self._device()
+            key = device, *map(np.shape, jax.tree.leaves(arguments))
             with jax.enable_x64(self._float64), jax.default_device(device):
                 # One thread compiles, and the others wait rather than repeat it.
                 with compiling:
-                    if device not in locks:
-                        lowered = jitted.lower(batch, *common)
-                        locks[device] = _LAPACK if "@lapack" in lowered.as_text() else nullcontext()
-                        lowered.compile()
-                with locks[device]:
-                    return jax.block_until_ready(jitted(batch, *common))
+                    if key not in compiled:
+                        compiled[key] = executable(lambda: function, arguments, device)
+                with _LAPACK if compiled[key].uses_lapack else nullcontext():
+                    return jax.block_until_ready(compiled[key].call(*arguments))
 
         def run(runs: Any, stop: Stop, *common: Array) -> Any:
             count, size = len(jax.tree.leaves(runs)[0]), self._batch
@@ -100,7 +100,7 @@ class BatchBackend:
             for first in range(0, count, size):
                 stop.check()
                 batch = jax.tree.map(lambda leaf, first=first: leaf[first : first + size], runs)
-                parts.append(launch(batch, common))
+                parts.append(launch(batch, *common))
             return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
         return run

@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 from contextlib import closing
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
 from sweep.analysis.equilibria.branches import Branches
 from sweep.analysis.equilibria.continuation import Range
@@ -17,10 +17,14 @@ from sweep.errors import SweepError, warn
 from sweep.model import Flat, Model
 from sweep.store import Result, provenance, save
 from sweep.store.files import Files
-from sweep.studies.bifurcation.points import dataset_of
+from sweep.studies.bifurcation.points import result_of
 from sweep.studies.bifurcation.verification import against_equations
 from sweep.studies.options import RunOptions
 from sweep.system.graph import ModelGraph
+from sweep.waiting import working
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _COUNTS = range(2, 2001)
 _VARIABLES = ("point", "branch", "stability", "dominant_eigenvalue", "bifurcation")
@@ -30,7 +34,13 @@ _OPTIONAL = ("model_hash", "derived", "count")
 _STEP_SLACK = 1.5
 
 
-def bifurcate(model: Model, vary: Mapping[str, Any], options: RunOptions) -> xr.Dataset:
+def bifurcate(model: Model, vary: Mapping[str, Any], options: RunOptions) -> "xr.Dataset":
+    """`diagram` as a Dataset."""
+    return diagram(model, vary, options).to_dataset()
+
+
+@working("following the branches")
+def diagram(model: Model, vary: Mapping[str, Any], options: RunOptions) -> Result:
     """Follow every branch of non-negative equilibria, unless the file has them already."""
     flat = Flat(model)
     parameter, span = _range(vary)
@@ -53,11 +63,11 @@ def bifurcate(model: Model, vary: Mapping[str, Any], options: RunOptions) -> xr.
             f"{flat.model.name} has no branch of isolated, non-negative equilibria for {parameter} "
             f'from {span.low:g} to {span.high:g}. Try another range, or look at "sweep analyze".'
         )
-    dataset = dataset_of(dynamics, span, lines, threshold)
-    dataset.attrs = provenance.common() | identity | {"experiment": options.experiment or ""}
+    result = result_of(dynamics, span, lines, threshold)
+    result.attrs = provenance.common() | identity | {"experiment": options.experiment or ""}
     if files:
-        save(dataset, files.given, force=options.force)
-    return dataset
+        save(result, files.given, force=options.force)
+    return result
 
 
 def _identity(dynamics: Dynamics, span: Range) -> dict[str, str]:
@@ -79,9 +89,7 @@ def _identity(dynamics: Dynamics, span: Range) -> dict[str, str]:
     return provenance.as_attrs(record)
 
 
-def _finished(
-    files: Files, identity: Mapping[str, str], flat: Flat, span: Range
-) -> xr.Dataset | None:
+def _finished(files: Files, identity: Mapping[str, str], flat: Flat, span: Range) -> Result | None:
     """The result at `files`, if it is this diagram."""
     if not files.finished.is_file():
         return None
@@ -96,7 +104,8 @@ def _finished(
             source = provenance.decoded("model", old.attrs["model"]).get("source")
             if source != flat.record()["source"] or not against_equations(old, flat).agrees:
                 return None
-        return old.to_dataset()
+        loaded = {k: replace(v, data=v.data[()]) for k, v in old.variables.items()}
+        return Result(loaded, old.attrs, old.path)
 
 
 def _longest_step(result: Result, span: Range) -> float:

@@ -1,20 +1,21 @@
 """What a bifurcation result holds of each point on a branch."""
 
 import numpy as np
-import xarray as xr
 
 from sweep.analysis.equilibria.continuation import CurvePoint, Range
 from sweep.analysis.equilibria.dynamics import Dynamics
 from sweep.analysis.equilibria.stability import resolution, verdict
 from sweep.analysis.r0.reproduction import ReproductionNumber
+from sweep.store import Result
+from sweep.store.variables import Variable
 
 
-def dataset_of(
+def result_of(
     dynamics: Dynamics,
     span: Range,
     lines: list[list[CurvePoint]],
     threshold: ReproductionNumber | None,
-) -> xr.Dataset:
+) -> Result:
     """The branches end to end, along the dimension `point`."""
     points = [point for line in lines for point in line]
     values = np.array([span.value(point.share) for point in points])
@@ -32,13 +33,11 @@ def dataset_of(
     }
     if threshold and dynamics.parameter != "R0":
         columns["R0"] = r0_along(dynamics, threshold, values)
-    dataset = xr.Dataset(
-        {name: ("point", np.asarray(column)) for name, column in columns.items()},
-        {dynamics.parameter: ("point", values)},
-    )
+    variables = {name: Variable(("point",), np.asarray(column)) for name, column in columns.items()}
+    variables[str(dynamics.parameter)] = Variable(("point",), values, is_coord=True)
     for i in dynamics.structure.core:
-        dataset[f"state_{labels[i]}"].attrs["infected"] = int(dynamics.infected[i])
-    return dataset
+        variables[f"state_{labels[i]}"].attrs["infected"] = int(dynamics.infected[i])
+    return Result(variables, {})
 
 
 def r0_along(dynamics: Dynamics, threshold: ReproductionNumber, values: np.ndarray) -> np.ndarray:
