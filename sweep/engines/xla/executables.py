@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jaxlib
+from jax.tree_util import PyTreeDef
 
 from sweep import cache
 from sweep.compiler import machine
@@ -56,13 +57,13 @@ def executable(
         text = lowered.as_text()
         targets = set(_CUSTOM_CALL.findall(text))
         lapack = {target for target in targets if target.startswith("lapack")}
-        name, outputs = None, _outputs(lowered)
+        name, nesting = None, _nesting(lowered.out_tree)
         # The text shows neither what a callback does, nor a constant that is passed as an argument.
-        if setting and outputs and targets == lapack and _arity(text) == len(leaves):
+        if setting and targets == lapack and _arity(text) == len(leaves):
             # LAPACK's routines are loaded by lowering, so code that calls them cannot skip it.
-            by_text = hashlib.sha256(f"{setting}\n{outputs}\n{text}".encode()).hexdigest()
-            name = by_text if lapack or not by_key else by_key
-        if name != by_key and (call := _load(name, device)):
+            by_text = hashlib.sha256(f"{setting}\n{text}".encode()).hexdigest()
+            name = by_key if by_key and nesting and not lapack else by_text
+        if name != by_key and (call := _load(name, device, lowered.out_tree)):
             return Executable(call, bool(lapack))
         with ThreadPoolExecutor(1) as pool:
             pool.submit(meanwhile)
@@ -70,7 +71,7 @@ def executable(
     if name:
         with contextlib.suppress(Exception):  # not every back end can
             code = device.client.serialize_executable(compiled.runtime_executable())
-            cache.write("xla", name, f"{outputs}\n".encode() + code)
+            cache.write("xla", name, json.dumps(nesting).encode() + b"\n" + code)
     return Executable(compiled, bool(lapack))
 
 
@@ -99,20 +100,23 @@ def _arity(text: str) -> int:
     return text.partition("@main(")[2].partition("\n")[0].count("%arg")
 
 
-def _outputs(lowered: jax.stages.Lowered) -> str | None:
-    """The nesting of the results as JSON, if they are in plain tuples, lists and dicts."""
-    tree = lowered.out_tree
+def _nesting(tree: PyTreeDef) -> object:
+    """A tree of plain tuples, lists and dicts as JSON values, in a list; or None for any other."""
     try:
-        return json.dumps(cache.packed(jax.tree.unflatten(tree, [0] * tree.num_leaves)))
+        return [cache.packed(jax.tree.unflatten(tree, [0] * tree.num_leaves))]
     except TypeError:
         return None
 
 
-def _load(name: str | None, device: jax.Device) -> Callable[..., Any] | None:
+def _load(
+    name: str | None, device: jax.Device, tree: PyTreeDef | None = None
+) -> Callable[..., Any] | None:
+    """A stored function, whose results are nested as `tree` says, or else as its entry does."""
     if (entry := cache.read("xla", name)) is None:
         return None
-    outputs, _, code = entry.partition(b"\n")
-    tree = jax.tree.structure(cache.unpacked(json.loads(outputs)))
+    nesting, _, code = entry.partition(b"\n")
+    if tree is None:
+        tree = jax.tree.structure(cache.unpacked(json.loads(nesting)[0]))
     try:
         loaded = device.client.deserialize_executable(code, executable_devices=[device])
     except Exception:
