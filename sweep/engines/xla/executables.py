@@ -7,6 +7,7 @@ stored here. A user who has set up JAX's cache, or turned it off, gets just that
 
 import contextlib
 import hashlib
+import itertools
 import json
 import os
 import re
@@ -23,6 +24,9 @@ from sweep.compiler import machine
 from sweep.waiting import stage
 
 _CUSTOM_CALL = re.compile(r"custom_call @([\w.$]+)")
+# Under `jit`, arguments reach the device many times faster than by `device_put`. After so many
+# calls, that has repaid the moment that it takes to set up.
+_as_arrays, _FEW_CALLS = jax.jit(lambda leaves: leaves), 30
 
 
 class Executable(NamedTuple):
@@ -122,8 +126,12 @@ def _load(
     except Exception:
         return None
 
+    calls = itertools.count()
+
     def call(*arguments: object) -> Any:
-        results = loaded.execute_sharded(jax.device_put(jax.tree.leaves(arguments), device))
+        leaves = jax.tree.leaves(arguments)
+        arrays = jax.device_put(leaves, device) if next(calls) < _FEW_CALLS else _as_arrays(leaves)
+        results = loaded.execute_sharded(arrays)
         shards = results.disassemble_into_single_device_arrays()
         return jax.tree.unflatten(tree, [only for (only,) in shards])
 
