@@ -4,9 +4,19 @@ import importlib
 from typing import TYPE_CHECKING
 
 from sweep import _jax_defaults
+from sweep import display as _display
 from sweep._version import __version__ as __version__
 
 _jax_defaults.apply()
+
+
+def _typeset(shown: object, source: object) -> str:
+    from sweep.report.notebook import html
+
+    return html(shown, source)
+
+
+_display.typesetter = _typeset
 
 # Names load on first use, so that `sweep --help` does not wait for JAX.
 _MODULES = {

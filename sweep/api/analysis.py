@@ -3,6 +3,7 @@
 from sweep.analysis.equilibria.analyser import Analyser, Analysis
 from sweep.analysis.equilibria.dynamics import require_searchable
 from sweep.analysis.equilibria.equilibrium import Equilibrium, frozen_note
+from sweep.display import note_source
 from sweep.errors import warn
 from sweep.formats.loading import Source, as_model
 from sweep.model import Flat
@@ -37,6 +38,8 @@ def analyze(model: Source, *, by: str | None = None) -> Analysis:
     analysis = analyser.analysis()
     for assumption in analysis.assumptions:
         warn(assumption)
+    if not analyser.refusal:
+        note_source(analysis, analyser.threshold)
     return analysis
 
 

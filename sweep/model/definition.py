@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from sweep.arrays import Scalar
+from sweep.display import Displayed
 from sweep.errors import SweepError, located, suggest
 from sweep.files.dates import Calendar
 from sweep.model.arrays import check_labels, read_arrays, read_labels
@@ -27,7 +28,7 @@ T = TypeVar("T")
 Infected = Sequence[str] | Mapping[str, Sequence[str]]
 
 
-class Model(Specification):
+class Model(Specification, Displayed):
     """A compartmental model: one pure JAX function, with its states and parameters.
 
     Args:

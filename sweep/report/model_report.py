@@ -30,6 +30,7 @@ from sweep.studies.bifurcation.compute import bifurcate
 from sweep.studies.elasticities import TOLERANCES, elasticities
 from sweep.studies.options import RunOptions
 from sweep.studies.sweep.compute import prepare, simulate
+from sweep.waiting import stage
 
 _POINTS, _MAP_SIDE, _WIDEST_JACOBIAN = 401, 120, 6
 
@@ -53,7 +54,7 @@ def model_report(
         "Map of R0": author.r0_map,
     }.items():
         sections.append(section := Section(title))
-        with attempt(section), style.settings():
+        with stage(title), attempt(section), style.settings():
             write(section)
     opening = [Text(text) for text in (model.description, model.citation) if text]
     if preset := author.flat.record().get("preset"):

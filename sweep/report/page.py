@@ -62,7 +62,7 @@ class Page:
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f"<title>{escape(document.title)}</title>\n<style>\n{css}</style>\n</head>\n<body>",
             f"<h1>{escape(document.title)}</h1>",
-            *map(_paragraph, document.opening),
+            *map(paragraph, document.opening),
             f"<nav><ol>{''.join(contents)}</ol></nav>",
             *body,
             f"<footer><p>Written by sweep {__version__}, with this command:</p>",
@@ -84,7 +84,7 @@ class Page:
 
     def _block(self, block: Block, counts: Counter[str]) -> str:
         if isinstance(block, Text):
-            return _paragraph(block)
+            return paragraph(block)
         if isinstance(block, Listing):
             return f"<pre>{escape(block.text.strip())}</pre>"
         if isinstance(block, Figure):
@@ -118,7 +118,7 @@ def _data(kind: str, data: bytes) -> str:
     return f"data:{kind};base64,{base64.b64encode(data).decode()}"
 
 
-def _paragraph(text: Text) -> str:
+def paragraph(text: Text) -> str:
     kind = ' class="notice"' if isinstance(text, Notice) else ""
     tag = "h3" if isinstance(text, Subheading) else "p"
     words = "".join(tables.html(piece, 6) for piece in text.pieces)

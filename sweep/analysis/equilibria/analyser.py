@@ -18,6 +18,7 @@ from sweep.analysis.equilibria.transmission import TransmissionParameters
 from sweep.analysis.r0.critical import critical
 from sweep.analysis.r0.reproduction import ReproductionNumber
 from sweep.arrays import Row
+from sweep.display import Displayed
 from sweep.engines.choice import batched
 from sweep.errors import SweepError, warn
 from sweep.model import Flat, Inputs
@@ -26,7 +27,7 @@ from sweep.system.node_values import NodeValues
 
 
 @dataclass(frozen=True)
-class Analysis:
+class Analysis(Displayed):
     """What `analyze` finds.
 
     Attributes:
