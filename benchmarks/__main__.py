@@ -13,6 +13,7 @@ NAMES = (
     "control",
     "sensitivity",
     "fitting",
+    "stochastic",
     "scale",
     "first_answer",
 )

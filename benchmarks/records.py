@@ -14,7 +14,7 @@ import numpy as np
 from sweep.bench import machine
 
 FOLDER = Path(__file__).resolve().parent.parent / "results" / "benchmarks"
-PEERS = ("heyoka", "libroadrunner", "casadi", "SALib", "python-copasi")
+PEERS = ("heyoka", "libroadrunner", "casadi", "SALib", "python-copasi", "numba", "rebop")
 
 
 def options(description: str | None) -> argparse.ArgumentParser:

@@ -1,5 +1,6 @@
 """Sweeps and single runs."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from sweep.formats import as_model
@@ -22,6 +23,7 @@ def run(
     time: Times | None = None,
     points: int | None = None,
     times: Times | None = None,
+    stochastic: Mapping[str, object] | None = None,
     path: FilePath | None = None,
     force: bool = False,
     progress: bool | None = None,
@@ -37,6 +39,9 @@ def run(
             The default is the final value of every state.
         time: the end time, or `(start, end)`. The default is the model's own.
         points, times: a number of evenly spaced times for `series`, or else a list of times.
+        stochastic: run the model's flows as random jumps, as in
+            `{"method": "exact", "replicates": 1000, "seed": 0}`. The method "leap" takes a `step`.
+            The outputs get the dimension `replicate`.
         path: an HDF5 file to stream to. The same call again resumes an unfinished file, and
             returns a finished one without computing it.
         force: compute again, and replace what is at `path` once the new result is finished.
@@ -51,7 +56,13 @@ def run(
     """
     model = as_model(model)
     options = RunOptions.of_call(locals(), model)
-    return compute.prepare(model, as_design(design, model), outputs, options)().to_dataset()
+    design = as_design(design, model)
+    if stochastic is None:
+        return compute.prepare(model, design, outputs, options)().to_dataset()
+    from sweep.studies.stochastic.compute import prepare, with_most_jumps
+
+    options = with_most_jumps(options, solver)
+    return prepare(model, design, outputs, stochastic, options)()
 
 
 def simulate(

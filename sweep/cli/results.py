@@ -205,6 +205,7 @@ def _print_provenance(result: "Result") -> None:
         span = _pairs(dict(zip(("from", "to"), span, strict=False)))
     lines += [
         ("time", span),
+        ("stochastic", _pairs(table("stochastic") | {"hash": None})),
         ("solver", _pairs(table("solver"))),
         ("ran on", _pairs({"engine": attrs.get("engine"), "device": attrs.get("device")})),
         ("created", _pairs({"": attrs.get("created"), "sweep": table("versions").get("sweep")})),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from sweep.compiler import machine
 
 # Sizes of a kernel, in nodes. A larger one has work enough to hide its own latency.
-_TINY, _SMALL = 600, 1500
+_MINUTE, _TINY, _SMALL = 250, 600, 1500
 
 
 class Shape(NamedTuple):
@@ -34,4 +34,5 @@ def of_loop(size: int, chained: bool, has_blocks: bool = False) -> Shape:
     # Without AVX-512 there are half the registers, a spread is an instruction of its own, and a
     # masked store is slow.
     double = size < (_SMALL if chained else _TINY)
-    return Shape(width * (1 + double), size < _SMALL, range(0), True)
+    registers = 4 if chained and size < _MINUTE else 1 + double
+    return Shape(width * registers, size < _SMALL, range(0), True)

@@ -33,6 +33,9 @@ class Arguments(NamedTuple):
     stop: Stop
     # The model's own time span, by which the approach to an equilibrium is paced.
     own_span: tuple[float, float] = (0.0, 0.0)
+    # For stochastic runs: each run's row and replicate; and the seed's two halves, then the step.
+    replicates: Array | None = None
+    chance: Array | None = None
 
 
 # The lengths of a row and of the shared vector.

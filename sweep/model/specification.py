@@ -34,6 +34,8 @@ class Specification:
     # Flows that are added to the equations, and SBML's reactions, which the equations hold already.
     _flows: tuple[DeclaredFlow, ...] = ()
     _reactions: tuple[DeclaredFlow, ...] = ()
+    # SBML's states that are concentrations, each with the name of its compartment's size.
+    _volumes: tuple[tuple[str, str], ...] = ()
     _new_infections: Equations | None
     _definitions: Equations | None
     _disease_free: DiseaseFree | None

@@ -29,8 +29,19 @@ _STIRLING = Entry(
 
 
 def exponential(uniform: Node) -> Node:
-    """An exponential variate with the mean 1."""
-    return -uniform.graph.op("ordinary_log", uniform)
+    """-log(uniform), an exponential variate with the mean 1: positive, and good to 1e-13.
+
+    With uniform = 2^e m and s = (m - sqrt 2)/(m + sqrt 2), the logarithm is (e + 1/2) log 2 +
+    2 artanh(s). A jump waits for this, so the series is summed in pairs, which overlap.
+    """
+    g = uniform.graph
+    m = g.op("mantissa", uniform)
+    s = (m - math.sqrt(2)) / (m + math.sqrt(2))
+    terms, power = [g.const(-2 / (2 * n + 1)) for n in range(8)], s * s
+    while len(terms) > 1:
+        terms = [a + b * power for a, b in zip(terms[::2], terms[1::2], strict=True)]
+        power = power * power
+    return s * terms[0] + (g.op("exponent", uniform) * -math.log(2) + (2e-14 - math.log(2) / 2))
 
 
 def binomial(trials: Node, chance: Node, uniforms: Uniforms) -> Node:

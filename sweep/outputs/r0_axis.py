@@ -82,7 +82,7 @@ class _AxisWorker:
 
     def __call__(self, rows: np.ndarray, stop: Stop) -> tuple[dict[str, np.ndarray], np.ndarray]:
         axis, unused = self._axis, np.zeros(0)
-        last = [*np.delete(np.arange(rows.shape[1]), axis.column), axis.column]
+        last = [*np.delete(np.arange(len(axis.varied)), axis.column), axis.column]
         solved = self._solve(
             rows[:, last], Arguments(axis.crossing.inputs.fixed, unused, unused, stop)
         )

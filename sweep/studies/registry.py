@@ -6,6 +6,7 @@ from sweep.studies.bifurcation.study import BifurcationStudy
 from sweep.studies.control.study import ControlStudy
 from sweep.studies.fit.study import FitStudy
 from sweep.studies.sensitivity.study import SensitivityStudy
+from sweep.studies.stochastic.study import StochasticStudy
 from sweep.studies.sweep.study import SweepStudy
 
 # What an experiment is when its file has no table of another study.
@@ -13,7 +14,14 @@ DEFAULT = SweepStudy()
 
 STUDIES: dict[str, Study] = {
     study.kind: study
-    for study in (DEFAULT, SensitivityStudy(), ControlStudy(), BifurcationStudy(), FitStudy())
+    for study in (
+        DEFAULT,
+        SensitivityStudy(),
+        ControlStudy(),
+        StochasticStudy(),
+        BifurcationStudy(),
+        FitStudy(),
+    )
 }
 
 

@@ -295,7 +295,7 @@ class _Pairing:
             if any(x.fixed and x.number >= 1 and x in moved for x in part.terms):
                 return f"{name} loses a multiple of what another state gains"
         elif part.target in rates.states(term, bare=True) and any(
-            (x.source, x.target) == (part.target, part.source) and x.terms[0].varying < term.varying
+            (x.source, x.target) == (part.target, part.source) and self._may_lessen(part, x)
             for x in self.parts
         ):
             return (
@@ -303,6 +303,15 @@ class _Pairing:
                 "flow the other way"
             )
         return ""
+
+    def _may_lessen(self, part: _Part, back: _Part) -> bool:
+        """As in `gamma*I*(1 - a*S)`; but infection in an SIS model does not lessen recovery."""
+        rates, term, other = self._rates, part.terms[0], back.terms[0]
+        own, others = rates.parameters(term), rates.parameters(other)
+        is_infection = part.target in rates.infected and part.source not in rates.infected
+        is_apart = not own & others and (is_infection or bool(own and others))
+        is_recovery = back.source is not None and other.varying == rates.linear(back.source)
+        return other.varying < term.varying and not (is_apart and is_recovery)
 
 
 def _collected(terms: Iterable[Term]) -> list[Term]:

@@ -53,6 +53,7 @@ class Thresholds:
     Attributes:
         count: of thresholds. `I > 100` and `I <= 100` share one.
         is_switched: for each, whether its level may jump at a switch.
+        has_states: whether its level has a state in it.
         is_paced: whether its level has both the time and a state in it, so that it may change
             faster than the states do.
     """
@@ -88,8 +89,8 @@ class Thresholds:
         self._truths, self._uses = to_jax(truths, signs, constants), depends(truths, signs)
         self.is_switched = np.array([bool(corners(of_time_alone(x, t, y), t)) for x in pairs], bool)
         uses = depends([a - b for a, b in pairs], nodes_of(t, y)).reshape(len(pairs), 1 + len(y))
-        self._has_states = uses[:, 1:].any(axis=1)
-        self.is_paced = uses[:, 0] & self._has_states
+        self.has_states = uses[:, 1:].any(axis=1)
+        self.is_paced = uses[:, 0] & self.has_states
         sides, inside = np.array(pairs, object).reshape(-1, 2), nodes.graph.input("inside")
         sides[self.is_switched] = substitute(sides[self.is_switched], {t: inside})
         self._compared = to_jax(sides.T, t, inside, y, constants)
@@ -117,7 +118,7 @@ class Thresholds:
         """Not negative while `signs` hold, or if no condition that `matters` has the threshold."""
         level, sign = self.levels(place), signs.sign
         # To reach 0 counts as a crossing, since a level such as min(I, 5) - 5 may stay there.
-        least = np.where(self._has_states, jnp.finfo(level.dtype).tiny, 0.0)
+        least = np.where(self.has_states, jnp.finfo(level.dtype).tiny, 0.0)
         margin = jnp.where(sign == 0, -jnp.abs(level), sign * level + (signs.leeway - least))
         margin = jnp.where(jnp.isnan(sign), jnp.where(jnp.isnan(level), 1.0, -1.0), margin)
         return jnp.where((matters[:, None] & self._uses).any(axis=0), margin, 1.0)
@@ -138,7 +139,7 @@ class Thresholds:
         """
         level = stop_gradient(self.levels(place))
         is_same = (level == before) | (abs(level - before) < _SIGNIFICANT * self.sizes(place))
-        is_same &= ~(landed & (level == 0) & ~self._has_states)
+        is_same &= ~(landed & (level == 0) & ~self.has_states)
         sign, leeway = signs
         return Signs(jnp.where(is_same, sign, _sign(level)), jnp.where(is_same, leeway, 0.0))
 

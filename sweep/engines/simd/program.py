@@ -145,7 +145,7 @@ class Program:
         due = going & ~(self.t < self.stop)
         new = {old: g.select(due, new, old) for old, new in self._next_segment.items()}
         done = new[self.aux[DONE]]
-        new[self.status] = g.select(done > 1.0, done, self.status)
+        new[self.status] = g.select(done > 1.0, done, new.get(self.status, self.status))
         return self.kernel(new | {self.steps: self.steps + g.select(due, 1.0, 0.0)})
 
     def finish_kernel(self) -> tuple[Kernel, int, int]:

@@ -51,6 +51,7 @@ def translate(model: libsbml.Model, name: str) -> Model:
         for key, changes in quantities.reactions.items()
         if changes
     )
+    translated._volumes = tuple(quantities.concentrations.items())
     translated._listed = _listed(model, quantities) or translated._listed
     return translated
 

@@ -16,7 +16,15 @@ from sweep.report.figures import marks, reading
 from sweep.report.figures.labels import brief, label, number, symbol, title, units
 from sweep.report.figures.reading import Index, elements, read, run_count, stride, varied
 from sweep.report.figures.scales import input_scale, steady
-from sweep.report.figures.style import BLUE, COLOURS, SEQUENTIAL, legend, line_style, new_figure
+from sweep.report.figures.style import (
+    BLUE,
+    COLOURS,
+    GREY,
+    SEQUENTIAL,
+    legend,
+    line_style,
+    new_figure,
+)
 
 _MOST_TIMES, _FEW_RUNS, _FAMILY, _BAND_RUNS, _BAND_VALUES = 2000, 8, 25, 4000, 2_000_000
 _BANDS = {"95% of runs": "#CCE3F0", "50% of runs": "#8CC0DC"}
@@ -62,8 +70,11 @@ def over_time(dataset: xr.Dataset, names: Sequence[str]) -> Figure:
     return _bundle(dataset, names) if count <= _BUNDLE else bands(dataset, *names)
 
 
-def bands(dataset: xr.Dataset, *names: str) -> Figure:
-    """The median of each series over the runs, with the central 50% and 95% at each time."""
+def bands(dataset: xr.Dataset, *names: str, paths: int = 0) -> Figure:
+    """The median of each series over the runs, with the central 50% and 95% at each time.
+
+    The first `paths` runs are drawn too.
+    """
     times = _time_values(dataset)
     runs = reading.sample(dataset, min(_BAND_RUNS, _BAND_VALUES // times.size))
     counts = []
@@ -74,12 +85,10 @@ def bands(dataset: xr.Dataset, *names: str) -> Figure:
         known = np.isfinite(values)
         values = values[(known | ~known.any(axis=0)).all(axis=1)]
         counts.append(len(values) if known.any() else 0)
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            levels = np.nanquantile(values, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
         if counts[-1]:
-            axes.plot(times, levels[2], color=BLUE, label="median")
-            for i, (text, shade) in enumerate(_BANDS.items()):
-                axes.fill_between(times, levels[i], levels[-1 - i], color=shade, label=text, lw=0)
+            draw_bands(axes, times, values)
+        for path in values[:paths]:
+            axes.plot(times, path, color=GREY, linewidth=0.5, label="single runs")
 
     figure = _panels(dataset, names, draw, "Median and quantile bands at each time.")
     used, count = min(counts), run_count(dataset)
@@ -87,6 +96,15 @@ def bands(dataset: xr.Dataset, *names: str) -> Figure:
     figure.set_label(f"{figure.get_label()} They are taken over {source}.")
     legend(figure, below=True)
     return figure
+
+
+def draw_bands(axes: Axes, x: np.ndarray, values: np.ndarray) -> None:
+    """The median and the central 50% and 95% of `values`, which are as `(runs, len(x))`."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        levels = np.nanquantile(values, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
+    axes.plot(x, levels[2], color=BLUE, label="median")
+    for i, (text, shade) in enumerate(_BANDS.items()):
+        axes.fill_between(x, levels[i], levels[-1 - i], color=shade, label=text, lw=0)
 
 
 def _one_run(dataset: xr.Dataset, names: Sequence[str]) -> Figure:

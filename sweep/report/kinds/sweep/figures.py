@@ -27,14 +27,20 @@ def figures(dataset: xr.Dataset) -> dict[str, Figure]:
     names = reading.outputs(dataset)
     series = [name for name in names if "time" in dataset[name].dims]
     found = [pair for name in names if name not in series for pair in _of_output(dataset, name)]
-    found += [("trajectories", over_time(dataset, page)) for page in _pages(dataset, series)]
+    found += [("trajectories", over_time(dataset, page)) for page in pages(dataset, series)]
     if phase.suits(dataset, series):
         found.append(("phase", phase.portrait(dataset, series)))
-    drawn: dict[str, Figure] = {}
-    for name, figure in found:
+    for _, figure in found:
         if notes := reading.frozen(dataset):
             marks.heading(figure, f"{symbol('R0')} is for the model as it stands at the start")
             figure.set_label(" ".join([str(figure.get_label()), *notes]))
+    return by_name(found)
+
+
+def by_name(found: list[tuple[str, Figure]]) -> dict[str, Figure]:
+    """The figures under their names. A name that is taken gets a number."""
+    drawn: dict[str, Figure] = {}
+    for name, figure in found:
         spare = (f"{name}-{i}" for i in range(2, len(found) + 2))
         drawn[next(key for key in (name, *spare) if key not in drawn)] = figure
     return drawn
@@ -99,18 +105,18 @@ def _middle(dataset: xr.Dataset, axis: str) -> int:
     return 0 if int(dataset["status"].isel(first)) & Status.NOT_COMPUTED else middle
 
 
-def _pages(dataset: xr.Dataset, series: list[str]) -> list[list[str]]:
+def pages(dataset: xr.Dataset, series: list[str]) -> list[list[str]]:
     """The series in groups that fit one figure each."""
-    pages: list[list[str]] = []
+    found: list[list[str]] = []
     room = 0
     for name in series:
         panels = len(curves(dataset, [name])[0]) if design_axes(dataset) else 1
         if panels > room:
-            pages.append([])
+            found.append([])
             room = _MOST_PANELS
-        pages[-1].append(name)
+        found[-1].append(name)
         room -= panels
-    return pages
+    return found
 
 
 def _subject(dataset: xr.Dataset, name: str) -> str:

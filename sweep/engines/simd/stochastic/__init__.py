@@ -1,0 +1,1 @@
+"""Stochastic runs on the SIMD engine, with a replicate in each vector lane."""

@@ -1,0 +1,1 @@
+"""Stochastic sweeps: replicates of a jump process at every row of a design."""
