@@ -201,7 +201,7 @@ class DataReader:
             )
 
     def _refuse(self, bad: np.ndarray, column: int, cause: str) -> None:
-        for row in np.flatnonzero(bad):
+        for row in np.flatnonzero(bad).tolist():
             cell = self._table.texts(column)[row]
             found = "no value" if is_missing(cell) else f'"{cell[:60]}"'
             raise SweepError(f"{self._table.place(row, column)} has {found}, {cause}")

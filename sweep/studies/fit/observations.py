@@ -13,7 +13,7 @@ from sweep.cache import cached
 from sweep.design import reading
 from sweep.engines.choice import batched
 from sweep.errors import SweepError, located, one_of
-from sweep.expression import Call, Expr, Initial, Name, check, evaluate, parse, text, walk
+from sweep.expression import Apply, Call, Expr, Initial, Name, check, evaluate, parse, text, walk
 from sweep.expression.tree import children
 from sweep.model import Flat, Layout
 from sweep.outputs.formulas import Output
@@ -186,6 +186,6 @@ def _without(node: Expr, terms: Collection[Expr]) -> Expr:
     """The formula with the name `_` for each term, so that the rest can be checked."""
     if node in terms:
         return Name("_")
-    if hasattr(node, "args"):
+    if isinstance(node, Apply | Call):
         return dataclasses.replace(node, args=tuple(_without(arg, terms) for arg in node.args))
     return _without(children(node)[0], terms) if children(node) else node
