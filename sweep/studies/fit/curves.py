@@ -77,9 +77,15 @@ class Evaluators:
             problem, form = self.problem, "derivative({})" if derived else "{}"
             formulas = {str(i): form.format(text(item)) for i, item in enumerate(problem.items)}
             by = [Address.parse(problem.varied[j]) for j in problem.sensitive]
-            timing = {"time": (self.start, float(times[-1])), "times": times}
+            span = (self.start, float(times[-1]))
             return _ItemPlan(
-                problem.model, problem.varied, formulas, **timing, solver=self.solver, by=by
+                problem.model,
+                problem.varied,
+                formulas,
+                time=span,
+                times=times,
+                solver=self.solver,
+                by=by,
             )
 
         return self._started((times.tobytes(), derived), plan)

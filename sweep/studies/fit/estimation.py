@@ -68,7 +68,8 @@ class GroupFit:
         if not np.isfinite(known.f).any():
             self._doubts |= Doubt.NO_START
             return
-        of_starts, ends = known, []
+        of_starts = known
+        ends: list[End] = []
         for _ in range(5 if self._settings.intervals else 0):
             least = known.f.min()
             ends, inside = profile(self._likelihood, self._quantities, known, self._z, 1e-3)
@@ -78,7 +79,7 @@ class GroupFit:
             known, ends = known.joined(self._polished(known)), []
         best = known.x[known.f.argmin()]
         self._record_maximum(best, -known.f.min())
-        agreeing = np.count_nonzero(of_starts.f < known.f.min() + AGREEMENT)
+        agreeing = int(np.count_nonzero(of_starts.f < known.f.min() + AGREEMENT))
         self._found["starts_agreeing"] = agreeing
         self._doubts |= Doubt.ONE_START * (agreeing <= 1 < self._settings.starts)
         self._doubts |= Doubt.FEW_DATA * (len(seen) <= self._problem.estimated)
@@ -203,7 +204,7 @@ class GroupFit:
             q, f = np.array(sorted(points)).T
             kept = np.unique(np.linspace(0, len(q) - 1, PROFILE_POINTS).round().astype(int))
             traces[:, j, : len(kept)] = shown(j, q[kept]), -f[kept]
-        limited = np.array([end.is_limited for end in ends]).reshape(-1, 2).any(1)
+        limited = np.array([end.is_limited for end in ends]).reshape(-1, 2).sum(1) > 0
         limited[:count] |= (limits[:count] == np.c_[self._free.low, self._free.high]).any(1)
         self._found["lower"], self._found["upper"] = limits.T
         self._found["identifiable"] = ~limited & np.isfinite(limits).all(1)
@@ -236,13 +237,13 @@ class GroupFit:
         chosen = np.append(
             chosen, np.linspace(reports - 1, len(self._times) - 1, 1 + _FORECAST_TIMES)
         )
-        chosen = np.unique(chosen.round().astype(int))
+        places = np.unique(chosen.round().astype(int))
         sizes = abs(self._means(best, True)[0, 0])
         # An inverse hyperbolic sine is a logarithm that can pass through 0.
-        scales = np.repeat(1e-3 * np.nan_to_num(sizes).max(1) + LEAST_MEAN, len(chosen))
+        scales = np.repeat(1e-3 * np.nan_to_num(sizes).max(1) + LEAST_MEAN, len(places))
 
         def quantities(x: np.ndarray) -> np.ndarray:
-            means = self._means(x, True)[..., chosen].reshape(len(x), -1, len(scales)) / scales
+            means = self._means(x, True).take(places, -1).reshape(len(x), -1, len(scales)) / scales
             means[:, 1:] /= np.hypot(1, means[:, :1])
             means[:, 0] = np.arcsinh(means[:, 0])
             return means
