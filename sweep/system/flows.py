@@ -35,14 +35,19 @@ class Flows:
         origins: the state that a gain comes from, by the gaining state and the term's `varying`.
         ties: pairs of states with an equal claim to one loss, of which the first was given it.
         losses: the negative terms with each `varying`, by the state that they drain.
+        declared: the source of each gain that is one of `[flows]`, by the gaining state and the
+            term; None for the outside. These are taken as they are written.
         susceptible: the uninfected states from which a flow leads into an infected one.
         pairs: in a pairwise model of a network, the states that count pairs of neighbours. No flow
             joins them to the states that count individuals.
         closures: in such a model, the [S] that divides in [SS][SI]/[S].
     """
 
-    def __init__(self, rates: RateTerms, counters: Collection[int]) -> None:
+    def __init__(
+        self, rates: RateTerms, counters: Collection[int], is_declared: bool = False
+    ) -> None:
         self._rates = rates
+        self.declared = _declared(rates) if is_declared else {}
         self.closures = _closures(rates)
         self.pairs = {
             state
@@ -68,6 +73,12 @@ class Flows:
         self.ties: set[tuple[int, int]] = set()
         for key in self.losses:
             self._match(key, counters)
+        # Where a state has both an inflow and a flow with the same `varying`, the flow comes last.
+        for (state, gain), source in sorted(self.declared.items(), key=lambda x: x[1] is not None):
+            self.origins.pop((state, gain.varying), None)
+            self.ties = {pair for pair in self.ties if state not in pair}
+            if source is not None and source in self.losses.get(gain.varying, ()):
+                self.origins[state, gain.varying] = source
         self.edges = np.zeros((len(rates.terms),) * 2, dtype=bool)
         for (state, _), origin in self.origins.items():
             self.edges[origin, state] = True
@@ -89,6 +100,8 @@ class Flows:
     def losers(self, state: int, gain: Term) -> list[int]:
         """The other states that lose a term like `gain`, the uninfected first."""
         rates = self._rates
+        if (state, gain) in self.declared:
+            return [] if (source := self.declared[state, gain]) is None else [source]
         found = [
             loser
             for loser, terms in self.losses.get(gain.varying, {}).items()
@@ -126,6 +139,19 @@ class Flows:
                 granted, ties = rates.decide(functools.partial(_shared, losses[loser], terms))
                 self.ties |= set() if loser in self.pairs else ties
             self.origins.update({(state, key): loser for state in sorted(granted)})
+
+
+def _declared(rates: RateTerms) -> dict[tuple[int, Term], int | None]:
+    """Individuals move from the first state that a flow takes from to the first that it adds to."""
+    found: dict[tuple[int, Term], int | None] = {}
+    for rate, changes in rates.nodes.flows:
+        source = next((i for i, change in changes.items() if change.value < 0), None)
+        for state in (i for i, change in changes.items() if change.value > 0):
+            for gain in rates.expand([changes[state] * rate])[0]:
+                if gain.number > 0 and found.get((state, gain)) is None:
+                    found[state, gain] = source
+            source = None
+    return found
 
 
 def _closures(rates: RateTerms) -> set[Node]:

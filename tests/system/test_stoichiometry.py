@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import sweep
+from sweep.analysis.r0.reproduction import ReproductionNumber
 from sweep.errors import SweepError
 from sweep.expression import parse
 from sweep.model import Flat
@@ -163,3 +164,12 @@ def test_reactions_are_flows(tmp_path):
         </reaction></listOfReactions></model></sbml>"""
     )
     assert_flows(Flat(sweep.load(tmp_path / "m.xml")), {"-2A +0.25B": "A"})
+
+
+def test_declared_flows_settle_who_has_recovered(model):
+    """As equations, R and C have the same claim to the loss of I. Only the 90 in R are people."""
+    text = '[flows];"S -> I" = "beta*S*I";"I -> R" = "gamma*I";"-> C" = "gamma*I"'
+    flat = model(text, "SICR")
+    r0 = ReproductionNumber(Flat(flat.model.with_values({"C(0)": 1000})))
+    assert r0.at(0.0)[0].overall == pytest.approx(0.9 * 270 / 0.2)
+    assert not r0.derivation.doubtful(flat.y0)

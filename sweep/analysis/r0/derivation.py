@@ -55,7 +55,7 @@ class Derivation:
             if node.op == "opaque":
                 raise refuse(node)
         self.rates = rates = RateTerms(nodes, flat)
-        self.flows = flows = Flows(rates, set(graph.counters.tolist()))
+        self.flows = flows = Flows(rates, set(graph.counters.tolist()), bool(flat.model._flows))
         infected, y = flat.infected, nodes.y
         if nodes.new_infections is not None:
             self.new_infections = nodes.new_infections.copy()

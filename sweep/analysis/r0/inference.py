@@ -73,6 +73,8 @@ class InfectedEquation:
         unexplained = []
         for gain in self.gains:
             losers = flows.losers(state, gain)
+            if flows.declared.get((state, gain)) in rates.infected:
+                continue
             if losers and losers[0] in rates.infected and self._is_moved(gain, losers[0]):
                 if self._replaces_births(gain):
                     unexplained.append(gain)
