@@ -21,9 +21,11 @@ def bifurcate(
 ) -> xr.Dataset:
     """Follow every branch of non-negative equilibria as one parameter changes.
 
+    With two parameters, follow R0 = 1, the folds and the Hopf points through their plane.
+
     Args:
         model: a `Model`, the name of a built-in one, or the path of a model file.
-        vary: the parameter and its range: `{"beta": (0.004, 0.016)}`, or a mapping with `from`,
+        vary: each parameter and its range: `{"beta": (0.004, 0.016)}`, or a mapping with `from`,
             `to`, and optionally `scale` and `count`, the fewest points across the range.
         path: an HDF5 file to write. If it holds this diagram already, that is returned.
         force: compute again, and replace what is at `path`.
@@ -32,7 +34,8 @@ def bifurcate(
     Returns:
         Along `point`: the parameter, `branch`, `state_S` and so on, `R0` where it is defined,
         `stability`, `dominant_eigenvalue`, and `bifurcation`, which is "fold", "branch point",
-        "Hopf" or empty.
+        "Hopf" or empty. With two parameters: both, `branch`, the states, `R0`, and `curve`, which
+        is "threshold", "fold" or "hopf".
     """
     options = RunOptions(path=path, force=force, experiment=experiment)
     return compute.bifurcate(as_model(model), vary, options)

@@ -1,4 +1,4 @@
-"""`sweep bifurcate`: branches of equilibria against one parameter."""
+"""`sweep bifurcate`: branches of equilibria against one parameter, or their curves in two."""
 
 import re
 from collections.abc import Sequence
@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     metavar="NAME=FROM:TO",
     multiple=True,
     required=True,
-    help="The parameter and its range: beta=0.1:0.5, or beta=1e-4:1:log.",
+    help="The parameter and its range: beta=0.1:0.5, or beta=1e-4:1:log. Give two for the "
+    "curves of R0 = 1, folds and Hopf points in their plane.",
 )
 @click.option("-o", "--output", metavar="OUT.h5", help="[default: results/MODEL-NAME-branches.h5]")
 @options.model_options

@@ -78,7 +78,8 @@ class Branches:
     def _family(self, root: Root, share: float) -> tuple[EquilibriumCurve, np.ndarray]:
         """The curve of the disease-free state of R0, held in place within its family."""
         plain = self.dynamics
-        dynamics = Dynamics(plain.flat, plain.parameter, self._disease_free)
+        dynamics = Dynamics(plain.flat, plain.parameter, self._disease_free, plain.second)
+        dynamics = dynamics.at(plain.value, *plain.held_values)
         there = dynamics.at(self.span.value(share))
         state = there.start * plain.in_core
         if not np.isfinite(state).all():

@@ -6,7 +6,7 @@ range. So a branch stays positive, and is followed as well at 1e-9 as at 1e7.
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from sweep.numerics.newton import root_on_plane
 from sweep.numerics.roots import root_between
 
 FOLD, BRANCH_POINT, HOPF = "fold", "branch point", "Hopf"
-_MOST_POINTS = 3000
+MOST_POINTS = 3000
 # A step that fails at this length has met a corner; the next starts this far along the other side.
 _AT_CORNER, _PAST_CORNER = 1e-9, 1e-6
 
@@ -56,6 +56,26 @@ class Lost(Exception):
     """Newton's method found no point of the branch."""
 
 
+def stepped(
+    equations: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    z: np.ndarray,
+    tangent: np.ndarray,
+    length: float,
+    normal: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The point and the tangent one step on, corrected across `normal`.
+
+    Raises `Lost` for a step so long that it may have reached another curve.
+    """
+    guess = z + length * tangent
+    if (found := root_on_plane(equations, guess, normal)) is None:
+        raise Lost
+    new, turned = found
+    if abs(turned @ tangent) < 0.995 or np.linalg.norm(new - guess) > 0.1 * length + 1e-9:
+        raise Lost
+    return new, turned * np.sign(turned @ tangent)
+
+
 class EquilibriumCurve:
     """The equilibria with the states `present`, and the sums `totals` as at the start.
 
@@ -84,6 +104,11 @@ class EquilibriumCurve:
 
     def equations(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rates per head and their derivatives, each row divided by the size of its terms."""
+        rates, matrix, gross = self.unscaled(z)
+        return rates / gross, matrix / gross[:, None]
+
+    def unscaled(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`equations` before that division, and those sizes."""
         state, present = self.state(z), self.present
         local = held(self.dynamics.at(self.span.value(z[-1])), state, self.totals)
         rates, terms = local.rates[present], (local.jacobian * state)[np.ix_(present, present)]
@@ -91,8 +116,7 @@ class EquilibriumCurve:
         least = np.fmax(local.gross, np.abs(local.slope * self.span.value(z[-1])))
         gross = term_sizes(terms, rates, least[present])
         slope = local.slope[present] * self.span.slope(z[-1])
-        matrix = np.column_stack([terms - np.diag(rates), slope])
-        return rates / gross, matrix / gross[:, None]
+        return rates, np.column_stack([terms - np.diag(rates), slope]), gross
 
     def corrected(self, z: np.ndarray, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The point in the plane through `z` across `normal`, and the unit tangent there."""
@@ -109,7 +133,7 @@ class EquilibriumCurve:
         """The points from `z` on, and their end: "range", "junction", "loop", "limit" or "lost"."""
         origin, points, length = z, [self.point(self.state(z), z[-1])], 1e-3
         lowest, highest = z[:-1], z[:-1]
-        while len(points) < _MOST_POINTS and length > 1e-13:
+        while len(points) < MOST_POINTS and length > 1e-13:
             lowest, highest = np.minimum(lowest, z[:-1]), np.maximum(highest, z[:-1])
             # Short enough for a smooth line on linear axes, too.
             visible = np.abs(tangent) * np.append(np.exp(z[:-1] - highest) / 8, 1.0)
@@ -120,11 +144,9 @@ class EquilibriumCurve:
                 return points + self._last(z, edge), "range"
             lands = length >= room
             try:
-                guess = z + min(length, room) * tangent
-                new, turned = self.corrected(guess, np.eye(len(z))[-1] if lands else tangent)
-                turned *= np.sign(turned @ tangent)
-                bent = turned @ tangent < 0.995 or not -1e-15 <= new[-1] <= 1 + 1e-15
-                if bent or np.linalg.norm(new - guess) > 0.1 * min(length, room) + 1e-9:
+                normal = np.eye(len(z))[-1] if lands else tangent
+                new, turned = stepped(self.equations, z, tangent, min(length, room), normal)
+                if not -1e-15 <= new[-1] <= 1 + 1e-15:
                     raise Lost
                 point = self.point(self.state(new), edge if lands else new[-1])
                 points += [*self._specials(z, new, tangent, turned, points[-1], point), point]
@@ -224,7 +246,10 @@ class EquilibriumCurve:
             part = root_between(functools.partial(growth, k), 0.0, 1.0)
             point = at(part)
             special = FOLD if tangent[-1] * turned[-1] < 0 else BRANCH_POINT
-            special = HOPF if abs(point.eigenvalues[k].imag) > 1e6 * noise else special
+            # At a fold, rounding may pair the eigenvalue with the zero of a conserved total.
+            value = point.eigenvalues[k]
+            is_pair = abs(value.imag) > 1e6 * noise and value.conjugate() in point.eigenvalues
+            special = HOPF if is_pair else special
             found.append((part, point._replace(special=special)))
         found.sort(key=lambda pair: pair[0])
         # The two eigenvalues of a pair cross at one point.

@@ -56,7 +56,8 @@ class Local(NamedTuple):
 class Dynamics:
     """`dynamics(states)` is the `Local` of each row. Compiled code is shared by all values.
 
-    `parameter` names the one value that `at` may change. `start(p, y0)` replaces the initial state.
+    `parameter` names the value that `at` may change, and that slopes are taken by. `at` may also
+    change a `second` one. `start(p, y0)` replaces the initial state.
 
     Attributes:
         value, p, y0: the value of that parameter, and all the model's values there.
@@ -65,7 +66,11 @@ class Dynamics:
     """
 
     def __init__(
-        self, flat: Flat, parameter: str | None = None, start: Start | None = None
+        self,
+        flat: Flat,
+        parameter: str | None = None,
+        start: Start | None = None,
+        second: str | None = None,
     ) -> None:
         require_searchable(flat)
         self.flat, self.structure, self.parameter = flat, ModelGraph.of(flat), parameter
@@ -73,7 +78,9 @@ class Dynamics:
         flat.check_covered(self.time, self.time)
         self.in_core, self.infected = np.zeros((2, self.size), dtype=bool)
         self.in_core[self.structure.core] = self.infected[flat.infected] = True
-        self.inputs = Inputs(flat, [parameter] if parameter else [])
+        self.inputs = Inputs(flat, [name for name in (parameter, second) if name])
+        self.second, self._held = second, [self.inputs.position(x) for x in self.inputs.varied[1:]]
+        self.held_values = self.inputs.fixed[self._held]
         self.value, self._moving = 0.0, tuple[int, ...]()
         self._start = start and self._with_slope(start)
         if parameter:
@@ -85,8 +92,9 @@ class Dynamics:
             self._has_formulas = bool(formulas)
         self._move()
 
-    def at(self, value: float) -> "Dynamics":
+    def at(self, value: float, *second: float) -> "Dynamics":
         moved = copy.copy(self)
+        moved.held_values = np.array(second) if second else self.held_values
         moved.value = float(value)
         moved._move()
         return moved
@@ -95,21 +103,25 @@ class Dynamics:
         """`function(p, y0)` and its derivative, of rows of the parameter and the model's values."""
 
         def both(row: Row) -> jax.Array:
-            value = jnp.asarray(row[:1])
-            return jnp.stack(with_slope(lambda x: function(*self.inputs(x, row[1:])), value))
+            def moved(value: jax.Array) -> jax.Array:
+                return function(*self.inputs(jnp.append(value, row[1:count]), row[count:]))
 
-        size = 1 + self.inputs.fixed.size
+            return jnp.stack(with_slope(moved, jnp.asarray(row[:1])))
+
+        count = 1 + len(self._held)
+        size = count + self.inputs.fixed.size
         return batched(both, size, unroll=self.size <= MANY_STATES)
 
     def _move(self) -> None:
         """Work out all that follows from `value`."""
         values, slopes = self.inputs.fixed.copy(), np.zeros(self.inputs.fixed.size)
-        row = np.append(self.value, values)[None]
+        row = np.concatenate([[self.value], self.held_values, values])[None]
         if self.parameter and self._has_formulas:
-            key = Dynamics, self.parameter
+            key = Dynamics, self.parameter, self.second
             values, slopes = self.structure.kept(key, lambda: self._with_slope(jnp.append))(row)[0]
         elif self.parameter:
             values[self._position], slopes[self._position] = self.value, 1.0
+            values[self._held] = self.held_values
         count = self.flat.p.size
         self.p, self.y0 = values[:count], values[count:]
         start = self._start(row)[0] if self._start else np.array([self.y0, slopes[count:]])

@@ -1,1 +1,1 @@
-"""Bifurcation diagrams: the branches of equilibria over a range of one parameter."""
+"""Bifurcation diagrams: the branches of equilibria in one parameter, and their curves in two."""

@@ -11,12 +11,14 @@ from sweep.analysis.equilibria.branches import Branches
 from sweep.analysis.equilibria.continuation import Range
 from sweep.analysis.equilibria.dynamics import Dynamics
 from sweep.analysis.equilibria.equilibrium import frozen_note
+from sweep.analysis.equilibria.plane import Plane, PlaneCurves
 from sweep.analysis.r0.reproduction import ReproductionNumber
 from sweep.design import reading
 from sweep.errors import SweepError, warn
 from sweep.model import Flat, Model
 from sweep.store import Result, provenance, save
 from sweep.store.files import Files
+from sweep.studies.bifurcation.curves import curves_of
 from sweep.studies.bifurcation.points import result_of
 from sweep.studies.bifurcation.verification import against_equations
 from sweep.studies.options import RunOptions
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
 
 _COUNTS = range(2, 2001)
 _VARIABLES = ("point", "branch", "stability", "dominant_eigenvalue", "bifurcation")
+_OF_CURVES = ("point", "branch", "curve")
 # The attributes of a diagram's identity that a file of format version 1 may lack.
 _OPTIONAL = ("model_hash", "derived", "count")
 # Newton's correction can make a step longer than was planned.
@@ -41,50 +44,58 @@ def bifurcate(model: Model, vary: Mapping[str, Any], options: RunOptions) -> "xr
 
 @working("following the branches")
 def diagram(model: Model, vary: Mapping[str, Any], options: RunOptions) -> Result:
-    """Follow every branch of non-negative equilibria, unless the file has them already."""
+    """Follow the equilibria in one parameter, or their curves in two, unless the file has them."""
     flat = Flat(model)
-    parameter, span = _range(vary)
+    spans = _ranges(vary)
+    (parameter, span), *second = spans.items()
     files = None if options.path is None else Files.of_result(options.path)
-    dynamics = Dynamics(flat, parameter)
-    if parameter in _VARIABLES or parameter.startswith("state_"):
-        raise SweepError(f'The result has its own variable like "{parameter}". Rename it.')
+    dynamics = Dynamics(flat, parameter, second=second[0][0] if second else None)
+    for name in spans:
+        if name in (_OF_CURVES if second else _VARIABLES) or name.startswith("state_"):
+            raise SweepError(f'The result has its own variable like "{name}". Rename it.')
     threshold = _threshold(flat)
     if note := frozen_note(dynamics):
         warn(note)
-    identity = _identity(dynamics, span)
+    identity = _identity(dynamics, spans)
     if files:
         if not options.force and (done := _finished(files, identity, flat, span)) is not None:
             return done
         files.check_replaceable()
     disease_free = threshold and (lambda p, y0: threshold.disease_free(dynamics.time, p, y0)[0])
-    lines = Branches(dynamics, span, disease_free or None).lines
-    if not lines:
+    if second:
+        plane = Plane(dynamics, (span, second[0][1]))
+        result = curves_of(plane, PlaneCurves(plane, threshold, disease_free or None), threshold)
+    elif lines := Branches(dynamics, span, disease_free or None).lines:
+        result = result_of(dynamics, span, lines, threshold)
+    else:
         raise SweepError(
             f"{flat.model.name} has no branch of isolated, non-negative equilibria for {parameter} "
             f'from {span.low:g} to {span.high:g}. Try another range, or look at "sweep analyze".'
         )
-    result = result_of(dynamics, span, lines, threshold)
-    result.attrs = provenance.common() | identity | {"experiment": options.experiment or ""}
+    result.attrs |= provenance.common() | identity | {"experiment": options.experiment or ""}
     if files:
         save(result, files.given, force=options.force)
     return result
 
 
-def _identity(dynamics: Dynamics, span: Range) -> dict[str, str]:
+def _identity(dynamics: Dynamics, spans: Mapping[str, Range]) -> dict[str, str]:
     """The attributes that say which diagram a result is."""
-    flat, parameter = dynamics.flat, dynamics.parameter
+    flat, counts = dynamics.flat, [span.points for span in spans.values()]
     fixed = {**flat.model.parameters, **{f"{k}(0)": v for k, v in flat.model.initial.items()}}
-    scale = "log" if span.log else "linear"
+    vary = {
+        name: {"from": span.low, "to": span.high, "scale": "log" if span.log else "linear"}
+        for name, span in spans.items()
+    }
     record = {
         "kind": "bifurcation",
-        "parameter": parameter,
+        **({"parameters": list(spans)} if dynamics.second else {"parameter": dynamics.parameter}),
         "model": flat.record(),
-        "fixed": {k: np.asarray(v).tolist() for k, v in fixed.items() if k != parameter},
+        "fixed": {k: np.asarray(v).tolist() for k, v in fixed.items() if k not in spans},
         "model_hash": ModelGraph.of(flat).hash,
         "derived": [name for name, start in flat.starts.items() if callable(start)],
-        "design": {"vary": {parameter: {"from": span.low, "to": span.high, "scale": scale}}},
+        "design": {"vary": vary},
         "time": dynamics.time,
-        "count": span.points,
+        "count": counts if dynamics.second else counts[0],
     }
     return provenance.as_attrs(record)
 
@@ -116,15 +127,17 @@ def _longest_step(result: Result, span: Range) -> float:
     return float(steps.max(initial=0) / (scaled(span.high) - scaled(span.low)))
 
 
-def _range(vary: Mapping[str, Any]) -> tuple[str, Range]:
+def _ranges(vary: Mapping[str, Any]) -> dict[str, Range]:
     entries = reading.entries(vary, "vary")
-    if len(entries) != 1:
+    if len(entries) not in (1, 2):
         raise SweepError(
-            f"A bifurcation diagram varies one parameter, not {len(entries)}. "
-            "Give one range, such as beta=0.1:0.5."
+            f"A bifurcation diagram varies one parameter or two, not {len(entries)}. "
+            "Give each a range, such as beta=0.1:0.5."
         )
-    ((name, spec),) = entries.items()
-    place = f"vary.{name}"
+    return {name: _range(spec, f"vary.{name}") for name, spec in entries.items()}
+
+
+def _range(spec: object, place: str) -> Range:
     if not isinstance(spec, Mapping):
         values = reading.values(spec, place)
         spec = {"from": values.min(), "to": values.max()}
@@ -135,7 +148,7 @@ def _range(vary: Mapping[str, Any]) -> tuple[str, Range]:
     count = reading.whole(spec.get("count", 100), f"{place}.count", _COUNTS[0])
     if count not in _COUNTS:
         raise SweepError(f"{place}.count is {count}. Give at most {_COUNTS[-1]}.")
-    return name, Range(min(first, last), max(first, last), max(count, 20), scale == "log")
+    return Range(min(first, last), max(first, last), max(count, 20), scale == "log")
 
 
 def _threshold(flat: Flat) -> ReproductionNumber | None:

@@ -11,6 +11,7 @@ from sweep.analysis.equilibria.stability import resolution, spectrum
 from sweep.analysis.r0.reproduction import ReproductionNumber
 from sweep.model import Flat, Model
 from sweep.store import Result
+from sweep.studies.bifurcation import curves
 from sweep.studies.bifurcation.points import r0_along, stability_of
 from sweep.studies.findings import (
     Comparison,
@@ -22,6 +23,8 @@ from sweep.studies.findings import (
 from sweep.studies.record import ModelSource, Record, reading
 
 _TOLERANCE = 1e-6
+_HOW = "put into the equations"
+_CURE = "Check that the model is as it was, and look at that value with analyze."
 
 
 def verify(result: Result, source: ModelSource, scrutiny: Scrutiny) -> Verification:
@@ -32,7 +35,11 @@ def verify(result: Result, source: ModelSource, scrutiny: Scrutiny) -> Verificat
         record["derived"] = json.loads(attrs.get("derived", "null"))
         record["model_hash"] = attrs.get("model_hash")
     flat = Flat(source.model(record, lambda model: _with_values(model, record)))
-    return against_equations(result, flat, scrutiny.tolerance or _TOLERANCE)
+    tolerance = scrutiny.tolerance or _TOLERANCE
+    if "parameters" not in attrs:
+        return against_equations(result, flat, tolerance)
+    count, outputs = curves.comparisons(result, flat)
+    return Verification(count, tolerance, outputs, how=_HOW, cure=_CURE, unit="point")
 
 
 def against_equations(result: Result, flat: Flat, tolerance: float = _TOLERANCE) -> Verification:
@@ -89,8 +96,8 @@ def against_equations(result: Result, flat: Flat, tolerance: float = _TOLERANCE)
         unit="point",
         tolerance=tolerance,
         outputs=comparisons,
-        how="put into the equations",
-        cure="Check that the model is as it was, and look at that value with analyze.",
+        how=_HOW,
+        cure=_CURE,
         notes=[] if result.attrs.get("model_hash") else [unhashed],
     )
 

@@ -132,7 +132,10 @@ def test_a_state_that_vanishes_at_the_end_of_the_range():
     [
         ("bifurcate treatment.toml --vary bta=0:1", 'Did you mean "beta"?'),
         ("bifurcate treatment.toml --vary beta=1:1", "two different ends"),
-        ("bifurcate treatment.toml --vary beta=0:1 --vary idle=0:1", "varies one parameter"),
+        (
+            "bifurcate treatment.toml --vary beta=0:1 --vary idle=0:1 --vary r=0:1",
+            "one parameter or two",
+        ),
         ("bifurcate treatment.toml --vary beta=0:1:log", "both ends positive"),
         ("bifurcate treatment.toml --vary beta=0:1 -o b.png", "End the name in .h5"),
         ("analyze treatment.toml --by bta", 'Did you mean "beta"?'),

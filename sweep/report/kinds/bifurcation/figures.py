@@ -1,5 +1,6 @@
 """Bifurcation diagrams: stable parts solid, unstable parts dashed."""
 
+import json
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from sweep.report.figures import labels, style
-from sweep.report.kinds.bifurcation.tables import shown_states, stretches
+from sweep.report.kinds.bifurcation.tables import CURVES, shown_states, stretches
 
 _LINES: dict[str, dict[str, Any]] = {
     "stable": {"color": style.BLUE, "linestyle": "-", "zorder": 2},
@@ -15,11 +16,14 @@ _LINES: dict[str, dict[str, Any]] = {
     "unstable": {"color": style.RED, "linestyle": "--", "gapcolor": "white", "zorder": 1},
     "marginal": {"color": style.GREY, "linestyle": ":"},
 }
+_CURVE_LINES = {"threshold": ("black", "-"), "fold": (style.RED, "--"), "hopf": (style.BLUE, "-.")}
 _MARKERS = {"branch point": "o", "fold": "s", "Hopf": "^"}
 
 
 def figures(dataset: xr.Dataset) -> dict[str, Figure]:
     """The diagram against the parameter, and against R0 where that changes one way with it."""
+    if "parameters" in dataset.attrs:
+        return {"bifurcation": _plane(dataset)}
     parameter = dataset.attrs["parameter"]
     drawn = {"bifurcation": _diagram(dataset, parameter)}
     if "R0" in dataset.data_vars:
@@ -28,6 +32,27 @@ def figures(dataset: xr.Dataset) -> dict[str, Figure]:
         if np.ptp(r0) > noise and ((steps >= -noise).all() or (steps <= noise).all()):
             drawn["R0"] = _diagram(dataset, "R0")
     return drawn
+
+
+def _plane(dataset: xr.Dataset) -> Figure:
+    """The curves over the whole of both ranges, with the two sides of R0 = 1 named."""
+    first, second = json.loads(dataset.attrs["parameters"])
+    caption = f"Where the equilibria change, in the plane of {first} and {second}."
+    figure, (axes,) = style.new_figure(caption)
+    for _, curve in dataset.groupby("branch"):
+        kind = str(curve["curve"].values[0])
+        (colour, dashes), name = _CURVE_LINES[kind], CURVES[kind].replace("R0 = 1", "$R_0 = 1$")
+        axes.plot(curve[first].values, curve[second].values, dashes, color=colour, label=name)
+    for side, (x, y) in labels.recorded(dataset, "regions").items():
+        words = "$R_0 < 1$" if side == "below" else "$R_0 > 1$"
+        axes.text(x, y, words, ha="center", va="center", color=style.GREY)
+    for axis, name in ("x", first), ("y", second):
+        span = labels.recorded(dataset, "design")["vary"][name]
+        settings = {"scale": span["scale"], "lim": (span["from"], span["to"])}
+        settings["label"] = labels.label(dataset, name)
+        axes.set(**{axis + key: value for key, value in settings.items()})
+    style.legend(figure)
+    return figure
 
 
 def _diagram(dataset: xr.Dataset, against: str) -> Figure:

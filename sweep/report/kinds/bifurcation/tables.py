@@ -1,6 +1,7 @@
 """The branches and the special points of a bifurcation result."""
 
 import itertools
+import json
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,6 +11,7 @@ from sweep.report.tables import ReportTable
 from sweep.studies.base import AnyResult
 
 _MOST_STATES = 12
+CURVES = {"threshold": "R0 = 1", "fold": "fold", "hopf": "Hopf"}
 
 
 def shown_states(result: AnyResult) -> list[str]:
@@ -20,9 +22,22 @@ def shown_states(result: AnyResult) -> list[str]:
 
 
 def tables(result: AnyResult) -> dict[str, ReportTable]:
-    """`branches`, and `bifurcations` if there are any."""
+    """`branches`, and `bifurcations` if there are any; or `curves`, in two parameters."""
+    if "parameters" in result.attrs:
+        return {"curves": _curves(result)}
     found = {"branches": _branches(result), "bifurcations": _bifurcations(result)}
     return {name: table for name, table in found.items() if table.rows}
+
+
+def _curves(result: AnyResult) -> ReportTable:
+    """Each curve with its two ends."""
+    first, second = names = json.loads(result.attrs["parameters"])
+    branch, rows = _values(result, "branch"), []
+    for ends in (np.flatnonzero(branch == i)[[0, -1]] for i in np.unique(branch)):
+        places = [float(_values(result, name)[end]) for end in ends for name in names]
+        rows.append([CURVES[str(_values(result, "curve")[ends[0]])], *places])
+    columns = ["curve", f"from {first}", second, f"to {first}", second]
+    return ReportTable(columns, rows, f"Curves in the plane of {first} and {second}")
 
 
 def _branches(result: AnyResult) -> ReportTable:
