@@ -1,7 +1,7 @@
 """What a report is made of, whatever it is about. All text in it is plain text."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -47,6 +47,8 @@ class Section:
     commands: list[str] = field(default_factory=list)
     # The blocks that can be had as files, each with the stem of its file's name.
     named: list[tuple[str, Part]] = field(default_factory=list)
+    # Other forms of those blocks, by the file's name. They are made only if they are asked for.
+    files: dict[str, Callable[[], bytes]] = field(default_factory=dict)
 
     def add(self, *blocks: Text | Listing, **named: Part) -> None:
         self.blocks += blocks

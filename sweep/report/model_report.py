@@ -22,6 +22,7 @@ from sweep.report.document import Document, Section, Subheading, Text, attempt
 from sweep.report.drawing import draw
 from sweep.report.figures import style
 from sweep.report.figures.elasticity import ranked, tornado
+from sweep.report.flow_diagram.diagram import add_flow_diagram
 from sweep.report.kinds.bifurcation import tables as bifurcation_tables
 from sweep.report.model_sections import add_equations, add_r0, add_values
 from sweep.report.names import Symbol, with_symbols
@@ -41,6 +42,7 @@ def model_report(
     """`words` are the model and its flags with their values, for the commands in the report."""
     author, sections = _Author(model, words, time, by), []
     for title, write in {
+        "Flow diagram": author.flow_diagram,
         "Equations": author.equations,
         "States and parameters": author.values,
         "Well-posedness": author.well_posedness,
@@ -88,6 +90,9 @@ class _Author:
         names = names if len(names) > 1 else ["R0()" if "R0" in self.flat.names else "R0"]
         options = RunOptions(solver=Solver.of(TOLERANCES))
         return {name: elasticities(self.model, name, None, options) for name in names}
+
+    def flow_diagram(self, section: Section) -> None:
+        add_flow_diagram(section, self.flat)
 
     def equations(self, section: Section) -> None:
         add_equations(section, self.flat)

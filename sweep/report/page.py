@@ -80,6 +80,8 @@ class Page:
                 files[folder / f"{stem}.pdf"] = self._pdf(block)
             else:
                 files[folder / f"{stem}.tex"] = block.latex().encode(errors="replace")
+        for section in self._document.sections:
+            files |= {folder / name: make() for name, make in section.files.items()}
         return files
 
     def _block(self, block: Block, counts: Counter[str]) -> str:

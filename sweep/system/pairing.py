@@ -125,7 +125,8 @@ class _FlowTerms(RateTerms):
 
     def monomials(self, terms: Iterable[Term]) -> list[Term]:
         """With sums of parameters multiplied out, and like terms collected."""
-        found, pending = [], list(terms)[::-1]
+        found: list[Term] = []
+        pending = list(terms)[::-1]
         while pending:
             term = pending.pop()
             sums = [node for node, power in term.fixed if power == 1 and node in self._summands]

@@ -84,11 +84,11 @@ def of_result(folder):
 
 
 def test_a_model_gets_every_section_with_the_right_numbers(of_model):
-    assert len(of_model.sections) == 11 and "Left out" not in of_model.text
+    assert len(of_model.sections) == 12 and "Left out" not in of_model.text
     for expected in ("R0 = 0.75", " 1.30279 25.5861", "backward", "fold 0.005787", " μ 0.1 −1"):
         assert expected in of_model.text
-    assert of_model.count("figure") == of_model.count("figcaption") == of_model.count("img") == 4
-    assert "<mi>β</mi>" in of_model.sections[0] and "<mfrac>" in of_model.sections[3]
+    assert of_model.count("figure") == of_model.count("figcaption") == of_model.count("img") == 5
+    assert "<mi>β</mi>" in of_model.sections[1] and "<mfrac>" in of_model.sections[4]
 
 
 def test_a_backward_bifurcation_is_not_shown_to_be_globally_stable(of_model):
@@ -127,12 +127,14 @@ def test_values_that_follow_others_are_named(of_model, of_result):
 
 def test_the_parts_are_pdf_and_escaped_latex(folder, of_model):
     figures = [path.read_bytes() for path in (folder / "parts").glob("*.pdf")]
-    assert len(figures) == 4 and all(data.startswith(b"%PDF") for data in figures)
+    assert len(figures) == 5 and all(data.startswith(b"%PDF") for data in figures)
     sources = {path.stem: path.read_text("utf-8") for path in (folder / "parts").glob("*.tex")}
     assert r"\Lambda - \beta S I - \mu S" in sources["equations"]
     assert r"$\beta$ & $0.009$" in sources["parameters"]
+    assert r"\begin{tikzpicture}" in sources.pop("flow_diagram")
+    assert ElementTree.parse(folder / "parts" / "flow_diagram.svg").getroot().tag.endswith("svg")
     whole = sources.pop("report")
-    assert sources["equations"] in whole and whole.count(r"\includegraphics") == 4
+    assert sources["equations"] in whole and whole.count(r"\includegraphics") == 5
     assert r"\input" not in whole and whole.endswith("\\end{document}\n")
     for source in sources.values():
         assert source in of_model.text and r"\input" not in source
@@ -156,8 +158,8 @@ def test_parts_that_do_not_apply_give_their_reason(folder):
     run("report", "decay.toml", "-o", "decay.html")
     page = Page(folder / "decay.html")
     left_out = [i for i, section in enumerate(page.sections, 1) if "Left out" in section]
-    assert left_out == [4, 7, 9, 10, 11] and "--infected" in page.sections[3]
-    assert page.count("figure") == 1
+    assert left_out == [5, 8, 10, 11, 12] and "--infected" in page.sections[4]
+    assert page.count("figure") == 2
 
 
 @pytest.mark.parametrize(
