@@ -85,7 +85,7 @@ def _prose(text: str) -> str:
 
 
 def _caption(words: str) -> str:
-    pieces = (_prose(x) if isinstance(x, str) else x.latex() for x in with_symbols(words))
+    pieces = (_prose(x) if isinstance(x, str) else tables.latex(x, 4) for x in with_symbols(words))
     return rf"\caption{{{''.join(pieces)}}}"
 
 

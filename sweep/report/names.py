@@ -26,6 +26,7 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "∞": r"$\infty$",
     **{letter: f"$\\{name}$" for name, letter in GREEK.items()},
 }
+_NAME_OR_POWER = re.compile(r"(?<![\w.])([A-Za-z]\w+|−?\d(?:\.\d+)?e[-+]\d+\b)")
 _SHORT_WORD = re.compile("A(dd|ll|n|nd|s|sk|t)|B[ey]|Do|I([fnst]|ts)|No|O[fnr]|So|To|Up|We")
 
 
@@ -92,15 +93,18 @@ class Symbol(Mathematics):
         return f"<math>{self.mathml()}</math>"
 
 
-def with_symbols(prose: str) -> list[str | Symbol]:
+def with_symbols(prose: str) -> list[str | Symbol | float]:
     """A sentence in pieces, with a `Symbol` for each name that cannot be a word: `beta`, `X_SI`.
 
-    R0 is left as text, which the page sets wherever it stands.
+    A number such as 1e-05 becomes a float. R0 stays text, which the page sets wherever it stands.
     """
-    found: list[str | Symbol] = []
-    for i, piece in enumerate(re.split(r"((?<![\w.])[A-Za-z]\w+)", prose)):
-        is_name = (
-            i % 2 and piece != "R0" and not _SHORT_WORD.fullmatch(piece) and Symbol(piece).tex()
-        )
-        found.append(Symbol(piece) if is_name else piece)
+    found: list[str | Symbol | float] = []
+    prose = re.sub(r"(?<= )-(?=\d)", "−", prose)
+    for i, piece in enumerate(_NAME_OR_POWER.split(prose)):
+        if i % 2 and not piece[0].isalpha():
+            found.append(float(piece.replace("−", "-")))
+        elif i % 2 and piece != "R0" and not _SHORT_WORD.fullmatch(piece) and Symbol(piece).tex():
+            found.append(Symbol(piece))
+        else:
+            found.append(piece)
     return found

@@ -35,6 +35,7 @@ def test_words_stay_words_and_hyphens_stay_hyphens():
         Symbol("Sh"),
         Symbol("beta"),
     ]
+    assert with_symbols("a = -2.5e-05, b = -1")[1:] == [-2.5e-05, ", b = −1"]
     assert labels.symbol("disease-free N-I, 1 - u") == "disease-free $N$−$I$, 1 − $u$"
 
 

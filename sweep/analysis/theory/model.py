@@ -29,6 +29,16 @@ Point = dict[Symbol, Expr]
 # The processor time that one derivation may take.
 SECONDS = 4.0
 _MOST_STATES, _MOST_OPERATIONS = 40, 4000
+# SymPy has no one error for an expression that it cannot handle.
+_BEYOND_SYMPY = (
+    ArithmeticError,
+    AttributeError,
+    BasePolynomialError,
+    LookupError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
 
 
 def limited(work: Callable[[], T]) -> T:
@@ -39,7 +49,7 @@ def limited(work: Callable[[], T]) -> T:
         raise
     except Unsupported as reason:
         raise SweepError(f"There is no formula, because the model {reason}.") from None
-    except (ArithmeticError, BasePolynomialError, RuntimeError, TypeError, ValueError):
+    except _BEYOND_SYMPY:
         raise SweepError("The algebra could not be done for rates of this form.") from None
     if done is None:
         raise SweepError(f"The algebra ran out of time, after {SECONDS:g} seconds.")
