@@ -43,7 +43,8 @@ EXPLANATIONS: dict[Status, tuple[str, str]] = {
     Status.UNDEFINED_OUTPUT: (
         "an output's formula has no finite value",
         "Look for a division by zero in it, a time outside the run, or a derivative where there "
-        "is none, as where two switches coincide.",
+        "is none, as where two switches coincide. periodic_R0() needs a model with that period, "
+        "and extinction_probability() whole numbers of infected.",
     ),
     Status.NO_DISEASE_FREE_STATE: (
         "no disease-free steady state was found",

@@ -23,6 +23,9 @@ Formulas = Mapping[str, str] | Sequence[str] | str
 R0 = Call("R0", ())
 ALONG_RUN = ("final", "peak", "peak_time", "integral", "series", "at", "per_interval", "first_time")
 AT_EQUILIBRIUM = ("equilibrium", "dominant_eigenvalue")
+# Each of these is a source of its own, which needs no run.
+EXTINCTION, PERIODIC = "extinction_probability", "periodic_R0"
+AT_INVASION = ("R0", EXTINCTION, PERIODIC)
 SLOPES = ("elasticity", "derivative")
 _REDUCTIONS = ("sum", "min", "max")
 _EXAMPLES = {name: f"{name}(I)" for name in (*ALONG_RUN, "equilibrium")} | {
@@ -32,6 +35,8 @@ _EXAMPLES = {name: f"{name}(I)" for name in (*ALONG_RUN, "equilibrium")} | {
     "per_interval": "per_interval(beta*S*I/N)",
     "dominant_eigenvalue": "dominant_eigenvalue()",
     "R0": "R0 or R0(malaria)",
+    PERIODIC: "periodic_R0(365) or periodic_R0(365, malaria)",
+    EXTINCTION: "extinction_probability()",
     "elasticity": "elasticity(R0, beta)",
     "derivative": "derivative(R0, beta)",
 }
@@ -40,6 +45,8 @@ _ARGUMENTS = {
     "integral": (1, 3),
     "dominant_eigenvalue": (0,),
     "R0": (0, 1),
+    PERIODIC: (1, 2),
+    EXTINCTION: (0,),
 } | dict.fromkeys(SLOPES, (1, 2))
 
 
@@ -160,8 +167,14 @@ class Output:
 
     def _item_shape(self, call: Call) -> tuple[int, ...]:
         flat = self.flat
-        if call.name == "R0":
-            for pathogen in map(text, call.args):
+        if call.name == PERIODIC:
+            check(period := call.args[0], flat.names, self._place)
+            if self._shape(period, {}) or ModelGraph.of(flat).varies(period):
+                raise self._error(
+                    "needs one period for periodic_R0(): a number, or a formula in the parameters."
+                )
+        if call.name in AT_INVASION:
+            for pathogen in map(text, call.args[call.name == PERIODIC :]):
                 if pathogen not in flat.pathogens:
                     hint = suggest(pathogen, flat.pathogens)
                     raise self._error(f'asks for R0 of "{pathogen}", which is no pathogen. {hint}')

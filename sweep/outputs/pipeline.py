@@ -12,7 +12,7 @@ from sweep.engines.base import Arguments, Backend, Sizes
 from sweep.engines.choice import Computation
 from sweep.expression import Call, text
 from sweep.outputs.combination import Need, combiner, needs
-from sweep.outputs.formulas import ALONG_RUN, Output
+from sweep.outputs.formulas import ALONG_RUN, AT_INVASION, Output
 from sweep.status import Status
 from sweep.system.request import Request
 from sweep.task import NEGATIVE, Stop
@@ -29,7 +29,7 @@ Source = Callable[[Rows, Arguments], tuple[Items, Array]]
 
 def _key(need: Need) -> Key:
     name = need[0].name
-    return "run" if name in ALONG_RUN else "R0" if name == "R0" else "equilibrium", need[1]
+    return "run" if name in ALONG_RUN else name if name in AT_INVASION else "equilibrium", need[1]
 
 
 def requests_of(outputs: Sequence[Output], base: Request) -> dict[Key, Request]:

@@ -21,7 +21,15 @@ from sweep.expression import Number, text, walk
 from sweep.expression.tree import Computed
 from sweep.model import Address, Flat, Inputs, Model, values
 from sweep.outputs import along_run, at_equilibrium
-from sweep.outputs.formulas import SLOPES, Formulas, Output, named
+from sweep.outputs.formulas import (
+    AT_INVASION,
+    EXTINCTION,
+    PERIODIC,
+    SLOPES,
+    Formulas,
+    Output,
+    named,
+)
 from sweep.outputs.pipeline import Pipeline, Source, fused, requests_of
 from sweep.system.graph import ModelGraph, describe
 from sweep.system.request import INTEGRALS, SERIES, Request
@@ -30,6 +38,8 @@ from sweep.system.smoothness import warn_of_instants
 from sweep.task import Choice, Field, Stop
 
 if TYPE_CHECKING:
+    from sweep.outputs.extinction import ExtinctionOutput
+    from sweep.outputs.periodic import PeriodicOutput
     from sweep.outputs.r0 import R0Output
 
 # An end time or `(start, end)`; or else a list of times.
@@ -76,6 +86,7 @@ class Plan:
         self._check_covered()
         if "equilibrium" in self._sources:
             refuse_unending(self.flat, "equilibrium() or dominant_eigenvalue()")
+        self._beside_r0 = self._relatives_of_r0()
         self.coords = self._coords()
         self.fields = {output.name: self._field(output) for output in self.outputs}
 
@@ -109,7 +120,7 @@ class Plan:
             parts.append(len(self.times))
         if "R0" in self._sources:
             parts.append(self._r0.r0.method)
-        return tuple(parts)
+        return *parts, *(output.key for output in self._beside_r0.values())
 
     @property
     def typical_row(self) -> np.ndarray:
@@ -127,7 +138,7 @@ class Plan:
         step = (
             (self.graph.size + 6 * states) * blocks * (100 if self.solver.method == "stiff" else 1)
         )
-        kinds = "run" in self._sources, "equilibrium" in self._sources
+        kinds = bool({"run", PERIODIC} & self._sources), "equilibrium" in self._sources
         return Workload(8 * states * blocks, 8 * results, step, *kinds)
 
     def arguments(self, stop: Stop, fixed: Array | None = None) -> Arguments:
@@ -162,6 +173,8 @@ class Plan:
     def _source(self, backend: Backend, reverse: bool, kind: str, request: Request) -> Source:
         if kind == "R0":
             return self._r0.source(request, backend)
+        if kind in self._beside_r0:
+            return self._beside_r0[kind].source(request, backend, reverse)
         if kind == "equilibrium":
             return at_equilibrium.source(request, backend, reverse)
         if reverse:
@@ -169,9 +182,11 @@ class Plan:
         return along_run.source(request, backend)
 
     def _warn(self) -> None:
-        if "R0" in self._sources:
+        if {"R0", EXTINCTION} & self._sources:
             for caution in self._r0.warnings():
                 warn(caution)
+        if PERIODIC in self._sources:
+            self._periodic.check_periods()
         if self._sources != {"R0"}:
             items = [item for output in self.outputs for item in output.shapes]
             warn_of_instants(self.flat, [item.args[0] for item in items if item.name in INTEGRALS])
@@ -190,11 +205,28 @@ class Plan:
         by = derived.addresses if derived else ()
         return R0Output(self.flat, self.span[0], self.inputs.varied, by)
 
+    @functools.cached_property
+    def _periodic(self) -> "PeriodicOutput":
+        from sweep.outputs.periodic import PeriodicOutput
+
+        items = [x for output in self.outputs for x in output.shapes if x.name == PERIODIC]
+        return PeriodicOutput(self.inputs, items, self.span, self.solver.precision)
+
+    @functools.cached_property
+    def _extinction(self) -> "ExtinctionOutput":
+        from sweep.outputs.extinction import ExtinctionOutput
+
+        return ExtinctionOutput(self._r0.r0, self.inputs)
+
+    def _relatives_of_r0(self) -> dict[str, "ExtinctionOutput | PeriodicOutput"]:
+        kinds = [kind for kind in (EXTINCTION, PERIODIC) if kind in self._sources]
+        return {kind: self._periodic if kind == PERIODIC else self._extinction for kind in kinds}
+
     def _check_covered(self) -> None:
         start, end = self.span
         # An equilibrium is approached without end, and R0 is for the start.
         end = math.inf if "equilibrium" in self._sources else end
-        self.flat.check_covered(start, end if self._sources - {"R0"} else start)
+        self.flat.check_covered(start, end if self._sources - {"R0", EXTINCTION} else start)
 
     def _coords(self) -> dict[str, np.ndarray]:
         coords = {"time": self.times} if self.times.size else {}
@@ -218,10 +250,10 @@ class Plan:
         attrs, item = {"formula": output.formula}, output.items.get(output.tree)
         if item and item.name in ("peak_time", "first_time"):
             attrs["units"] = self.model.time_unit
-        elif item and item.args and item.name not in (*INTEGRALS, "R0"):
+        elif item and item.args and item.name not in (*INTEGRALS, *AT_INVASION):
             attrs["units"] = self.model.units.get(text(item.args[0]), "")
         for item in output.shapes:
-            if item.name == "R0":
+            if item.name in ("R0", EXTINCTION):
                 attrs |= self._r0.attrs()
             self._check_times(output, [x.value for x in item.args[1:] if isinstance(x, Number)])
         shape = output.shape + self.times.shape * output.is_series

@@ -11,6 +11,7 @@ import xarray as xr
 
 from sweep.analysis.equilibria.analyser import Analyser, Analysis
 from sweep.analysis.r0.critical import critical as critical_value
+from sweep.analysis.r0.extinction import BranchingProcess, check_counts
 from sweep.analysis.theory.theory import Theory
 from sweep.design import grid
 from sweep.engines.options import Solver
@@ -107,6 +108,7 @@ class _Author:
         if self.study.refusal:
             raise SweepError(self.study.refusal)
         add_r0(section, self.study.threshold, self.theory.r0)
+        section.add(self._extinction())
         section.reproduced_by("analyze", *self.words)
 
     def equilibria(self, section: Section) -> None:
@@ -227,6 +229,20 @@ class _Author:
             if flag != "--set" or str(Address.parse(value.partition("=")[0])) not in names
         ]
         return [self.words[0], *itertools.chain(*kept)]
+
+    def _extinction(self) -> Text:
+        """The chance that the infection dies out early, or why it is not given."""
+        try:
+            check_counts(Inputs(self.flat))
+            chance = BranchingProcess(self.study.threshold).at(self.span[0])
+        except SweepError as reason:
+            return Text(f"The chance of early extinction is not given. {reason}")
+        return Text(
+            "The chance of early extinction, from those infected at the start, is ",
+            chance,
+            ". It comes from the multitype branching process at the disease-free state (Allen and "
+            "Lahodny 2012), which takes the states for counts of individuals.",
+        )
 
     def _need_r0(self, cure: str = "") -> None:
         if self.study.refusal:

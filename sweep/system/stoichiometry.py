@@ -1,7 +1,7 @@
 """The one list of a model's flows, each with its rate and its change to each state."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -61,10 +61,13 @@ class Stoichiometry:
         """Why the inferred flows may not be the ones that were meant. Each is a clause."""
         return list(dict.fromkeys(flow.doubt for flow in self.flows if flow.doubt))
 
-    def require_certain(self, purpose: str) -> None:
-        """Refuse flows that are in doubt, for a `purpose` such as "A stochastic run"."""
-        if doubts := self.doubts:
-            example = next(self.name(flow) for flow in self.flows if flow.doubt)
+    def require_certain(self, purpose: str, among: Sequence[Flow] | None = None) -> None:
+        """Refuse flows that are in doubt, for a `purpose` such as "A stochastic run".
+
+        `among` are the flows that matter to it, if not all.
+        """
+        if unsure := [flow for flow in (self.flows if among is None else among) if flow.doubt]:
+            doubts, example = list(dict.fromkeys(x.doubt for x in unsure)), self.name(unsure[0])
             raise SweepError(
                 f"{purpose} needs the flows of {self._flat.model.name}, and its equations leave "
                 f"them in doubt: {'; '.join(doubts[:3])}. Move those terms from [equations] to "

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweep.arrays import Array, Aux, Mask, Row, Scalar, Shared, State
-from sweep.expression import Call, Expr, Name
+from sweep.expression import Call, Expr, Name, walk
+from sweep.expression.tree import Computed
 from sweep.model import Layout
 from sweep.status import Status
 from sweep.system.base import CROSSED, START, STOP
@@ -89,7 +90,7 @@ class Trajectory:
         self.schedule = Schedule(flat, self.smoothness.switches, watches=True)
         self._integrands = integrands
         integrals = {
-            Call("integral", (x,)): self.peaks.shapes[x] for x in self._paced_by()
+            Call("integral", (x,)): self.peaks.shapes.get(x, ()) for x in self._paced_by()
         } | integrals
         self._integrals = {item: f"integral{i}" for i, item in enumerate(integrals)}
         self._state = Layout(
@@ -209,8 +210,12 @@ class Trajectory:
         return jnp.where(last > highest + 1e-12 * abs(highest), t1, time)
 
     def _paced_by(self) -> list[Expr]:
-        """Formulas that are integrated only to make the steps short enough to see their peaks."""
-        return [formula for formula in self.peaks.formulas if formula in self.smoothness.nonlinear]
+        """Formulas that are integrated only to make the steps short enough to see their peaks.
+
+        So is an Rt that is awaited: where it has no value, the run must fail and not just wait.
+        """
+        computed = [x for c in self._awaited.formulas for x in walk(c) if isinstance(x, Computed)]
+        return [x for x in self.peaks.formulas if x in self.smoothness.nonlinear] + computed
 
     def _more_states(self) -> PartShapes:
         # With no state at all, one that stays 0 keeps every vector from being empty.

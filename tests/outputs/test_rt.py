@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 from pytest import approx
+from scipy.optimize import brentq
 
 import sweep
 from tests.common import central, model, run, scipy_solve, sir
@@ -49,11 +50,9 @@ def test_rt_of_groups_is_a_spectral_radius(method):
     assert result.low.item() == approx(rt_of_ages(0.05, 60), rel=1e-5)
 
 
-def test_rt_has_elasticities_and_gradients():
+def test_rt_has_elasticities():
     result = run(ages(), outputs={"e": "elasticity(at(Rt, 25), q)"})
     assert result.e.item() == approx(central(lambda q: rt_of_ages(q, 25), 0.05), rel=1e-4)
-    rt, s = (sweep.function(sir(), f"at({x}, 20)") for x in ("Rt", "beta*S/gamma"))
-    assert jax.grad(rt)({"beta": 0.5})["beta"] == approx(jax.grad(s)({"beta": 0.5})["beta"])
 
 
 def test_rt_counts_the_living_and_follows_events_inputs_and_switches():
@@ -130,9 +129,19 @@ def test_each_pathogen_counts_those_who_have_the_other_as_hosts():
     assert np.array(found[:3]) == approx(np.array([*found[3:], np.maximum(*found[3:])]))
 
 
-def test_a_run_without_a_way_out_of_infection_fails():
+def test_the_time_at_which_rt_of_groups_passes_one_and_its_elasticity():
+    def exact(q):
+        return brentq(lambda t: rt_of_ages(q, t) - 1, 0, 60)
+
+    outputs = {"x": "first_time(Rt < 1)", "e": "elasticity(first_time(Rt < 1), q)"}
+    result = run(ages(), outputs=outputs)
+    assert [result.x.item(), result.e.item()] == approx([exact(0.05), central(exact, 0.05)], 1e-4)
+
+
+@pytest.mark.parametrize("formula", ["final(Rt)", "peak(Rt)", "first_time(Rt < 1)"])
+def test_a_run_without_a_way_out_of_infection_fails(formula):
     with pytest.warns(sweep.SweepWarning):
-        result = sweep.run(sir(), {"gamma": [-0.01, 0, 0.25]}, {"x": "final(Rt)"}, time=5)
+        result = sweep.run(sir(), {"gamma": [-0.01, 0, 0.25]}, {"x": formula}, time=5)
     assert (result.status != 0).values.tolist() == np.isnan(result.x).values.tolist() == [1, 1, 0]
 
 

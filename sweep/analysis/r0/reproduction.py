@@ -176,8 +176,7 @@ class ReproductionNumber:
         """
         flat, said = self.flat, []
         if p is None and self.is_timed:
-            season = " Under seasonal or other changing rates it is not the threshold of the run."
-            said.append(self.note(t) + season * self.method.is_timed)
+            said.append(self.note(t))
         if (derivation := self.derivation) is None:
             return said
         own = Assumptions(flat, derivation, self.at, t, flat.p if p is None else p, flat.y0)
@@ -194,7 +193,13 @@ class ReproductionNumber:
         if not self.is_timed:
             return ""
         events = ", before any event" if self.flat.events else ""
-        return f"{self.flat.model.name} changes with time, and R0 is for t = {t:g}{events}."
+        note = f"{self.flat.model.name} changes with time, and R0 is for t = {t:g}{events}."
+        if self.method.is_timed or self.flat.repeats:
+            note += (
+                " Under seasonal or other changing rates it is not the threshold of the run; for a "
+                "model of period T, that is the output periodic_R0(T)."
+            )
+        return note
 
     def _diagnosis(self, t: float, p: Parameters | None) -> Diagnosis:
         assert self.derivation is not None

@@ -17,7 +17,7 @@ from sweep.errors import SweepError
 from sweep.expression import Apply, Call, Expr, Index, Name, parse, text, walk
 from sweep.model import Flat, Model
 from sweep.model.layout import Values
-from sweep.outputs.formulas import ALONG_RUN, AT_EQUILIBRIUM, SLOPES, named
+from sweep.outputs.formulas import ALONG_RUN, AT_EQUILIBRIUM, AT_INVASION, SLOPES, named
 from sweep.outputs.plan import Plan
 from sweep.outputs.rt import is_rt
 from sweep.task import Stop
@@ -118,7 +118,7 @@ class ControlledOutputs:
 def _needs_constants(node: Expr, flat: Flat) -> bool:
     """Whether `node` is an output that is defined only while the parameters stay as they are."""
     if isinstance(node, Call):
-        return node.name in ("R0", *AT_EQUILIBRIUM, *SLOPES)
+        return node.name in (*AT_INVASION, *AT_EQUILIBRIUM, *SLOPES)
     return node == Name("R0") and "R0" not in flat.names
 
 

@@ -7,7 +7,7 @@ from sweep.design import Design, grid
 from sweep.expression import Call, parse, walk
 from sweep.model import Model
 from sweep.outputs import Plan
-from sweep.outputs.formulas import ALONG_RUN, Formulas
+from sweep.outputs.formulas import ALONG_RUN, PERIODIC, Formulas
 from sweep.runner import carry_out
 from sweep.store import Result
 from sweep.studies.designs import task_for
@@ -46,4 +46,4 @@ def or_final_states(outputs: Formulas | None, model: Model) -> Formulas:
 def is_integrated(formula: str) -> bool:
     """Whether an output carries the solver's error."""
     nodes = walk(parse(formula, "outputs"))
-    return any(isinstance(node, Call) and node.name in ALONG_RUN for node in nodes)
+    return any(isinstance(node, Call) and node.name in (*ALONG_RUN, PERIODIC) for node in nodes)

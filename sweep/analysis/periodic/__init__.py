@@ -1,0 +1,1 @@
+"""The reproduction number of a periodic model, along its periodic disease-free solution."""
