@@ -42,7 +42,10 @@ def exact(chosen, span=(0, 60), method="DOP853", **options):
     return scipy_solve(lambda t, y: flat.field(t, y, flat.p), span, flat.y0, method, **options).sol
 
 
-@pytest.mark.parametrize(("seed", "method"), [(0, "auto"), (1, "auto"), (2, "auto"), (0, "stiff")])
+@pytest.mark.parametrize(
+    ("seed", "method"),
+    [(0, "auto"), pytest.param(1, "auto", marks=pytest.mark.windows), (2, "auto"), (0, "stiff")],
+)
 def test_random_models_agree_with_scipy(seed, method):
     chosen, betas = random_model(seed), [0.05, 0.07, 0.08, 0.1, 0.12]
     outputs = {"I": "series(I)", "all": "series(sum(I))", "top": "peak(sum(I))", "S": "final(S)"}

@@ -50,7 +50,7 @@ import json, sys, warnings
 sys.modules["llvmlite"] = None
 import sweep
 with warnings.catch_warnings(record=True) as said:
-    result = sweep.run("diarrhoea", None, "R0")
+    result = sweep.run("diarrhoea", None, ["R0", "final(I)"])
 kinds = [point.kind for point in sweep.equilibria("diarrhoea")]
 print(json.dumps([result.R0.item(), result.attrs["engine"], str(said[0].message), kinds]))
 """

@@ -127,6 +127,7 @@ def test_vanishing_coefficients_are_safe(equations, expected, at_any_cost):
     assert result.final_z.item() == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.windows
 def test_a_run_whose_series_overflows_goes_on_with_tsit5():
     fast = model(lambda t, y, p: {"x": -1e40 * y.x}, {"x": 1})
     assert run(fast, None, "final(x)", time=1e-40).final_x == pytest.approx(1 / math.e, rel=1e-5)
