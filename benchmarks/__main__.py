@@ -14,6 +14,7 @@ NAMES = (
     "sensitivity",
     "fitting",
     "stochastic",
+    "lockdown",
     "scale",
     "first_answer",
 )

@@ -17,6 +17,8 @@ from sweep.numerics.roots import Curve, crossing_in_step
 START, STOP, DONE = range(3)
 # The next entry, in a system that has margins: 1 + the index of the one that ended the segment.
 CROSSED = 3
+# Within the tolerance, no step bends more often than a quartic does, whatever its degree.
+_MOST_LOOKS = 4
 
 
 class Watch(NamedTuple):
@@ -57,6 +59,10 @@ class System(Protocol):
     @property
     def is_segmented(self) -> bool:
         """Whether there may be several segments. If not, `next_segment` is never called."""
+
+    @property
+    def has_many_segments(self) -> bool:
+        """Whether a run may have dozens, so that an engine should make light work of each."""
 
     @property
     def blocks(self) -> int:
@@ -120,7 +126,7 @@ def locate_crossing(
     def margins(x: jax.Array) -> jax.Array:
         return system.margins(t0 + x * length, path(x), aux)
 
-    return crossing_in_step(margins, 1 / degree, wanted)
+    return crossing_in_step(margins, 1 / min(degree, _MOST_LOOKS), wanted)
 
 
 def track_peaks(

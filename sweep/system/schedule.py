@@ -235,7 +235,7 @@ class Schedule:
         timed = jnp.where(due, jnp.where(is_overdue, -1.0, self.owners), jnp.inf)
         pending = jnp.where(agenda.pending > 0, np.array([*self._conditions], float), jnp.inf)
         first = jnp.append(timed, pending).min()
-        return due & (timed == first), (agenda.pending > 0) & (pending == first)
+        return jnp.equal(timed, first) & due, jnp.equal(pending, first) & (agenda.pending > 0)
 
 
 def _after_firing(agenda: Agenda, fires: Mask, t: Scalar, length: Scalar) -> Agenda:

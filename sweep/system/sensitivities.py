@@ -31,6 +31,7 @@ class Sensitivities:
         self._base, self._directions, self._count = base, directions, count
         self.is_segmented, self.relative, self.blocks = base.is_segmented, base.relative, 1 + count
         self.has_margins, self.watch = base.has_margins, base.watch
+        self.has_many_segments = base.has_many_segments
         self.tallied = np.tile(base.tallied, self.blocks)
         self.tallies = np.add.outer(base.size * np.arange(self.blocks), base.tallies).reshape(-1)
 

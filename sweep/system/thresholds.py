@@ -26,6 +26,7 @@ from sweep.system.switches import corners, of_time_alone
 
 # A change in a level, beside the sizes of what it compares, that counts as more than an error.
 _SIGNIFICANT = 1e-9
+_PERIODIC = ("sin", "cos", "tan", "rem")
 
 
 class Place(NamedTuple):
@@ -54,8 +55,8 @@ class Thresholds:
         count: of thresholds. `I > 100` and `I <= 100` share one.
         is_switched: for each, whether its level may jump at a switch.
         has_states: whether its level has a state in it.
-        is_paced: whether its level has both the time and a state in it, so that it may change
-            faster than the states do.
+        is_paced: whether its level may change faster than the states that are in it do, because it
+            has the time in it too, or a periodic function.
     """
 
     @staticmethod
@@ -90,7 +91,8 @@ class Thresholds:
         self.is_switched = np.array([bool(corners(of_time_alone(x, t, y), t)) for x in pairs], bool)
         uses = depends([a - b for a, b in pairs], nodes_of(t, y)).reshape(len(pairs), 1 + len(y))
         self.has_states = uses[:, 1:].any(axis=1)
-        self.is_paced = uses[:, 0] & self.has_states
+        cycles = np.array([any(x.op in _PERIODIC for x in order(pair)) for pair in pairs], bool)
+        self.is_paced = (uses[:, 0] | cycles) & self.has_states
         sides, inside = np.array(pairs, object).reshape(-1, 2), nodes.graph.input("inside")
         sides[self.is_switched] = substitute(sides[self.is_switched], {t: inside})
         self._compared = to_jax(sides.T, t, inside, y, constants)
@@ -114,7 +116,7 @@ class Thresholds:
         """Whether each condition holds."""
         return self._truths(sign, constants) > 0
 
-    def margins(self, place: Place, signs: Signs, matters: Mask) -> jax.Array:
+    def margins(self, place: Place, signs: Signs, matters: Array) -> jax.Array:
         """Not negative while `signs` hold, or if no condition that `matters` has the threshold."""
         level, sign = self.levels(place), signs.sign
         # To reach 0 counts as a crossing, since a level such as min(I, 5) - 5 may stay there.

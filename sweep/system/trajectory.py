@@ -88,6 +88,7 @@ class Trajectory:
         self.has_margins = bool(self._surfaces or (self._thresholds and self._thresholds.count))
         self.watch = Compartments.of(flat).watch
         self.schedule = Schedule(flat, self.smoothness.switches, watches=True)
+        self.has_many_segments = bool(flat.conditions or flat.repeats or flat.time_series)
         self._integrands = integrands
         integrals = {
             Call("integral", (x,)): self.peaks.shapes.get(x, ()) for x in self._paced_by()
@@ -207,7 +208,7 @@ class Trajectory:
         highest, _, time = (self.peaks.pick(x, formula) for x in found.T)
         if item.name == "peak":
             return jnp.maximum(highest, last)
-        return jnp.where(last > highest + 1e-12 * abs(highest), t1, time)
+        return jnp.where(last > highest + 1e-12 * jnp.abs(highest), t1, time)
 
     def _paced_by(self) -> list[Expr]:
         """Formulas that are integrated only to make the steps short enough to see their peaks.
@@ -275,7 +276,7 @@ class Trajectory:
         y, parts = self._after_event(t, y, parts)
         if self._thresholds and self._flat.events:
             place = self._place_after(t, y, parts)
-            signs = self._thresholds.after_jump(place, _signs(parts), before, np.False_)
+            signs = self._thresholds.after_jump(place, _signs(parts), before, False)
             parts = self._noticed(place, [signs.sign], parts | signs._asdict())
         parts |= self._segment_from(t, parts) | {"crossed": 0.0}
         if surfaces:
@@ -385,7 +386,7 @@ class Trajectory:
             readings, jnp.where(centre < change - 4 * resolution(*span), centre, jnp.inf)
         )
 
-    def _read(self, t: Scalar, y: State, aux: Aux) -> tuple[State, Parts]:
+    def _read(self, t: Scalar, y: State, aux: Aux) -> tuple[jax.Array, Parts]:
         """`y` with the integrals emptied whose windows open at `t`, and the readings due then."""
         parts, readings = self._aux.unpack(aux), {}
         openings = dict(zip(self._windows, parts["openings"], strict=True))
@@ -400,7 +401,7 @@ class Trajectory:
             else:
                 value = self._value(item.args[0], time, then, aux)
             readings[f"reading{i}"] = jnp.where(is_due, value, parts[f"reading{i}"])
-        return y, readings
+        return jnp.asarray(y), readings
 
     def _state_at(self, time: Scalar, t: Scalar, y: State, aux: Aux) -> State:
         """The state for a reading at `time`, given that at the equal time `t`."""

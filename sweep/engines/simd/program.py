@@ -36,6 +36,7 @@ class Program:
         tallies, subtotals: which parts of `y` are tallies, and what has been moved out of them.
         h, steps, status: its next step, the steps so far, and its `Status`.
         stiffness: a score that reaches 1 when the run is found to be stiff.
+        next_segment: the new value of each input that changes between segments.
         series: the quantities whose series are wanted, in `series_parts`.
     """
 
@@ -64,7 +65,7 @@ class Program:
         run = nodes_of(as_nodes(self._aux[:DONE])[START], g.array(np.zeros(4)))
         progress = self._state("run", Partition(len(run)), g.array(run))
         self.t, self.h, self.status, self.steps, self.stiffness = progress
-        self._next_segment = self._segments(size, aux_size) if system.is_segmented else {}
+        self.next_segment = self._segments(size, aux_size) if system.is_segmented else {}
         self.aux = as_nodes(self._aux[: CROSSED + 1])
         self.stop, now = self.aux[STOP], (self.t, parts.joined(self.y), self._aux)
         self._rates = _fewer_divisions(parts.split(rates(g, *now)), self.y, self.t)
@@ -143,7 +144,7 @@ class Program:
         g = self.graph
         going = g.op("eq", self.status, 0.0) & g.op("eq", self.aux[DONE], 0.0)
         due = going & ~(self.t < self.stop)
-        new = {old: g.select(due, new, old) for old, new in self._next_segment.items()}
+        new = {old: g.select(due, new, old) for old, new in self.next_segment.items()}
         done = new[self.aux[DONE]]
         new[self.status] = g.select(done > 1.0, done, new.get(self.status, self.status))
         return self.kernel(new | {self.steps: self.steps + g.select(due, 1.0, 0.0)})

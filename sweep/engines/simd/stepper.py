@@ -13,10 +13,12 @@ from sweep.engines.simd.program import Program
 from sweep.engines.simd.unrolling import Unrolled
 from sweep.numerics.methods.base import Method, Step, horner
 from sweep.numerics.step_control import STEPS_AHEAD, STEPS_BETWEEN_TESTS, STIFF_TESTS, squares
-from sweep.system.base import CROSSED
+from sweep.system.base import CROSSED, DONE
 
 # About half a minute of compiling.
 _MOST_OPERATIONS = 200_000
+# The loop itself goes from one segment to the next, if that takes no more operations than this.
+_MOST_BETWEEN_STEPS = 4000
 # The status with which a run is handed on to another loop.
 HANDED_ON = -1.0
 # A run is long once its steps so far, times those ahead, exceed this.
@@ -176,7 +178,38 @@ class StepLoop(LaneLoop):
         if role is Role.NONSTIFF:
             new |= self._stiffness(accepted & (ahead > h * float(STEPS_AHEAD)), step, h, weights)
             done |= new[p.stiffness] >= 1.0
-        return new, done, self._samples(step, time, new)
+        samples = self._samples(step, time, new)
+        if self._goes_on(method):
+            new |= self._next_segment(method, arrived, new)
+            is_over = (new[p.aux[DONE]] > 0.0) | (new[p.steps] >= control.limits.max_steps)
+            # A segment of no length, as between events at one time, is left to the driver.
+            done = xp.where(arrived, is_over | ~(t < new[p.stop]), done)
+        return new, done, samples
+
+    def _goes_on(self, method: Method) -> bool:
+        """Whether a run stays in its lane from one segment to the next, which spares it a pass."""
+        p = self._program
+        is_suited = p.system.has_many_segments and method.is_explicit and not p.parts.has_blocks
+        return is_suited and 0 < len(order(list(p.next_segment.values()))) <= _MOST_BETWEEN_STEPS
+
+    def _next_segment(self, method: Method, arrived: Node, new: dict[Node, Node]) -> dict:
+        """The inputs' new values once a run that has `arrived` is ready for its next segment."""
+        p, xp = self._program, self._program.xp
+        given = list(dict.fromkeys([*p.next_segment, p.t, p.h, p.steps]))
+        changed = [*p.next_segment, *self._carried, self._history, p.h, p.steps, p.status]
+
+        def begin(operands: list[Node]) -> list[Node]:
+            now = dict(zip(given, operands, strict=True))
+            after = substitute(list(p.next_segment.values()), now)
+            now |= zip(p.next_segment, after, strict=True)
+            h = self._first[p.h] if method.chooses_step else p.h
+            status = xp.where(p.aux[DONE] > 1.0, p.aux[DONE], 0.0)
+            fresh = [*(self._first[x] for x in (*self._carried, self._history)), h, p.steps + 1.0]
+            return nodes_of(after, substitute([*fresh, status], now))
+
+        operands, otherwise = ([new.get(x, x) for x in inputs] for inputs in (given, changed))
+        after = self._graph.when(arrived, begin, operands, otherwise)
+        return dict(zip(changed, after, strict=True))
 
     def _samples(self, step: Step, time: Node, new: dict[Node, Node]) -> np.ndarray:
         """The series at a `time` within `step`. It also empties the tallies in `new`.

@@ -139,7 +139,7 @@ def _sampled(
             jnp.where(due, totals, taken),
         )
 
-    carry = (runs.cursor, samples, -runs.subtotals)
+    carry: tuple[jax.Array, ...] = (runs.cursor, samples, -runs.subtotals)
     cursor, samples, taken = jax.lax.while_loop(
         lambda c: (padded[c[0]] < runs.t).any(), store, carry
     )

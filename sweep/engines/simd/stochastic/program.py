@@ -110,11 +110,11 @@ class JumpProgram(Program):
         """
         g = self.graph
         self._first |= method.restart(self.start, g.const(0.0))
-        if not self._next_segment:
+        if not self.next_segment:
             return
         lot, draws = self._aux[self.process.lot], self.draws + 1.0
         drawn = {lot: self.uniforms(self.draws, LOT)[0]}
-        new = self._next_segment
+        new = self.next_segment
         new.update(zip(list(new), substitute(list(new.values()), drawn), strict=True))
         read = {*self.states, *order(self.flow_rates(self.t))}
         changes = [~g.op("eq", old, new[old]) for old in new if old in read and new[old] is not old]
