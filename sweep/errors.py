@@ -1,5 +1,6 @@
 """The one error and the one warning that users see."""
 
+import contextlib
 import difflib
 import inspect
 import os
@@ -19,7 +20,9 @@ class SweepWarning(UserWarning):
 def warn(message: str) -> None:
     """Warn at the first line outside this package, which is the user's own."""
     package, level, frame = os.path.dirname(__file__) + os.sep, 1, inspect.currentframe()
-    while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
+    # contextlib's frames are those of our decorators.
+    ours = package, contextlib.contextmanager.__code__.co_filename
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(ours):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, SweepWarning, stacklevel=level)
 

@@ -6,6 +6,7 @@ import click
 import pytest
 
 from sweep import waiting
+from sweep.errors import SweepWarning, warn
 from sweep.waiting import stage, working
 
 
@@ -67,3 +68,9 @@ def test_a_pipe_gets_nothing(monkeypatch):
     with working("analysing"):
         time.sleep(0.03)
     assert pipe.getvalue() == ""
+
+
+def test_a_warning_still_points_at_the_users_line():
+    with pytest.warns(SweepWarning) as caught:
+        working("analysing")(warn)("Take care.")
+    assert caught[0].filename == __file__

@@ -43,7 +43,7 @@ class Trace:
     @property
     def has_own_derivatives(self) -> bool:
         """Whether its derivatives may be other than those of the values that it computes."""
-        return _has_own_derivatives(self.jaxpr.jaxpr)
+        return _has_own_derivatives(self.jaxpr)
 
     def __call__(self, graph: Graph, *args: Argument) -> Any:
         """The function's pytree, of object arrays of nodes; or of tensors, with blocks."""
@@ -85,11 +85,14 @@ def _signature(closed: Any) -> Hashable:
     return *parts, *map(of_atom, jaxpr.outvars)
 
 
-def _has_own_derivatives(jaxpr: core.Jaxpr) -> bool:
-    return any(
+def _has_own_derivatives(value: object) -> bool:
+    """Of a jaxpr, or of the settings of an operation, which may hold some."""
+    if isinstance(value, tuple):
+        return any(map(_has_own_derivatives, value))
+    return isinstance(value, core.Jaxpr | core.ClosedJaxpr) and any(
         eqn.primitive.name.startswith(("custom_", "stop_gradient"))
-        or any(map(_has_own_derivatives, core.jaxprs_in_params(eqn.params)))
-        for eqn in jaxpr.eqns
+        or _has_own_derivatives(tuple(eqn.params.values()))
+        for eqn in getattr(value, "jaxpr", value).eqns  # type: ignore[union-attr]
     )
 
 

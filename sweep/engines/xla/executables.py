@@ -123,7 +123,8 @@ def _load(
         tree = jax.tree.structure(cache.unpacked(json.loads(nesting)[0]))
     try:
         loaded = device.client.deserialize_executable(code, executable_devices=[device])
-    except Exception:
+        execute = loaded.execute_sharded
+    except Exception:  # compiling needs nothing of the back end's interface, which may change
         return None
 
     calls = itertools.count()
@@ -131,8 +132,7 @@ def _load(
     def call(*arguments: object) -> Any:
         leaves = jax.tree.leaves(arguments)
         arrays = jax.device_put(leaves, device) if next(calls) < _FEW_CALLS else _as_arrays(leaves)
-        results = loaded.execute_sharded(arrays)
-        shards = results.disassemble_into_single_device_arrays()
+        shards = execute(arrays).disassemble_into_single_device_arrays()
         return jax.tree.unflatten(tree, [only for (only,) in shards])
 
     return call
