@@ -39,10 +39,12 @@ def _plane(dataset: xr.Dataset) -> Figure:
     first, second = json.loads(dataset.attrs["parameters"])
     caption = f"Where the equilibria change, in the plane of {first} and {second}."
     figure, (axes,) = style.new_figure(caption)
-    for _, curve in dataset.groupby("branch"):
-        kind = str(curve["curve"].values[0])
+    branch = dataset["branch"].values
+    for points in (branch == i for i in np.unique(branch)):
+        kind = str(dataset["curve"].values[points][0])
         (colour, dashes), name = _CURVE_LINES[kind], CURVES[kind].replace("R0 = 1", "$R_0 = 1$")
-        axes.plot(curve[first].values, curve[second].values, dashes, color=colour, label=name)
+        x, y = (dataset[key].values[points] for key in (first, second))
+        axes.plot(x, y, dashes, color=colour, label=name)
     for side, (x, y) in labels.recorded(dataset, "regions").items():
         words = "$R_0 < 1$" if side == "below" else "$R_0 > 1$"
         axes.text(x, y, words, ha="center", va="center", color=style.GREY)
