@@ -76,15 +76,15 @@ class _Population:
         now = np.zeros((self._count, 2), dtype=int)
         depths = [0] * self._count
         for box in sorted(range(self._count), key=lambda box: box not in self._chain):
-            column = len(self._paths[box]) - 1
-            now[box] = column, (depths[column] + 1) // 2 * (-1) ** (depths[column] + 1)
-            depths[column] += 1
+            layer = len(self._paths[box]) - 1
+            now[box] = layer, (depths[layer] + 1) // 2 * (-1) ** (depths[layer] + 1)
+            depths[layer] += 1
         # Seeded, so that a model always has the same diagram.
         random, cost = np.random.default_rng(0), self._cost(now)
         best, least = now, cost
         trials = min(_TRIALS_PER_BOX * self._count, 5000) if cost > self._ideal() else 0
         for temperature in np.geomspace(0.8, 0.03, trials):
-            new, box = now.copy(), random.integers(self._count)
+            new, box = now.copy(), int(random.integers(self._count))
             cell = now[box] + random.integers(-1, 2, 2) * random.integers(1, 3, 2)
             if random.random() < 0.15:
                 new[now[:, 0] >= now[box, 0]] += np.sign(cell - now[box])

@@ -83,8 +83,8 @@ class _Router:
 
     def layout(self) -> Arrangement:
         def length(i: int) -> float:
-            ends = self._links[i][:2]
-            return np.inf if None in ends else np.ptp(self._boxes[list(ends), :2], axis=0).sum()
+            ends = [end for end in self._links[i][:2] if end is not None]
+            return np.inf if len(ends) < 2 else np.ptp(self._boxes[ends, :2], axis=0).sum()
 
         order = sorted(range(len(self._links)), key=length)
         for _ in range(4):

@@ -54,7 +54,7 @@ def _branches(result: AnyResult) -> ReportTable:
         if 0 < len(present) < len(infected):
             kind += f", with {', '.join(present)}"
         ends = sorted([part.start, part.stop - 1], key=lambda i: values[i])
-        kind = kind if infected else f"branch {int(result['branch'].values[part.start])}"
+        kind = kind if infected else f"branch {int(_values(result, 'branch')[part.start])}"
         limits = [cell for i in ends for cell in (float(values[i]), str(points[i]))]
         rows.append([kind, stability, *limits])
     rows.sort(key=lambda row: (row[0], row[2]))
