@@ -24,6 +24,7 @@ class Trace:
     """A JAX function traced for float64 arguments of `shapes`, ready to be put on any graph.
 
     Attributes:
+        tree: the structure of its result.
         shapes: of the leaves of its result.
     """
 
@@ -32,7 +33,7 @@ class Trace:
         # A new function each time: JAX would otherwise reuse a trace whose globals have changed.
         with jax.enable_x64(True), np.errstate(all="ignore"):
             traced = jax.jit(lambda *a: function(*a)).trace(*arguments)
-            self.jaxpr, self._tree = traced.lojax.jaxpr, traced.out_tree
+            self.jaxpr, self.tree = traced.lojax.jaxpr, traced.out_tree
         self.shapes = [leaf.shape for leaf in jax.tree.leaves(traced.out_info)]
 
     @property
@@ -49,7 +50,7 @@ class Trace:
         """The function's pytree, of object arrays of nodes; or of tensors, with blocks."""
         with jax.enable_x64(True), np.errstate(all="ignore"):
             outputs = _interpret(graph, self.jaxpr, [_value(graph, arg) for arg in args])
-        return jax.tree.unflatten(self._tree, outputs)
+        return jax.tree.unflatten(self.tree, outputs)
 
 
 def flatten(graph: Graph, function: Callable[..., Any], *args: Argument) -> Any:

@@ -30,6 +30,7 @@ from sweep.compiler.transforms import copy_into, refuse
 from sweep.expression import Expr, evaluate
 from sweep.model import Flat, Inputs
 from sweep.model.flows import DeclaredFlow
+from sweep.model.layout import Values
 
 T = TypeVar("T")
 # Rates of more operations than this are read from a sketch.
@@ -171,11 +172,16 @@ class ModelGraph:
                 return graph
             return cached((*key, flat.model), lambda: ModelGraph(flat, trace))
 
+        def recognised() -> ModelGraph:
+            signature = _own_signature(flat)
+            graph = cached((ModelGraph, signature), traced) if signature else traced()
+            return graph if graph.identity[1] in (None, flat.model) else traced()
+
         if ModelGraph not in flat.derived:
             model = flat.model
             starts = [(k, x if callable(x) else flat.shapes[k]) for k, x in flat.starts.items()]
             key = (model._equations, model.infected, *model._pathogens.items(), *starts)
-            flat.derived[ModelGraph] = cached(key, traced) if model._closed else traced()
+            flat.derived[ModelGraph] = cached(key, traced) if model._closed else recognised()
         return flat.derived[ModelGraph]
 
     def __init__(self, flat: Flat, trace: Trace) -> None:
@@ -356,6 +362,31 @@ def _everything(flat: Flat, t: Scalar, y: State, p: Parameters, y0: State, fixed
         flat.new_infections(t, y, p) if flat.declares_new_infections else None,
         flat.disease_free(p, y0) if flat.declares_disease_free else None,
     )
+
+
+def _own_signature(flat: Flat) -> Hashable:
+    """What the user's functions compute, traced alone, in a third of the time of `_everything`.
+
+    It is None for a model with events, flows or a declared disease-free state.
+    """
+    model, states, shapes = flat.model, flat.states.shapes, flat.shapes
+    if flat.events or flat.flows or flat.declares_disease_free:
+        return None
+    functions = model._equations, model._new_infections, model._definitions
+    formulas = {key: start for key, start in flat.starts.items() if callable(start)}
+
+    def own(t: Scalar, *arrays: Array) -> tuple:
+        y = Values("state", states, dict(zip(states, arrays, strict=False)).__getitem__)
+        read = dict(zip(shapes, arrays[len(states) :], strict=True)).__getitem__
+        p, starts = (
+            Values("parameter", flat.parameters.shapes, read),
+            Values("parameter", shapes, read),
+        )
+        results = [function and dict(function(t, y, p)) for function in functions]
+        return results, {key: formula(starts) for key, formula in formulas.items()}
+
+    trace = Trace(own, (), *states.values(), *shapes.values())
+    return trace.signature, trace.tree, model.infected, *model._pathogens.items(), *shapes.items()
 
 
 def _ends(flows: Sequence[DeclaredFlow]) -> str:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -14,6 +15,9 @@ from sweep.compiler.transforms import Nodes, refuse
 from sweep.lookup import Lookup
 from sweep.system.graph import ModelNodes
 
+# Python's operators are ten times as quick on one number, but its division raises an error at 0.
+_ON_NUMBERS = FOLD | {"add": operator.add, "sub": operator.sub, "mul": operator.mul}
+
 
 class NodeValues:
     """`values(nodes)` gives the numbers of any nodes in `t`, `y` and `p`, in the same shape.
@@ -23,7 +27,8 @@ class NodeValues:
 
     def __init__(self, nodes: ModelNodes, t: float, y: State, p: Parameters) -> None:
         # Nodes in the initial values are evaluated at `y` too.
-        inputs, numbers = nodes_of(nodes.t, nodes.y, nodes.y0, nodes.p), [t, *y, *y, *p]
+        inputs = [nodes.t, *nodes.y, *nodes.y0, *nodes.p]
+        numbers = np.concatenate([[t], y, y, p]).tolist()
         self._known: dict[Node, float | None] = dict(zip(inputs, numbers, strict=True))
 
     def __call__(self, nodes: Nodes) -> np.ndarray:
@@ -42,7 +47,7 @@ def _value(node: Node, args: list[float | None]) -> float | None:
     if node.op == "const":
         return node.value
     if node.op in FOLD and None not in args:
-        return FOLD[node.op](*args)
+        return _ON_NUMBERS[node.op](*args)
     return 0.0 if node.op == "mul" and 0 in args else None
 
 

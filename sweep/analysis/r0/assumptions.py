@@ -42,6 +42,7 @@ class Assumptions:
     ) -> None:
         self._flat, self._derivation, self._solve = flat, derivation, solve
         self._t, self._p, self._y0 = t, p, np.asarray(y0)
+        self._known_radii: dict[bytes, np.ndarray] = {}
         self._start = self._at(y0)(derivation.start)
 
     def of_the_state(self) -> list[Assumption]:
@@ -119,8 +120,10 @@ class Assumptions:
     def _balance(self) -> Iterable[Assumption]:
         """That vaccination, waning, ageing or travel have run to their balance."""
         d, start = self._derivation, self._start
-        members = np.union1d(d.occupied, d.sinks)
-        groups = [g for g in d.flows.populations if np.isin(g, members).sum() > 1]
+        is_member, is_sink, is_recovered = np.zeros((3, len(start)), dtype=bool)
+        is_member[d.occupied] = is_member[d.sinks] = is_sink[d.sinks] = True
+        is_recovered[d.recovered] = True
+        groups = [g for g in d.flows.populations if is_member[g].sum() > 1]
         if not groups:
             return
         rates = np.zeros(len(start))
@@ -129,19 +132,19 @@ class Assumptions:
         groups = [
             g
             for g in groups
-            if np.isin(g, d.sinks).any()
+            if is_sink[g].any()
             or not np.allclose(rates[g] * start[g].sum(), start[g] * rates[g].sum(), atol=0)
         ]
         if not groups or (free := self._free) is None:
             return
-        immune = np.where(np.isin(np.arange(len(start)), d.recovered), self._y0, 0.0)
+        immune = np.where(is_recovered, self._y0, 0.0)
         actual = self._at(self._y0 - immune)(d.start) + immune
 
         def with_shares(first: np.ndarray) -> np.ndarray:
             state = free.copy()
             for g in groups:
                 if first[g].any():
-                    is_whole = free[g].any() and not np.isin(g, d.sinks).any()
+                    is_whole = free[g].any() and not is_sink[g].any()
                     state[g] = first[g] * (free[g].sum() / first[g].sum() if is_whole else 1)
             return state
 
@@ -149,7 +152,7 @@ class Assumptions:
         state = with_shares(actual)
         changes = (self._changes(x, _OUT_OF_BALANCE) for x in (state, with_shares(start)))
         if (np.multiply(*changes) > 0).any():
-            moved = members[~np.isclose(state, free, rtol=_NOTABLE, atol=0)[members]]
+            moved = np.flatnonzero(is_member & ~(abs(state - free) <= _NOTABLE * abs(free)))
             yield Assumption(
                 f"R0 is for the balance of {self._names(moved)} that the population reaches "
                 "without infection, as through vaccination and waning. The run does not start "
@@ -186,41 +189,32 @@ class Assumptions:
         return self._disease_free(self._y0)
 
     def _disease_free(self, y0: State) -> np.ndarray | None:
-        """The disease-free state from `y0`, if there is one.
-
-        A few digits will do. For a linear demography NumPy gives them, which spares a sweep the
-        compiling of a second kernel.
-        """
-        d = self._derivation
-        if not d.is_affine:
-            r0, state = self._solve(self._t, self._p, y0)
-            return None if r0.status else state
-        state, own = self._at(y0)(d.start), np.isin(d.uninfected, d.occupied)
-        values = self._at(np.zeros(len(state)))
-        slopes, inflow = values(d.jacobian[np.ix_(own, own)]), values(d.growth[own])
-        if not np.isfinite([*slopes.flat, *inflow]).all():
-            return None
-        first = _limit(slopes, state[d.occupied], inflow)
-        size = max(np.abs(first).max(initial=0), np.abs(state).max())
-        state[d.occupied] = last = _limit(slopes, first, inflow)
-        state[np.abs(state) < 1e-15 * size] = 0
-        return state if np.allclose(first, last, atol=1e-5 * size) else None
+        """The disease-free state from `y0`, if there is one, with 0 for rounding errors."""
+        r0, state = self._solve(self._t, self._p, y0)
+        state[np.abs(state) < 1e-15 * np.abs(state).max()] = 0
+        return None if r0.status else state
 
     def _at(self, y: State) -> NodeValues:
         return NodeValues(self._derivation.nodes, self._t, y, self._p)
 
     def _radii(self, y: State) -> np.ndarray:
         """R0 and then each pathogen's, were `y` the disease-free state; NaN if there is none."""
-        flat, values = self._flat, self._at(y)
-        blocks = [np.isin(flat.infected, x) for x in (flat.infected, *flat.pathogens.values())]
-        new, transitions = map(values, self._derivation.full_matrices)
+        if (key := y.tobytes()) not in self._known_radii:
+            self._known_radii[key] = self._new_radii(y)
+        return self._known_radii[key]
+
+    def _new_radii(self, y: State) -> np.ndarray:
+        flat = self._flat
+        groups = flat.infected, *flat.pathogens.values()
+        blocks = [np.searchsorted(flat.infected, states) for states in groups]
+        new, transitions = map(self._at(y), self._derivation.full_matrices)
         try:
             generation = new @ np.linalg.inv(transitions)
             return np.array([max(abs(np.linalg.eigvals(generation[np.ix_(b, b)]))) for b in blocks])
         except np.linalg.LinAlgError:
             return np.full(len(blocks), np.nan)
 
-    @functools.cached_property
+    @property
     def _r0(self) -> np.ndarray:
         assert self._free is not None
         return self._radii(self._free)
@@ -254,12 +248,12 @@ class Assumptions:
         return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
-def _limit(jacobian: np.ndarray, x: np.ndarray, inflow: np.ndarray | float = 0.0) -> np.ndarray:
-    """Where x' = J x + inflow rests, to about six digits: three very long implicit Euler steps."""
+def _limit(jacobian: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Where x' = J x rests, to about six digits: three very long implicit Euler steps."""
     slow = 1e-9 * np.abs(jacobian).max(initial=0) or 1.0
     resolvent = np.linalg.inv(slow * np.eye(len(jacobian)) - jacobian)
     for _ in range(3):
-        x = resolvent @ (slow * x + inflow)
+        x = resolvent @ (slow * x)
     return x
 
 

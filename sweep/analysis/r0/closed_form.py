@@ -1,11 +1,12 @@
 """The next-generation matrix, its spectral radius and the disease-free state, in symbols."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import sympy
 from sympy import Expr, Matrix, Symbol
+from sympy.polys.matrices import DomainMatrix
 
 from sweep.numerics.patterns import irreducible_blocks
 
@@ -154,14 +155,25 @@ def _divided(new: Matrix, transitions: Matrix) -> Matrix:
 
 
 def _characteristic(block: Matrix) -> dict[int, Expr]:
-    """The non-zero c[k] of x^n + c[1] x^(n-1) + ..., by the Faddeev-LeVerrier recurrence."""
+    """The non-zero c[k] of x^n + c[1] x^(n-1) + ..., by the Faddeev-LeVerrier recurrence.
+
+    It stops at the first that shows the polynomial to be more than a quadratic in a power.
+    """
     coefficients, power = {}, block
     for k in range(1, block.rows + 1):
         coefficient = sympy.expand(-power.trace() / k)
-        if coefficient != 0 and sympy.cancel(coefficient) != 0:
+        if not _is_zero(coefficient):
             coefficients[k] = -power.trace() if k == 1 else coefficient
+        if k == block.rows or max(coefficients, default=0) > 2 * math.gcd(*coefficients):
+            break
         power = (block * (power + coefficient * sympy.eye(block.rows))).expand()
+        if not any(power):
+            break
     return coefficients
+
+
+def _is_zero(expression: Expr) -> bool:
+    return bool(expression == 0 or sympy.cancel(expression) == 0)
 
 
 def steady_state(
@@ -177,11 +189,11 @@ def steady_state(
     ]
     is_linear = not slopes.has(*states)
     stoichiometry = slopes if is_linear else sympy.Matrix.hstack(*samples).applyfunc(sympy.cancel)
-    totals = [c.dot(states - starts) for c in stoichiometry.T.nullspace(simplify=sympy.cancel)]
+    totals = [c.dot(states - starts) for c in stoichiometry.T.nullspace(sympy.cancel, _is_zero)]
     equations = [e for e in map(sympy.expand, [*rates, *totals]) if e != 0]
     try:
         if is_linear:
-            roots = [dict(zip(states, x, strict=True)) for x in sympy.linsolve(equations, *states)]
+            roots = [dict(zip(states, x, strict=True)) for x in _solutions(equations, [*states])]
         else:
             roots = sympy.solve(equations, list(states), dict=True, simplify=False)
     except (NotImplementedError, ValueError):
@@ -195,3 +207,15 @@ def steady_state(
         ):
             return {x: sympy.factor(root[x]) for x in states}
     return None
+
+
+def _solutions(equations: list[Expr], states: list[Symbol]) -> Iterable[Sequence[Expr]]:
+    """`linsolve`, whose slow simplification a rational solution does not need."""
+    if not equations:
+        return []
+    table = Matrix.hstack(*sympy.linear_eq_to_matrix(equations, states))
+    if table.atoms(sympy.Float) or not all(x.is_rational_function() for x in table.values()):
+        return sympy.linsolve(equations, *states)
+    reduced, pivots = DomainMatrix.from_Matrix(table).to_field().rref()
+    is_unique = list(pivots) == list(range(len(states)))
+    return [reduced.to_Matrix()[: len(states), -1]] if is_unique else []

@@ -3,6 +3,7 @@
 Symbols have the model's labels as names. `S*` is a disease-free value, `S(0)` an initial one.
 """
 
+import functools
 import math
 from dataclasses import dataclass, field
 
@@ -189,6 +190,13 @@ def _simplest(entry: Expr, known: dict[Expr, Expr]) -> Expr:
         return sympy.Mul(*(_simplest(factor, {}) for factor in entry.args))
     if entry.is_Pow:
         return _simplest(entry.base, {}) ** entry.exp
-    if not entry.is_Add or entry.has(sympy.Float) or sympy.count_ops(entry) > 60:
-        return entry
-    return min(entry, sympy.factor(entry), key=sympy.count_ops)
+    return _shorter(entry) if entry.is_Add else entry
+
+
+@functools.lru_cache(1024)
+def _shorter(total: Expr) -> Expr:
+    """A sum, or its factors. The same total population may stand in every entry of F."""
+    is_plain = all(term.is_Symbol for term in total.args)
+    if is_plain or total.has(sympy.Float) or sympy.count_ops(total) > 60:
+        return total
+    return min(total, sympy.factor(total), key=sympy.count_ops)

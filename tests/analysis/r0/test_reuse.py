@@ -8,6 +8,7 @@ import sweep
 from sweep import cache
 from sweep.analysis.r0.reproduction import ReproductionNumber
 from sweep.model import Flat
+from sweep.system.graph import ModelGraph
 
 pytestmark = pytest.mark.filterwarnings("ignore::sweep.SweepWarning")
 
@@ -45,3 +46,19 @@ def test_a_changed_global_is_seen():
     assert sweep.r0(model) == 2
     outside["beta"] = 3.0
     assert sweep.r0(model) == 3
+
+
+def test_a_global_in_a_starting_formula_or_a_swap_of_equations_is_seen():
+    outside = {"share": 1.0, "names": "SI"}
+
+    def sis(t, y, p):
+        change = p.beta * y.S * y.I - y.I
+        return dict(zip(outside["names"], (-change, change), strict=True))
+
+    parameters = {"c": 4, "beta": lambda p: outside["share"] * p.c}
+    model = sweep.Model(sis, initial={"S": 1, "I": 0}, parameters=parameters, infected=["I"])
+    graph = ModelGraph.of(Flat(model))
+    assert ModelGraph.of(Flat(model.with_values({"c": 2}))) is graph
+    for change in {"share": 0.5}, {"share": 1.0, "names": "IS"}:
+        outside |= change
+        assert ModelGraph.of(Flat(model)).hash != graph.hash
