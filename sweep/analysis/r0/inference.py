@@ -10,6 +10,9 @@ from sweep.model import Flat
 from sweep.system.flows import Flows
 from sweep.system.terms import RateTerms, Term
 
+# A declaration of more terms than this takes long to write out, and nobody could check it.
+_MOST_PASTED = 200
+
 
 def infer(flat: Flat, rates: RateTerms, flows: Flows) -> dict[int, "InfectedEquation"]:
     """The equation of each infected state, with its new infections found."""
@@ -42,6 +45,8 @@ def _ambiguity(
         f"of {flat.states.labels[state]} is new infection or a transition. R0 depends on which, "
         f"though where it crosses 1 does not. {DECLARE}"
     )
+    if sum(len(x.new) + len(x.unclear) for x in equations.values()) > _MOST_PASTED:
+        return message
     for reading, is_new in ("new infections", True), ("transitions", False):
         inflows = rates.nodes.graph.array(np.zeros(flat.states.size))
         for i, equation in equations.items():

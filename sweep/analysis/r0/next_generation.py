@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sweep.analysis.r0.declaring import DECLARE
-from sweep.analysis.r0.derivation import Derivation, nonzero
+from sweep.analysis.r0.derivation import MOST_OPERATIONS, Derivation, nonzero
 from sweep.analysis.r0.disease_free import DiseaseFree, flagged
 from sweep.analysis.r0.linearisation import (
     Demography,
@@ -61,6 +61,9 @@ class NextGeneration:
     @staticmethod
     def of(flat: Flat) -> "NextGeneration":
         """An earlier one, if deriving it from this model's values would give just the same."""
+        # Building the graph of so large a model, only to refuse it, would itself take long.
+        if flat.p.size > MOST_OPERATIONS and not flat.declares_new_infections:
+            raise _uninferred(flat, f"has more than {MOST_OPERATIONS:,} parameter values")
         graph = ModelGraph.of(flat)
         kept: list[NextGeneration] = graph.kept(NextGeneration, list)
         for known in tuple(kept):
@@ -79,11 +82,7 @@ class NextGeneration:
             self.derivation = Derivation(flat, graph)
         except Unsupported as reason:
             if not flat.declares_new_infections:
-                raise SweepError(
-                    f"R0 of {flat.model.name}: the new infections cannot be inferred, because the "
-                    f"model {reason}. {DECLARE} "
-                    "If the population is closed, declare disease_free too."
-                ) from None
+                raise _uninferred(flat, str(reason)) from None
             # Counters matter only to the search for the state, and are slow to find without nodes.
             core = np.arange(flat.y0.size) if flat.declares_disease_free else graph.core
             linear, self.is_timed = by_differentiation(flat, core), graph.is_timed
@@ -175,6 +174,13 @@ def _broken_conditions(matrices: Transmission, pivots: Array) -> Array:
     )
     finite = xp.isfinite(xp.sum(new) + xp.sum(transitions))
     return xp.where(finite, broken, xp.int32(Status.NOT_FINITE))
+
+
+def _uninferred(flat: Flat, reason: str) -> SweepError:
+    return SweepError(
+        f"R0 of {flat.model.name}: the new infections cannot be inferred, because the model "
+        f"{reason}. {DECLARE} If the population is closed, declare disease_free too."
+    )
 
 
 def _check_declarations(flat: Flat, graph: ModelGraph) -> None:

@@ -77,6 +77,18 @@ def test_too_large_a_model_is_refused_with_a_cure_that_works(build, monkeypatch)
     assert sweep.r0(declared) == pytest.approx(48)
 
 
+def test_an_unclear_term_of_a_large_model_is_refused_briefly():
+    def equations(t, y, p):
+        infection = y.S * (p.C @ y.I)
+        return {"S": -infection, "I": infection - y.I + p.A @ y.I}
+
+    initial, ones = {"S": np.ones(12), "I": np.zeros(12)}, np.ones((12, 12))
+    model = sweep.Model(equations, initial=initial, parameters={"A": ones, "C": ones}, infected="I")
+    with pytest.raises(sweep.SweepError, match="it is unclear") as refusal:
+        sweep.r0(model)
+    assert len(str(refusal.value)) < 400
+
+
 @pytest.mark.parametrize("n", [1, 2, 7, 40])
 def test_the_inverse_by_halves(n):
     matrix = n * np.eye(n) - np.random.default_rng(n).uniform(size=(n, n))
