@@ -128,6 +128,26 @@ def test_other_values_and_limits_compile_nothing(decay, work, folder, compute, e
         assert not content.startswith(b"\x80") and b"jax._src" not in content  # a pickle's marks
 
 
+def test_stored_kernels_of_arrays_events_and_series_give_the_same_bits(work):
+    order = np.random.default_rng(0).permutation(40)
+
+    def results():
+        cache.entries.clear()
+        ring = model(
+            lambda t, y, p: {"x": p.k * (y.x[order] - y.x)},
+            {"x": np.arange(40.0)},
+            {"k": 1},
+            events=[{"at": 1, "set": {"k": "k/2"}}],
+        )
+        outputs = ["series(x)", "per_interval(sum(x))"]
+        return sweep.run(ring, sweep.grid({"k": [1, 2]}), outputs, time=2, points=5)
+
+    built = results()
+    work.clear()
+    assert results().equals(built) and work == []
+    np.testing.assert_allclose(built.series_x.sum(built.series_x.dims[1]), 780)
+
+
 def test_a_loop_that_is_needed_later_is_added(decay, work):
     final(decay())
     assert final(decay(k=1e7, u=4e6)) == pytest.approx(0.4)
