@@ -30,4 +30,4 @@ class EagerInputs:
 
     def moving(self) -> np.ndarray:
         """Which entries of `p` and then `y0` depend on the row."""
-        return depends(nodes_of(*self._nodes), self._row).any(axis=1)
+        return depends(nodes_of(*self._nodes), self._row).sum(axis=1) > 0
