@@ -79,7 +79,7 @@ QUESTIONS = {
     "analyze": Question("analyze seir.toml", 1.8, 1),
     "bifurcate": Question("bifurcate seir.toml --vary beta=0.1:0.8 --no-plots --force", 2, 1),
     "control": Question("run control.toml --no-plots --force", 2, 1),
-    "report": Question("report seir.toml --force", 5, 3),
+    "report": Question("report seir.toml", 5, 3),
     "analyze, 15 states": Question("analyze malaria-typhoid", 3, 1.5),
     "analyze, 30 states": Question("analyze groups.toml", 4, 2),
 }
@@ -132,7 +132,7 @@ def _seconds(
     return clock() - start
 
 
-def _call_times(model_file: Path, calls: int) -> dict[str, float]:
+def _call_times(model_file: Path, calls: int, clock: Callable[[], float]) -> dict[str, float]:
     """The median milliseconds of each of `CALLS`, with another value of a parameter each time."""
     import sweep
 
@@ -140,9 +140,9 @@ def _call_times(model_file: Path, calls: int) -> dict[str, float]:
     for name in CALLS:
         times = []
         for i in range(calls):
-            changed, start = model.with_values({"beta": 0.3 + i / calls}), time.perf_counter()
+            changed, start = model.with_values({"beta": 0.3 + i / calls}), clock()
             getattr(sweep, name)(changed)
-            times.append(time.perf_counter() - start)
+            times.append(clock() - start)
         medians[name] = 1e3 * sorted(times)[calls // 2]
     return medians
 
@@ -166,9 +166,9 @@ def main() -> None:
             seconds[name] = {"cold": cold, "warm": min(warm)}
             script = min(script, _seconds(["script.py"], folder, "none", clock))
         os.environ["SWEEP_CACHE"] = str(folder / "calls")
-        calls = (
-            {} if given.questions else _call_times(folder / "seir.toml", 3 if given.quick else 21)
-        )
+        own_clock = time.process_time if given.processor else time.perf_counter
+        count = 3 if given.quick else 21
+        calls = {} if given.questions else _call_times(folder / "seir.toml", count, own_clock)
 
     print(f"The SciPy script takes {script:.2f} s.\n")
     records.print_table(
