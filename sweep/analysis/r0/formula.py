@@ -7,7 +7,6 @@ import functools
 import math
 from dataclasses import dataclass, field
 
-import jax
 import numpy as np
 import sympy
 from sympy import Expr, Matrix
@@ -18,6 +17,7 @@ from sweep.analysis.r0.derivation import Derivation
 from sweep.analysis.r0.next_generation import R0Values
 from sweep.analysis.r0.notation import Notation, inflows, latex, text
 from sweep.analysis.r0.reproduction import ReproductionNumber
+from sweep.arrays import Array
 from sweep.compiler import Unsupported, depends, order
 from sweep.compiler.symbolic import to_sympy
 from sweep.errors import SweepError
@@ -162,7 +162,7 @@ class _Algebra:
         generation = SymbolicGeneration(new, transitions)
         result.K = generation.matrix().applyfunc(self._upright)
 
-        def checked(states: np.ndarray, value: jax.Array) -> Expr | None:
+        def checked(states: np.ndarray, value: Array) -> Expr | None:
             root = generation.radius(np.searchsorted(flat.infected, states).tolist(), self.values)
             if root is None:
                 result.note = "R0 has no closed form: it is a root of a polynomial above degree 2."

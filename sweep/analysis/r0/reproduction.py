@@ -107,12 +107,13 @@ class ReproductionNumber:
             more_p, by_y0 = start.gradients([by_y], p, y0)
         return by_p + more_p, by_y0
 
-    def disease_free(self, t: Scalar, p: Parameters, y0: State) -> tuple[jax.Array, jax.Array]:
+    def disease_free(self, t: Scalar, p: Parameters, y0: State) -> tuple[jax.Array, Array]:
         """The disease-free state and a status. A declared state is taken as it is."""
         t, p, y0 = _floats(t, p, y0)
         if self.flat.declares_disease_free:
             return self.flat.disease_free(p, y0), jnp.int32(0)
-        return self.method.disease_free(t, p, jnp.asarray(y0))
+        y, status = self.method.disease_free(t, p, jnp.asarray(y0))
+        return jnp.asarray(y), status
 
     def new_infections(self, t: Scalar, y: State, p: Parameters) -> jax.Array:
         """The inflow of new infections to every state, declared or inferred."""
