@@ -78,6 +78,8 @@ class SciPy(Tool):
             t, y, now, then = 0.0, START, (beta, high), (REDUCED * beta, LOW)
             while t < END:
                 part = solve_ivp(slope, (t, END), y, args=now, **options)
+                if not part.success:
+                    raise RuntimeError(part.message)
                 t, y, now, then = part.t[-1], part.y[:, -1], then, now
             return y
 
@@ -200,11 +202,12 @@ def main() -> None:
     ours, *peers = tools = [kind(WORKLOAD, equations) for kind in (Ours, Heyoka, RoadRunner, SciPy)]
     reference = peers[-1].trial(1e-12)(WORKLOAD.rows(32 if quick else CHECKED_RUNS // 2))
     tuned = {tool: found for tool in tools if (found := tune(tool, reference, quick))}
-    race(tuned, Solver().cores, 1 if quick else 3)
+    # SciPy is hundreds of times as slow as heyoka, so its first timing will do.
+    race({x: tuned[x] for x in tuned if x is not peers[-1]}, Solver().cores, 1 if quick else 3)
     keys = ("microseconds", "microseconds_parallel", "error", "rtol", "compile_seconds")
     records.print_table(
         ["tool", "µs a run, one core", "on all cores", "error", "rtol", "compile, s"],
-        ([tool.name, *(found[key] for key in keys)] for tool, found in tuned.items()),
+        ([tool.name, *(found.get(key) for key in keys)] for tool, found in tuned.items()),
     )
     best = min(tuned.keys() & peers, key=lambda tool: tuned[tool]["microseconds"])
     ratio = tuned[best]["microseconds"] / tuned[ours]["microseconds"]
