@@ -1,4 +1,3 @@
-import jax
 import numpy as np
 import pytest
 from pytest import approx
@@ -59,16 +58,10 @@ def test_shedding_is_a_birth_and_a_doubt_about_the_uninfected_is_no_matter():
         return {"S": growth - infection, "I": infection - p.g * y.I, "B": p.xi * y.I - p.d * y.B}
 
     values = {"beta": 0.02, "r": 1, "K": 100, "g": 1, "xi": 3, "d": 1}
-    chance = sweep.function(
-        model(equations, {"S": 50, "I": 1, "B": 0}, values, infected=["I", "B"]), CHANCE["q"]
-    )
-
-    def exact(values):
-        infects = 0.02 * values["K"]
-        return (infects + 1) / (infects * (3 + 1))
-
-    found, expected = (jax.value_and_grad(f)({"K": 100.0}) for f in (chance, exact))
-    assert np.array(jax.tree.leaves(found)) == approx(np.array(jax.tree.leaves(expected)))
+    m = model(equations, {"S": 50, "I": 1, "B": 0}, values, infected=["I", "B"])
+    result = run(m, outputs=CHANCE | {"d": "derivative(extinction_probability(), K)"})
+    # The chance is (beta K + 1)/(4 beta K).
+    assert [result.q.item(), result.d.item()] == approx([3 / 8, -1 / (4 * 0.02 * 100**2)])
 
 
 def test_proportions_are_refused_or_flagged():

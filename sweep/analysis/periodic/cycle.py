@@ -89,7 +89,7 @@ class Cycle(DifferentiableTrajectory):
                 radius = spectral_radius(monodromy, np.ones(shape.shape, bool))
                 growths.append(jnp.where(radius > 0, top + jnp.log(radius), np.log(_TINY)))
         after = jnp.append(states["y"], parts["p"])[self._model.unknown]
-        growth = jnp.stack(growths).max() if growths else -1.0
+        growth = jnp.array(growths or [-1.0]).max()
         values = joined(CycleResults(parts["arrived"], after, states["faults"], growth))
         return self._if_defined(values, t, y, aux)
 
@@ -161,7 +161,7 @@ class Cycle(DifferentiableTrajectory):
         unknown, values = self._model.unknown, jnp.append(states["y"], parts["p"])
         z = jnp.where(jnp.isnan(parts["z"]), stop_gradient(values[unknown]), parts["z"])
         y, p = jnp.split(values.at[unknown].set(z + parts["nudge"]), [self._flat.y0.size])
-        fresh = {name: np.eye(shape[-1]) for name, shape in self._infection.shapes.items()}
+        fresh: Parts = {name: np.eye(shape[-1]) for name, shape in self._infection.shapes.items()}
         fresh |= {f"logs{k}": 0.0 for k in range(len(self._stacks))} | {"y": y, "faults": 0.0}
         changes = {"p": p, "arrived": values[unknown]}
         return (

@@ -8,7 +8,7 @@ import numpy as np
 
 from sweep.analysis.r0.derivation import Derivation, nonzero
 from sweep.arrays import Array, Parameters, Scalar, State
-from sweep.compiler import depends, flatten, jacobian, nodes_of
+from sweep.compiler import Node, depends, flatten, jacobian, nodes_of
 from sweep.compiler.arrays import to_arrays
 from sweep.compiler.transforms import frontier
 from sweep.errors import SweepError
@@ -52,8 +52,7 @@ class ForcedModel:
         timed = [after(i) for i, event in enumerate(flat.events) if not event.when]
         jumps = [healthy(jacobian(x[infected], y[infected])) for x in timed]
         rates = np.append(healthy(nodes.rates), nodes.graph.array(np.zeros(len(p))))
-        is_set = np.array([[a is not b for a, b in zip(x, values, strict=True)] for x in timed])
-        is_set = is_set.reshape(len(timed), len(values)).any(axis=0)
+        is_set = np.array([any(x[i] is not value for x in timed) for i, value in enumerate(values)])
         stays_empty = not (flat.declares_disease_free or is_set[: len(y)].any() or flat.conditions)
         moves = nonzero(rates) | is_set
         moves[derivation.empty if stays_empty else infected] = False
@@ -64,15 +63,15 @@ class ForcedModel:
         new, transitions = map(healthy, derivation.full_matrices)
         imports = nodes.graph.array(sum(map(abs, nodes_of(rates[infected], derivation.imports))))
         updates = np.array([rates, *map(healthy, timed)])
-        uses = np.any([depends(x, values) for x in updates], axis=0)
-        read = depends(nodes_of(new, transitions, imports, *jumps), values).any(axis=0)
+        uses = np.logical_or.reduce([depends(x, values) for x in updates])
+        read = depends(nodes_of(new, transitions, imports, *jumps), values).sum(axis=0) > 0
         reach = reachable(uses[np.ix_(moves, moves)])
         matters = reach[read[moves]].any(axis=0)
         self.unknown, self.coupling = positions[moves][matters], reach[np.ix_(matters, matters)]
 
         self.transmission = to_arrays([new, transitions, imports], t, y, p)
         self.new_pattern = nonzero(new)
-        self.pattern = np.any([nonzero(x) for x in (new, transitions, *jumps)], axis=0)
+        self.pattern = np.logical_or.reduce([nonzero(x) for x in (new, transitions, *jumps)])
         self.moves_infected = bool(is_set[infected].any())
         self.start = derivation.linearisation().start
         self.may_be_empty = derivation.linearisation().may_be_empty or bool(is_set[: len(y)].any())
@@ -84,7 +83,7 @@ class ForcedModel:
         self._forcing = to_arrays([np.array(forcing)], t, constants) if forcing else None
         self._switches = Switches(forcing, t, y, constants) if forcing else None
 
-    def _check_events(self, conditions: list[np.ndarray], moving: list) -> None:
+    def _check_events(self, conditions: list[np.ndarray], moving: list[Node]) -> None:
         flat = self._flat
         for i, event in enumerate(flat.events):
             if not event.when and event.every is None:
@@ -110,7 +109,7 @@ class ForcedModel:
     ) -> jax.Array:
         """Whether the model has this period over the `span` of a run, and for at least two."""
         t0, t1 = span
-        holds = (period > 0) & (period < jnp.inf)
+        holds = jnp.isfinite(period) & jnp.greater(period, 0)
         period = jnp.where(holds, period, 1.0)
         if self._flat.repeats:
             every, until = self._flat.event_repeats(p, y0)

@@ -34,31 +34,31 @@ def towards_cycle(model: ForcedModel, search: Array, blocks: Array, tolerance: S
     found, multipliers = CycleResults.of(blocks[0]), CycleResults.of(blocks[1:]).after.T
     z = jnp.where(jnp.isnan(search[2:]), found.arrived, search[2:])
     residual, eye = found.after - z, np.eye(len(z))
-    size = jnp.maximum(abs(z), abs(found.after))
+    size = jnp.maximum(jnp.abs(z), jnp.abs(found.after))
     size = size + 1e-13 * size.max()
 
-    def is_population(x: jax.Array) -> jax.Array:
+    def is_population(x: Array) -> jax.Array:
         return jnp.all((x >= -tolerance * size) | (found.arrived < 0))
 
     # The Cayley transform takes the unit disc to the left half-plane.
     rates = 2 * eye - 4 * inverse(multipliers + eye, model.coupling)[0]
     is_unstable = grows(rates, _neutral(z, tolerance), model.coupling)
     newton = z + _settled(model, multipliers, 0 * z, residual, tolerance)
-    pace = spectral_radius(abs(multipliers), model.coupling) - 1
+    pace = spectral_radius(jnp.abs(multipliers), model.coupling) - 1
     hastened = z + inverse((1 + 2 * pace) * eye - multipliers, model.coupling)[0] @ residual
     is_slow = (pace > tolerance) & (pace < 0.5) & is_population(hastened)
     new = jnp.where(is_slow, hastened, found.after)
     new = jnp.where(~is_unstable & is_population(newton), newton, new)
     new = jnp.where((new < 1e-3 * tolerance * size) & (found.arrived >= 0), 0.0, new)
 
-    is_near = (abs(residual) <= tolerance * size) & (abs(newton - z) <= tolerance**0.5 * size)
+    is_near = (jnp.abs(residual) <= tolerance * size) & (abs(newton - z) <= tolerance**0.5 * size)
     has_died = jnp.all(new == 0) & jnp.any(found.arrived != 0) & (not model.may_be_empty)
     is_lost = has_died | (search[1] >= _MOST_STEPS) | ~jnp.isfinite(new.sum())
     status = _first(
         (found.faults[0] != 0, Status.INFECTION_WITHOUT_INFECTED),
         (is_lost, Status.NO_DISEASE_FREE_STATE),
         (is_near.all() & is_unstable, Status.DISEASE_FREE_UNSTABLE),
-        (is_near.all(), 0),
+        (jnp.all(is_near), 0),
     )
     return jnp.concatenate([jnp.stack([status, search[1] + 1]), new])
 
@@ -85,9 +85,7 @@ def towards_threshold(search: Array, values: Array, tolerance: Scalar) -> jax.Ar
     return jnp.stack([status, count + 1, new, bracket.low, bracket.high, scale, found.growth])
 
 
-def threshold_slopes(
-    model: ForcedModel, scale: Scalar, blocks: Array, tolerance: Scalar
-) -> jax.Array:
+def threshold_slopes(model: ForcedModel, scale: Scalar, blocks: Array, tolerance: Scalar) -> Array:
     """The derivatives of the threshold 1/s, by the implicit function theorem.
 
     `blocks` has the derivatives of the `CycleResults` by each address, then by z, and then by s.
@@ -98,14 +96,14 @@ def threshold_slopes(
     )
     growth = by_address.growth
     if n:
-        moves = jax.vmap(lambda *x: _settled(model, by_z.after.T, *x, tolerance))
+        moves = jax.vmap(lambda a, b: _settled(model, by_z.after.T, a, b, tolerance))
         growth += moves(by_address.arrived, by_address.after) @ by_z.growth
     return growth / (by_scale.growth * scale**2)
 
 
 def _settled(
     model: ForcedModel, multipliers: Array, start: Array, inflow: Array, tolerance: Scalar
-) -> jax.Array:
+) -> Array:
     """The x with x = multipliers @ x + inflow, and the conserved totals that `start` has."""
     change = multipliers - np.eye(len(start))
     return linear_limit(change, _neutral(start, tolerance), start, inflow, model.coupling)

@@ -152,12 +152,12 @@ class PeriodicThreshold:
         return search[:, 0], search[:, 2:]
 
     def _mapped(
-        self, function: Callable[..., jax.Array], first: tuple[int, ...], second: tuple[int, ...]
+        self, function: Callable[..., Array], first: tuple[int, ...], second: tuple[int, ...]
     ) -> Callable[[Array, Array, Arguments], Array]:
         """`function(a, b, tolerance)` for many runs, where `a` and `b` have these shapes."""
         cut, size = int(np.prod(first)), int(np.prod(first) + np.prod(second))
 
-        def one(row: Row, shared: Shared) -> jax.Array:
+        def one(row: Row, shared: Shared) -> Array:
             return function(row[:cut].reshape(first), row[cut:].reshape(second), shared[0])
 
         unroll = self._model.coupling.sum(axis=1).max(initial=0) <= _MOST_UNROLLED
@@ -197,4 +197,4 @@ class PeriodicThreshold:
 
 def _sizes(values: Array) -> jax.Array:
     """The sizes of values, with 1 for any that has none."""
-    return jnp.where(jnp.isfinite(values) & (values != 0), abs(values), 1.0)
+    return jnp.where(jnp.isfinite(values) & (values != 0), jnp.abs(values), 1.0)

@@ -10,7 +10,7 @@ import numpy as np
 from sweep.analysis.r0.derivation import Derivation, nonzero
 from sweep.analysis.r0.per_case import PerCaseRates
 from sweep.analysis.r0.reproduction import ReproductionNumber
-from sweep.arrays import Parameters, Scalar, State
+from sweep.arrays import Array, Parameters, Scalar, State
 from sweep.compiler.arrays import to_arrays
 from sweep.errors import SweepError
 from sweep.model import Flat
@@ -75,7 +75,7 @@ def _radius(derivation: Derivation, rates: PerCaseRates, counted: np.ndarray) ->
     used = new_pattern, transition_pattern = nonzero(matrices)
     entries = np.flatnonzero(new_pattern.any(axis=1) & np.isin(rates.states, counted))
     pattern = new_pattern[entries].astype(float) @ reachable(transition_pattern)[:, entries] > 0
-    numbers = to_arrays([np.append(matrices[used], rates.unlisted)], nodes.t, nodes.y, nodes.p)
+    numbers = to_arrays([np.array([*matrices[used], rates.unlisted])], nodes.t, nodes.y, nodes.p)
     places = np.where(used, np.cumsum(used).reshape(used.shape), 0)
 
     def radius(values: jax.Array) -> jax.Array:
@@ -93,7 +93,7 @@ def _radius(derivation: Derivation, rates: PerCaseRates, counted: np.ndarray) ->
     return lambda t, y, p: sealed(numbers(t, y, p)[0])
 
 
-def _sealed(function: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array], jax.Array]:
+def _sealed(function: Callable[[jax.Array], Array]) -> Callable[[jax.Array], jax.Array]:
     """A function of a vector, which the model's graph sees only as its value and its gradient.
 
     The graph cannot differentiate an iteration, as the stiff method must, and it would take the

@@ -82,7 +82,7 @@ class BranchingProcess:
         noise = negligible(rates) * jnp.max(jnp.abs(rates))
         can_spread = found.overall > 1 + negligible(rates)
         q, converged = self._least_root(rates, can_spread)
-        status = found.status
+        status = jnp.asarray(found.status)
         for is_broken, flag in (
             (jnp.any(rates < -noise), Status.BELOW_ZERO),
             (jnp.any(~self._is_possible & (rates > noise)), Status.INVALID_TRANSITIONS),
@@ -112,16 +112,16 @@ class BranchingProcess:
         """q, with its derivative by the implicit function theorem, and whether it was reached."""
         held, ones = stop_gradient(rates), jnp.ones(len(self._pattern))
 
-        def inverted(slopes: jax.Array) -> jax.Array:
+        def inverted(slopes: jax.Array) -> Array:
             # The shift keeps the matrix regular where one of several pathogens has R0 = 1.
             shift = 4 * jnp.finfo(slopes.dtype).eps * jnp.max(jnp.abs(held))
             return inverse(slopes + shift * jnp.eye(len(slopes)), self._pattern)[0]
 
         def correction(q: jax.Array) -> jax.Array:
             residual, slopes = self._equations(q, held)
-            return -inverted(slopes) @ residual
+            return -jnp.matmul(inverted(slopes), residual)
 
-        q, converged = polished(correction, 0 * ones, ones, lambda q: wanted)
+        q, converged = polished(correction, 0 * ones, ones, lambda q: jnp.asarray(wanted))
         q = jnp.where(wanted, jnp.minimum(q, 1.0), 1.0)
         residual, slopes = self._equations(q, rates)
         return q + stop_gradient(inverted(slopes)) @ variation(residual), converged
@@ -142,7 +142,7 @@ def check_counts(inputs: Inputs) -> None:
 
 def _is_count(values: Array) -> Array:
     """Which values are whole numbers and not negative, but for rounding."""
-    return abs(values - values.round()) <= 1e-9 * values.round()
+    return (values >= 0) & ((values - values.round()) ** 2 <= 1e-18 * values**2)
 
 
 def _whole_changes(stoichiometry: Stoichiometry, flow: Flow, states: np.ndarray) -> np.ndarray:
