@@ -59,9 +59,14 @@ def sample_posterior(
             found[inside] = likelihood(x[inside]) + free.log_prior(x[inside]).sum(1)
         return np.where(np.isfinite(found), found, -np.inf)
 
+    class Sampler(emcee.EnsembleSampler):
+        # emcee's own method prints the walkers and a traceback at any exception, even at Ctrl-C.
+        def compute_log_prob(self, coords: np.ndarray) -> tuple[np.ndarray, None]:
+            return log_posterior(coords), None
+
     moves = emcee.moves
     mixture = [(moves.DEMove(), 0.75), (moves.DEMove(gamma0=1.0), 0.1), (moves.StretchMove(), 0.15)]
-    sampler = emcee.EnsembleSampler(chains, count, log_posterior, moves=mixture, vectorize=True)
+    sampler = Sampler(chains, count, log_posterior, moves=mixture)
     stream = np.random.RandomState(random.integers(2**32)).get_state()
     state = emcee.State(
         _walkers(likelihood, maxima, log_posterior, chains, random), random_state=stream
