@@ -6,11 +6,16 @@ choice of pivot:
 - `inverse` goes down the diagonal. That needs no search, and the pivots' signs test an M-matrix.
 - `linear_limit` takes the best diagonal entry, and so keeps the structure of a singular
   compartmental matrix, whose conserved totals it finds.
-  It takes the same step as `inverse`, in place.
 - `pivoted_inverse` takes the largest entry of each column, which suits any regular matrix. It is
   made at every step of a stiff solver, so it searches no more than that.
 - `row_reduce` searches the whole matrix, to find the rank of any matrix. It carries a bound on
   each entry's rounding error, which doubles the work.
+
+`grows` uses `inverse` to tell whether a steady state is unstable, without its eigenvalues.
+
+Two arguments recur. A `pattern` marks the entries that may be other than 0, and so splits a matrix
+into blocks that are treated apart. `gross` is the size that a number would have if none of its
+terms cancelled, against which it is judged to be rounding error.
 
 `inverse`, `linear_limit` and `grows` also take NumPy's arrays, and then run at once. A Python step
 for each pivot of each block would be slow, so NumPy inverts all blocks of a size together,
@@ -139,6 +144,7 @@ def linear_limit(
 def _dense_limit(
     jacobian: jax.Array, gross: jax.Array, start: jax.Array, inflow: jax.Array
 ) -> jax.Array:
+    """`linear_limit` of one block."""
     xp, n = namespace(jacobian, gross, start, inflow), len(start)
 
     def step(_: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -154,6 +160,8 @@ def _dense_limit(
     # Each state left without a pivot stands for a conserved total.
     work, free = fori_loop(n, step, (-jacobian, xp.ones(n, bool)), unroll=n == 1)
     rows, columns, eye = free[:, None], free[None, :], xp.eye(n)
+    # The columns of `resting` span the Jacobian's null space, and the rows of `totals` its left
+    # one. `kept` projects onto the first without changing a total.
     resting = xp.where(columns, xp.where(rows, eye, -work), 0.0)
     totals = xp.where(rows, xp.where(columns, eye, work), 0.0)
     weights, _ = inverse(xp.where(rows & columns, totals @ resting, eye))
@@ -178,6 +186,7 @@ def grows(jacobian: Array, gross: Array, pattern: np.ndarray) -> Array:
 
 
 def _dense_grows(jacobian: jax.Array, gross: jax.Array) -> jax.Array:
+    """`grows` of one block, by squaring a matrix until its powers die away or blow up."""
     xp, n = namespace(jacobian, gross), len(gross)
     # The Cayley transform takes the left half-plane into the unit disc, where the trace of a
     # power cannot pass n. Traces, unlike norms, do not depend on the states' units.

@@ -36,6 +36,7 @@ def after_step(
     """
     (t0, t1), (rtol, atol), (highest, height, time) = span, tolerances, jnp.asarray(peaks).T
     value, x = _maxima(heights, slopes, height, rtol)
+    # A peak at the step's start is a climb that may go on, so it needs no margin to be beaten.
     rising = (time == t0) | (height == -jnp.inf)
     better = value > jnp.where(rising, height, height + _MARGIN * (rtol * abs(height) + atol))
     time = jnp.where(better, jnp.where(x == 1, t1, t0 + x * (t1 - t0)), time)
