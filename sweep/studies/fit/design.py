@@ -1,5 +1,6 @@
 """The design of the kind "posterior": rows that are drawn from the result of a fit."""
 
+import json
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
@@ -7,13 +8,15 @@ import numpy as np
 
 from sweep.design import Design, Table, points, reading
 from sweep.errors import SweepError, warn
-from sweep.model import Address, Flat, Model
+from sweep.model import Address, Flat, Inputs, Model
 from sweep.store import open_result
 from sweep.studies.fit.notes import groups_of, settings_of
 from sweep.studies.options import FilePath
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_MOST_LISTED = 5
 
 
 class PosteriorDraws(Table):
@@ -50,6 +53,12 @@ def posterior_design(
         )
     if replaced := [name for name in known if name not in names]:
         warn(f"The values given for {', '.join(replaced)} take the place of those in {source}.")
+    if changes := _changes_since(dataset, model, [name for name in (*held, *varied) if name]):
+        more = f"; and {len(changes) - _MOST_LISTED} more" * (len(changes) > _MOST_LISTED)
+        warn(
+            f"{source} was made with other values: {'; '.join(changes[:_MOST_LISTED])}{more}. "
+            "Its estimates hold for those, so unless the change is meant, set them here too."
+        )
     if "draws" not in dataset:
         warn(
             f"{source} is a likelihood fit, so the design has only its one best row, and no "
@@ -92,6 +101,21 @@ def _finished_fit(fit: "xr.Dataset | FilePath") -> tuple["xr.Dataset", str]:
     if not dataset.attrs["complete"]:
         raise SweepError(f"{source} is unfinished. Run its experiment again first, to resume it.")
     return dataset, source
+
+
+def _changes_since(fit: "xr.Dataset", model: Model, chosen: Collection[str]) -> list[str]:
+    """How the model differs in the values that the fit held fixed, the `chosen` ones apart."""
+    inputs, meant = Inputs(Flat(model)), {Address.parse(name).key for name in chosen}
+    own, changes = inputs.layout.unpack(inputs.fixed), []
+    for name, stored in json.loads(fit.attrs["fixed"]).items():
+        if name not in own or name in meant:
+            continue
+        then, now = np.asarray(stored, float), np.asarray(own[name])
+        if then.ndim or now.ndim:
+            changes += [f"{name} differs"] * (not np.array_equal(then, now))
+        elif then != now:
+            changes.append(f"{name} was {then:.10g}, and here is {now:.10g}")
+    return changes
 
 
 def _rows(fit: "xr.Dataset", names: list[str], count: int, seed: int) -> np.ndarray:

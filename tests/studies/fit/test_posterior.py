@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -6,6 +8,8 @@ from scipy import stats
 import sweep
 from sweep.studies.designs import design_of
 from sweep.studies.fit import sampling
+from sweep.studies.fit.free import FreeValues
+from sweep.task import Cancelled
 
 DATA = {"t": [1, 2, 3, 4], "y": [7, 3, 9, 6]}
 LEVEL = {"y": {"mean": "c", "distribution": "poisson"}}
@@ -59,6 +63,31 @@ def test_a_likelihood_fit_gives_its_one_best_row_and_says_so(fit, decay):
     assert design.size == 1 and design.rows(0, 1)[0, 0] == approx(6.25, rel=1e-4)
     with pytest.raises(sweep.SweepError, match="is a sweep result"):
         sweep.posterior(decay, sweep.run(decay, {}, "c"))
+
+
+def test_a_design_says_which_fixed_values_differ_from_the_fit(drawn, decay):
+    changed = decay.with_values({"k": 0.7, "x(0)": 3, "c": 1})
+    with pytest.warns(sweep.SweepWarning, match="other values") as caught:
+        sweep.posterior(changed, drawn[0], 5)
+    said = str(caught[0].message)
+    assert "k was 0.5, and here is 0.7" in said and "x(0) was 100, and here is 3" in said
+    assert "c was" not in said
+    keys = {"kind": "posterior", "file": drawn[1], "runs": 5}
+    with warnings.catch_warnings(action="error", category=sweep.SweepWarning):
+        design_of({"design": keys, "set": {"k": 0.7}, "vary": {"x(0)": [1, 2]}}, changed)
+
+
+def test_sampling_that_is_stopped_prints_nothing(monkeypatch, capsys):
+    class Stopped:
+        free = FreeValues({"c": {"from": 0, "to": 1}})
+
+        def __call__(self, x):
+            raise Cancelled
+
+    monkeypatch.setattr(sampling, "_walkers", lambda *_: np.linspace(0.1, 0.9, 32)[:, None])
+    with pytest.raises(Cancelled):
+        sampling.sample_posterior(Stopped(), np.zeros((1, 1)), lambda x: x, 10, 0)
+    assert capsys.readouterr() == ("", "")
 
 
 def test_a_posterior_has_pairs(drawn):
