@@ -48,6 +48,14 @@ def test_a_cluster_gives_the_bits_of_one_machine(client, tmp_path):
     assert client.status == "running"
 
 
+def test_a_cluster_gives_the_replicates_of_one_machine(client):
+    model = sweep.Model(None, flows={"X ->": "k*X"}, initial={"X": 50}, parameters={"k": 1})
+    design, options = sweep.table({"k": [1, 2]}), {"time": 1, "stochastic": {"replicates": 300}}
+    there = sweep.run(model, design, scheduler=client, **options)
+    xr.testing.assert_equal(there, sweep.run(model, design, **options))
+    assert there.final_X.std("replicate").min() > 1
+
+
 @dataclass
 class Watched(Toy):
     """Leaves a line in `log` at each start, and kills its worker at the row `fatal`, once."""

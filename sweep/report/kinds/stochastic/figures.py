@@ -25,6 +25,8 @@ _MOST_POINTS, _MOST_ROWS, _MOST_REPLICATES = 400, 10_000, 4000
 
 def figures(dataset: xr.Dataset) -> dict[str, Figure]:
     """For each output, a figure across the design, and its histograms; and bands for the series."""
+    if REPLICATE not in dataset.dims:
+        return plain.figures(dataset)
     axes = reading.design_axes(replicates.design_of(dataset))
     dataset = dataset.squeeze([axis for axis in axes if dataset.sizes[axis] == 1])
     names = reading.outputs(dataset)
