@@ -62,7 +62,7 @@ def run(
     from sweep.studies.stochastic.compute import prepare, with_most_jumps
 
     options = with_most_jumps(options, solver)
-    return prepare(model, design, outputs, stochastic, options)()
+    return prepare(model, design, outputs, stochastic, options)().to_dataset()
 
 
 def simulate(

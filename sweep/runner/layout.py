@@ -29,7 +29,7 @@ def variables(task: Task, design: Design, model: Any) -> dict[str, Variable]:
     fields = {k: field for k, field in task.fields.items() if not _is_axis(k, field, design)}
     coords, replicates = task.coords, 0
     if isinstance(design, Replicated):
-        design, replicates = design.base, design.count
+        replicates, design = design.count, design.base
     _check_names(design, fields, [*coords, *[REPLICATE] * bool(replicates)])
     model = model if isinstance(model, Mapping) else {}
     found: dict[str, Variable] = {}

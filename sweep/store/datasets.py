@@ -25,9 +25,11 @@ def to_dataset(
     attrs: Mapping[str, Any],
     path: Path | None,
     close: Callable[[], None],
+    most_loaded: int | None = None,
 ) -> xr.Dataset:
     """A small result is loaded, and its file closed. A large one is read on demand."""
-    small = sum(variable.nbytes for variable in variables.values()) <= LOADED_BYTES
+    most_loaded = most_loaded or LOADED_BYTES
+    small = sum(variable.nbytes for variable in variables.values()) <= most_loaded
     data, coords, unindexed = {}, {}, {}
     for name, variable in variables.items():
         values = variable.data
@@ -36,7 +38,7 @@ def to_dataset(
         built = xr.Variable(variable.dims, values, variable.attrs)
         if not variable.is_coord:
             data[name] = built
-        elif path and variable.dims == (name,) and variable.nbytes > LOADED_BYTES:
+        elif path and variable.dims == (name,) and variable.nbytes > most_loaded:
             unindexed[name] = built  # an index would have to be in memory
         else:
             coords[name] = built

@@ -74,10 +74,11 @@ class Result:
     def nbytes(self) -> int:
         return sum(variable.nbytes for variable in self.variables.values())
 
-    def to_dataset(self) -> "xarray.Dataset":
+    def to_dataset(self, most_loaded: int | None = None) -> "xarray.Dataset":
+        """A file with more bytes than `most_loaded` is read on demand."""
         from sweep.store.datasets import to_dataset
 
-        return to_dataset(self.variables, self.attrs, self.path, self.close)
+        return to_dataset(self.variables, self.attrs, self.path, self.close, most_loaded)
 
 
 def from_dataset(dataset: "xarray.Dataset") -> Result:

@@ -90,7 +90,7 @@ class JumpFlows:
         y = np.where(self.counted, (1009 + 210 * np.arange(flat.y0.size)) / self.volumes, flat.y0)
         p = np.where(self._unsettled() & np.isin(flat.p, (0, 1)), 0.37, flat.p)
         for i in range(len(flat.events)) if (_set_by_events(flat) & self.counted).any() else ():
-            after = flatten(Graph(), functools.partial(flat.apply_event, i), t, y, p, flat.y0)[0]
+            after = flatten(Graph(), functools.partial(flat.apply_event, i, t), y, p, flat.y0)[0]
             counts = np.array([x.value if x.op == "const" else 0 for x in after]) * self.volumes
             for state in np.flatnonzero(self.counted & ~is_whole(abs(counts)))[:1]:
                 yield i, flat.states.labels[state]
@@ -151,7 +151,7 @@ class JumpProcess(Trajectory):
         states["y"] = jnp.where(self.jumps.counted, whole, states["y"])
         return self._state.pack(states), aux
 
-    def parameters(self, aux: Aux) -> jax.Array:
+    def parameters(self, aux: Aux) -> Array:
         return self._aux.pick(aux, "p")
 
     def _paced_by(self) -> list[Expr]:

@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable, Collection
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,13 +13,11 @@ from sweep.errors import SweepError
 from sweep.model import Model
 from sweep.outputs.formulas import Formulas
 from sweep.outputs.stochastic import MOST_JUMPS, Stochastic, StochasticPlan
-from sweep.runner import execute
+from sweep.runner import carry_out
+from sweep.store import Result
 from sweep.studies.designs import task_for
 from sweep.studies.options import RunOptions
 from sweep.studies.sweep.compute import or_final_states
-
-if TYPE_CHECKING:
-    import xarray
 
 _CHECKED_AT_ONCE = 4096
 
@@ -34,7 +31,7 @@ def with_most_jumps(options: RunOptions, given: Collection[str]) -> RunOptions:
 
 def prepare(
     model: Model, design: Design, outputs: Formulas | None, keys: object, options: RunOptions
-) -> Callable[[], "xarray.Dataset"]:
+) -> Callable[[], Result]:
     """Check a stochastic sweep with these `keys`, and give the function that carries it out."""
     stochastic, formulas = Stochastic.of(keys), or_final_states(outputs, model)
     if design.size > WORD:
@@ -44,9 +41,12 @@ def prepare(
         StochasticPlan, model, outputs=formulas, stochastic=stochastic, **options.for_task
     )
     task = task_for(design, model, make_plan)
-    _check_counts(getattr(task, "inner", task), design)
+    # With an R0 axis, the plan is inside the task that solves for it.
+    plan = getattr(task, "inner", task)
+    assert isinstance(plan, StochasticPlan)
+    _check_counts(plan, design)
     replicated = Replicated(design, stochastic.replicates)
-    return functools.partial(execute, task, replicated, kind="stochastic", **options.for_runner)
+    return functools.partial(carry_out, task, replicated, kind="stochastic", **options.for_runner)
 
 
 def _check_counts(plan: StochasticPlan, design: Design) -> None:

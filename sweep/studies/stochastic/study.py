@@ -11,6 +11,9 @@ if TYPE_CHECKING:
     from sweep.studies.options import RunOptions
     from sweep.studies.record import ModelSource
 
+# The summary reads a larger file a block at a time, so that memory stays flat.
+_MOST_LOADED = 2**24
+
 
 class StochasticStudy(Study):
     """The outputs of each replicate, at every row of a design."""
@@ -28,7 +31,8 @@ class StochasticStudy(Study):
             for key, x in settings["stochastic"].items()
         }
         options = with_most_jumps(options, settings.get("solver", {}))
-        return prepare(model, design_of(settings, model), settings["outputs"], keys, options)
+        job = prepare(model, design_of(settings, model), settings["outputs"], keys, options)
+        return lambda: job().to_dataset(_MOST_LOADED)
 
     def verify(
         self, result: "Result", source: "ModelSource", scrutiny: "Scrutiny"

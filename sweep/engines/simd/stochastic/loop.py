@@ -1,6 +1,7 @@
 """The loop that takes replicates to the end of their segment, by either method."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -14,7 +15,10 @@ from sweep.engines.simd.stochastic.program import JumpMethod, JumpProgram
 from sweep.system.base import CROSSED
 from sweep.system.jumps import JumpProcess
 
-JUMP_METHODS = {"exact": DirectMethod, "leap": BinomialLeap}
+JUMP_METHODS: dict[str, Callable[[JumpProgram, bool], JumpMethod]] = {
+    "exact": DirectMethod,
+    "leap": BinomialLeap,
+}
 
 
 class JumpSolve(SegmentedSolve):
@@ -35,7 +39,7 @@ class JumpLoop(LaneLoop):
         p, g = program, program.graph
         self._jumps, self._observer = p, Observer(p)
         self._pauses = p.system.is_segmented or self._observer.is_timed or bool(p.tallies.size)
-        self._method: JumpMethod = JUMP_METHODS[name](p, self._pauses)
+        self._method = JUMP_METHODS[name](p, self._pauses)
         self._stride = p.keep(g.const(math.inf)) if self._observer.is_timed else None
         p.adopt(self._method)
         super().__init__(p, g.const(True))

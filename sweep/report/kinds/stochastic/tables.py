@@ -38,7 +38,7 @@ def tables(dataset: xr.Dataset) -> dict[str, ReportTable]:
             for name, element, index in parts
             for row, key in zip(rows, keys, strict=True)
         ]
-        columns = ["output", "element", *map(Symbol, keys[0]), *_STATISTICS]
+        columns: list[str | Symbol] = ["output", "element", *map(Symbol, keys[0]), *_STATISTICS]
         caption = f"Over {count:,} replicate{'s' * (count != 1)}."
         found["replicates"] = ReportTable(columns, lines, caption, 6).trimmed()
     if others := [name for name in names if name not in {name for name, *_ in parts}]:
@@ -77,7 +77,7 @@ def _statistics(dataset: xr.Dataset, name: str, index: Index) -> list[float | No
     levels = [0.025, 0.5, 0.975]
     quantiles = np.quantile(held, levels, method="inverted_cdf") if held.size else [np.nan] * 3
     never = float(found.never) / known if found.never else np.nan
-    numbers = [found.mean, _rough(found.error), found.sd, *quantiles]
+    numbers: list[np.ndarray | float] = [found.mean, _rough(found.error), found.sd, *quantiles]
     numbers += [never, _rough(math.sqrt(never * (1 - never) / max(known, 1)))]
     return [*map(_cell, numbers), dataset.sizes[REPLICATE] - known or None]
 
