@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterable
 from decimal import Decimal
 from typing import TYPE_CHECKING
 
@@ -11,6 +12,10 @@ from sweep.report.tables import ReportTable
 if TYPE_CHECKING:
     from sweep.analysis.equilibria.analyser import Analysis
     from sweep.analysis.equilibria.equilibrium import Equilibrium
+
+# A determinant is a product of many rates, so a sound one can be small enough to pass for rounding.
+_TINY = 1e-9
+ABOUT_ZERO = "about 0"
 
 
 def titles(analysis: "Analysis") -> list[str]:
@@ -53,17 +58,37 @@ def stability(equilibrium: "Equilibrium") -> tuple[list[str], list[ReportTable]]
         share = "All" if min(e.hurwitz) > 0 else "Not all"
         sentences.append(f"{share} of the Routh-Hurwitz determinants are positive.")
     values = [complex(value) if value.imag else float(value.real) for value in e.eigenvalues]
-    terms = zip(e.polynomial[1:], e.hurwitz, strict=True)
+    minors = [sign_if_tiny(minor, e) for minor in e.hurwitz]
+    sentences += sign_note(minors)
+    terms = zip(e.polynomial[1:], minors, strict=True)
     tables = [
         ReportTable(["eigenvalue"], [[value] for value in values], "Eigenvalues", digits=6),
         ReportTable(
             [Symbol("k"), Symbol("a_k"), "determinant"],
-            [[k, _cell(a), _cell(minor)] for k, (a, minor) in enumerate(terms, 1)],
+            [[k, _cell(a), minor] for k, (a, minor) in enumerate(terms, 1)],
             "Characteristic polynomial after its leading 1, and Routh-Hurwitz determinants",
             digits=6,
         ),
     ]
     return sentences, [table for table in tables if table.rows]
+
+
+def sign_if_tiny(number: Decimal | float, equilibrium: "Equilibrium") -> float | str:
+    """A Routh-Hurwitz quantity as a cell. At a marginal equilibrium, a tiny one may be rounding."""
+    if not number or abs(float(number)) >= _TINY:
+        return _cell(Decimal(number))
+    if equilibrium.stability == "marginal":
+        return ABOUT_ZERO
+    return "positive" if number > 0 else "negative"
+
+
+def sign_note(cells: Iterable[object]) -> list[str]:
+    """The sentence that explains the signs among these cells, if there are any."""
+    words = (
+        f"A value nearer to 0 than {_TINY:g} is given by its sign, since its size depends on the "
+        "unit of time."
+    )
+    return [words] if any(cell in ("positive", "negative") for cell in cells) else []
 
 
 def spectrum(equilibrium: "Equilibrium") -> ReportTable:

@@ -242,7 +242,16 @@ class _Author:
             chance,
             ". It comes from the multitype branching process at the disease-free state (Allen and "
             "Lahodny 2012), which takes the states for counts of individuals.",
+            " It holds only while they are few: at these values there is also a stable endemic "
+            "equilibrium, which a larger start may reach." * self._is_bistable(),
         )
+
+    def _is_bistable(self) -> bool:
+        try:
+            stable = {e.kind for e in self.analysis.equilibria if e.stability == "stable"}
+        except SweepError:  # which the section on equilibria reports
+            return False
+        return {"disease-free", "endemic"} <= stable
 
     def _need_r0(self, cure: str = "") -> None:
         if self.study.refusal:

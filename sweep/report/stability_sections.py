@@ -3,7 +3,6 @@
 import functools
 import itertools
 from collections import Counter
-from collections.abc import Sequence
 
 import sympy
 from sympy import Expr, Matrix, Symbol
@@ -135,12 +134,15 @@ def _add_polynomial(
         words = "A root 0 belongs to a conserved total or a family of equilibria, and is left out."
         section.add(Text(words))
     points, rows = [point_of(model, found, state, simplified) for state in states], []
+    equilibria = [analysis.equilibria[i] for i in kind.known]
     for condition in dict.fromkeys(x for x in conditions if x != 0):
         formula = condition.xreplace(meanings)
         whole = formula.xreplace(found.entries)
         always = length(whole) < 150 and limited(functools.partial(signs.positive, whole))
         numbers = [value(formula, point) for point in points]
-        rows.append([Inline(shown(condition)), *numbers, "always" if always else _holds(numbers)])
+        cells = list(map(analysis_tables.sign_if_tiny, numbers, equilibria))
+        holds = "always" if always else ", ".join(map(_holds, numbers, cells))
+        rows.append([Inline(shown(condition)), *cells, holds])
     caption = (
         "The Routh-Hurwitz conditions, in Liénard and Chipart's form: every root has a negative "
         'real part exactly when all these are positive. "Always" is proved for all parameters '
@@ -149,14 +151,18 @@ def _add_polynomial(
     columns = ["must be positive", *(titles if len(titles) > 1 else ["value"]), "holds"]
     if rows:
         section.add_named({f"{titles[0]}-conditions": ReportTable(columns, rows, caption)})
+    for note in analysis_tables.sign_note(cell for row in rows for cell in row):
+        section.add(Text(*with_symbols(note)))
 
 
 def _terms(formula: Expr) -> list[Expr]:
     return formula.as_ordered_terms() if formula != 0 else []
 
 
-def _holds(numbers: Sequence[float]) -> str:
-    return ", ".join("yes" if number > 0 else "no" for number in numbers)
+def _holds(number: float, cell: float | str) -> str:
+    if cell == analysis_tables.ABOUT_ZERO:
+        return "undecided"
+    return "yes" if number > 0 else "no"
 
 
 def add_global(section: Section, theory: Theory, analysis: Analysis) -> None:

@@ -28,8 +28,13 @@ def scope(signs: Signs) -> list[object]:
     pieces: list[object] = ["for all positive values of the parameters"]
     if negative:
         pieces += [" (negative for ", *listed(negative), ")"]
-    if signs.shares:
-        pieces += [" with ", *listed(map(Inline, signs.shares)), " below 1"]
+    if zero := [Inline(p) for p in model.parameters if not model.values[p]]:
+        pieces += [" (", *listed(zero), " may also be 0)"]
+    below = [Inline(p) for p in signs.shares if model.values[p] < 1]
+    if below:
+        pieces += [" with ", *listed(below), " below 1"]
+    if whole := [Inline(p) for p in signs.shares if model.values[p] >= 1]:
+        pieces += [" and " if below else " with ", *listed(whole), " at most 1"]
     return pieces
 
 
@@ -80,7 +85,7 @@ def _add_region(
             sides += [(rate, model.named(linear), "≤")] * (not group.is_exact)
             limits.append((group.total, group.bound, "=" if group.is_conserved else "≤"))
     words = "Adding the equations of each population gives"
-    if len(groups) > 1:
+    if any(x.inflow != 0 and x.rate.has(*set(model.states) - set(x.states)) for x in groups):
         words += ", with the populations above it within their bounds,"
     section.add(Text(words), totals=in_order(model.flat, sides, [x.total for x in groups]))
     if limits:
@@ -174,8 +179,8 @@ def _add_endemic(
         Text(
             "At the model's values the coefficients are, in that order, ",
             *listed(numbers),
-            f". By Descartes' rule of signs the number of positive roots is {changes}",
-            ", or less by an even number." if changes > 1 else ".",
+            ". By Descartes' rule of signs the number of positive roots is ",
+            " or ".join(map(str, range(changes, -1, -2))) + ".",
         )
     )
 

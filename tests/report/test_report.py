@@ -96,6 +96,11 @@ def test_a_backward_bifurcation_is_not_shown_to_be_globally_stable(of_model):
     assert "Not shown" in section and "backward" in section and "Shown" not in section
 
 
+def test_sure_extinction_is_qualified_beside_a_stable_endemic_equilibrium(of_model):
+    assert "It holds only while they are few" in of_model.text
+    assert "positive roots is 2 or 0." in of_model.text
+
+
 def test_the_branches_are_told_in_words(of_model):
     assert re.search(r"endemic unstable 0.005787 fold 0.012 branch point", of_model.text)
 

@@ -7,6 +7,7 @@ import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
+from sweep import typesetting
 from sweep.analysis.r0.closed_form import number
 from sweep.analysis.theory.algebra import by_states, collected, expanded, is_zero
 from sweep.analysis.theory.model import SymbolicModel, check, precise
@@ -91,12 +92,21 @@ def _groups(model: SymbolicModel) -> list[list[Symbol]]:
 
 
 def _names(model: SymbolicModel, groups: list[list[Symbol]]) -> dict[Symbol, Symbol]:
-    """A name for each group's total, by its first state."""
+    """A name for each group's total, by its first state. That of Sv, Ev and Iv is N_v."""
     stem, several = model.unused("N", "P", "M"), [group for group in groups if len(group) > 1]
     names = {group[0]: group[0] for group in groups}
-    for i, group in enumerate(several, 1):
-        names[group[0]] = Symbol(f"{stem}_{i}") if len(several) > 1 else stem
+    marks = [_subscript(group) for group in several]
+    for i, (group, mark) in enumerate(zip(several, marks, strict=True), 1):
+        is_free = mark.isalpha() and marks.count(mark) == 1
+        is_free = is_free and f"{stem}{mark}" not in model.flat.names
+        names[group[0]] = Symbol(f"{stem}_{mark if is_free else i}") if len(several) > 1 else stem
     return names
+
+
+def _subscript(states: list[Symbol]) -> str:
+    """The subscript that all these states have, or nothing."""
+    found = {name.below if (name := typesetting.parts(str(state))) else "" for state in states}
+    return found.pop() if len(found) == 1 else ""
 
 
 def _best(signs: Signs, group: list[Symbol], name: Symbol, bounds: dict) -> Population:

@@ -18,6 +18,12 @@ _LACKING = (
     "Install a font that has them, such as one of the Noto family, or change the labels."
 )
 
+# The Computer Modern fonts that come with matplotlib have odd dates, which fontTools remarks on
+# whenever they go into a PDF.
+logging.getLogger("fontTools.ttLib.tables._h_e_a_d").addFilter(
+    lambda record: "timestamp seems very low" not in record.getMessage()
+)
+
 
 def add_fallbacks(figure: Figure) -> None:
     """Give each label the installed fonts that it needs beside its own."""
