@@ -154,7 +154,9 @@ class _RootSearch(NamedTuple):
     root: jax.Array
 
 
-def nearest_root(function: Curve, start: jax.Array, scale: Scalar, ratio: float) -> jax.Array:
+def nearest_root(
+    function: Callable[[Array], Array], start: Array, scale: Scalar, ratio: float
+) -> jax.Array:
     """The root nearest in ratio to `start`, and of its sign; NaN if none is found.
 
     It steps out by factors of `ratio`, up and down in turn, and refines each change of sign by

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from sweep.analysis.r0.eager_inputs import EagerInputs
@@ -72,7 +73,7 @@ class R0Output:
                 found.pathogens[text(i.args[0])] if i.args else found.overall
                 for i in request.shapes
             ]
-            return joined(parts), found.status
+            return joined(parts), jnp.asarray(found.status)
 
         reverse = len(request.addresses) > len(request.shapes)
         return pointwise.source(request, values, backend, reverse, self.r0.is_small)

@@ -8,17 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from sweep.errors import SweepError, one_of
+from sweep.report.kinds import presentation_of
 from sweep.report.tables import ReportTable
 from sweep.store import Result, Variable, atomic
 from sweep.store.files import Files, explained
 from sweep.store.provenance import REPLACE
 from sweep.store.variables import blocks
+from sweep.studies.registry import DEFAULT, STUDIES
 
-# These add rows; any other dimension, such as age, adds columns.
-_DOWN = ("strategy", "time")
-# In a fit it is the first of these that the variables have. Its bulky ones must be asked for.
-_OF_FITS = (("time",), ("chain", "draw"), ("parameter", "profile"), ("parameter",))
-_BULKY = ("draw", "profile")
 _CELLS = 200_000
 _MOST_REPEATED = 100
 
@@ -36,13 +33,10 @@ class Export:
             runs = next((self.variables[k].dims[:1] for k in chosen if self.variables[k].dims), ())
         elif names:
             chosen += ["status"] * ("status" not in chosen)
-        fitting = [name for name in chosen if self._has(name, runs)]
-        lengthwise: tuple[str, ...] = _DOWN
-        if result.attrs.get("kind") == "fit":
-            fitting = [k for k in fitting if names or not set(_BULKY) & set(self.variables[k].dims)]
-            lengthwise = next(
-                (dims for dims in _OF_FITS if any(self._has(k, dims) for k in fitting)), ()
-            )
+        dims = {name: self.variables[name].dims for name in chosen if self._has(name, runs)}
+        kind = result.attrs.get("kind")
+        presentation = presentation_of(kind if kind in STUDIES else DEFAULT.kind)
+        fitting, lengthwise = presentation.exported(dims, are_named=bool(names))
         down = [d for d in lengthwise if d not in runs and any(self._has(k, [d]) for k in fitting)]
         self.dims = (*runs, *down)
         if "time" in down and not names:

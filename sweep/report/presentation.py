@@ -1,6 +1,7 @@
 """The contract for showing one kind of result."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -47,6 +48,15 @@ class Presentation(ABC):
     @abstractmethod
     def figures(self, dataset: "xr.Dataset") -> dict[str, "Figure"]:
         """The figures that suit a result, by name. The result may be unfinished."""
+
+    def exported(
+        self, dims: Mapping[str, tuple[str, ...]], are_named: bool
+    ) -> tuple[list[str], tuple[str, ...]]:
+        """The variables to export, of those with these `dims`, and the dimensions that add rows.
+
+        Any other dimension, such as age, adds columns. `are_named`: the user asked for them.
+        """
+        return list(dims), ("strategy", "time")
 
     def fails_by_output(self, dataset: "xr.Dataset") -> bool:
         """Whether a run that has failed may still have a value for some of its outputs."""

@@ -29,7 +29,8 @@ def variables(task: Task, design: Design, model: Any) -> dict[str, Variable]:
     fields = {k: field for k, field in task.fields.items() if not _is_axis(k, field, design)}
     coords, replicates = task.coords, 0
     if isinstance(design, Replicated):
-        replicates, design = design.count, design.base
+        replicates = design.count
+        design = design.base
     _check_names(design, fields, [*coords, *[REPLICATE] * bool(replicates)])
     model = model if isinstance(model, Mapping) else {}
     found: dict[str, Variable] = {}

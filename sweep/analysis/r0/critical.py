@@ -41,7 +41,7 @@ class Crossing:
         self._r0, self._time, self._pathogen, self._ratio = r0, time, pathogen, ratio
         self._position = self.inputs.position(self.inputs.varied[-1])
 
-    def r0(self, row: Row, fixed: Array) -> jax.Array:
+    def r0(self, row: Row, fixed: Array) -> Array:
         """R0 where the row's last column is the value of `by`."""
         values = self._r0(self._time, *self.inputs(row, fixed))
         return values.pathogens[self._pathogen] if self._pathogen else values.overall
@@ -99,7 +99,9 @@ def critical(
         except Unsupported:
             is_eager = False
         if is_eager:
-            value = float(nearest_root(excess, own, 1.0, _COARSE if is_monotone else _FINE))
+            value = float(
+                nearest_root(excess, np.asarray(own), 1.0, _COARSE if is_monotone else _FINE)
+            )
         else:
             solve = batched(lambda x: crossing(x[:1], x[1:]), 1 + len(fixed), unroll=r0.is_small)
             value = float(solve(np.append(1.0, fixed)[None])[0])

@@ -78,7 +78,9 @@ class _Unrolled(NamedTuple):
             raise Unsupported("is too large to gain from unrolling")
         columns = {node: i for i, node in enumerate(row)}
         kernel = map_kernel(columns, list(shared), dict(enumerate(outputs, row_size)))
-        return cls(kernel, tree.unflatten([0] * len(leaves)), [leaf.shape for leaf in leaves])
+        return cls(
+            kernel, jax.tree.unflatten(tree, [0] * len(leaves)), [leaf.shape for leaf in leaves]
+        )
 
 
 class CompiledMap:

@@ -215,7 +215,8 @@ def _partition(system: System, rates: Trace, size: int, aux_size: int) -> Partit
         return Partition(size)
     g = Graph(has_blocks=True)
     y, aux = (Tensor.joined(g, [g.input("", n)], [n]) for n in (size, aux_size))
-    breaks = Tensor.of(g, rates(g, g.input("t"), y, aux)).breaks().reshape(-1, length).any(axis=0)
+    everywhere = Tensor.of(g, rates(g, g.input("t"), y, aux)).breaks()
+    breaks = np.array(everywhere.reshape(-1, length).any(axis=0))
     for kind in system.relative, system.tallies:
         breaks |= np.diff(np.isin(range(length), kind), prepend=False)
     breaks[0] = True
