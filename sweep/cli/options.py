@@ -131,9 +131,10 @@ def force_option(command: Command) -> Command:
 def without_dask(hide: bool = True) -> Iterator[None]:
     """Hide Dask from xarray, which would spend half a second on importing it to test a type.
 
-    A user's model may import it, so that is loaded first.
+    A user's model may import it, so that is loaded first. An xarray that is loaded already has
+    noted that Dask is there.
     """
-    hidden = {"dask": None} if hide and "dask" not in sys.modules else {}
+    hidden = {"dask": None} if hide and not {"dask", "xarray"} & sys.modules.keys() else {}
     sys.modules.update(hidden)  # type: ignore[arg-type]
     try:
         yield

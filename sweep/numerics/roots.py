@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from sweep.arrays import Mask, Scalar
+from sweep.arrays import Array, Mask, Scalar
 from sweep.numerics.arithmetic import choose, with_slope
 from sweep.numerics.eager import namespace, while_loop
 

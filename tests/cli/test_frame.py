@@ -75,3 +75,11 @@ def test_a_table_aligns_numbers_and_keeps_text_inert(capsys):
         "b            1234567",
         "c",
     ]
+
+
+def test_a_report_in_a_process_of_its_own(tmp_path):
+    """What a command leaves unimported shows only where no other test has imported it."""
+    command = [sys.executable, "-m", "sweep", "report", "diarrhoea", "-o", tmp_path / "model.html"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "<svg" in (tmp_path / "model.html").read_text("utf-8")

@@ -66,7 +66,7 @@ class Crossing:
             )
 
     def __call__(self, row: Row, fixed: Array) -> jax.Array:
-        def excess(x: jax.Array) -> jax.Array:
+        def excess(x: Array) -> Array:
             return self.r0(jnp.append(row[:-1], x), fixed) - row[-1]
 
         return nearest_root(excess, self.start(fixed), jnp.abs(row[-1]), self._ratio)
