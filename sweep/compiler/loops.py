@@ -233,7 +233,7 @@ class LoopEmitter(Emitter):
         for node in nodes if in_memory else self._waiting(nodes)[1]:
             if not node.size:
                 self.value(node)
-            elif isinstance(node.value, View) and not in_memory:
+            elif isinstance(node.value, View) and not (in_memory or node in self.buffers):
                 self.buffer(node.args[0])
             else:
                 self.buffer(node)

@@ -78,20 +78,29 @@ class Cycle(DifferentiableTrajectory):
         shapes = [self._state.positions(name) for name in self._infection.shapes]
         self.relative = np.concatenate([followed, *shapes])
 
+    @property
+    def widest(self) -> int:
+        """The most infected states that all feed each other."""
+        return max((stack.shape[1] for stack in self._stacks), default=0)
+
     def finish(self, y: State, aux: Aux, found: Array) -> jax.Array:
+        """The unknown values before and after the period, and then the whole state."""
         parts, t = self._aux.unpack(aux), aux[STOP]
-        states = self._state.unpack(y + variation(parts["period"]) * self.rates(t, y, aux))
-        growths = []
+        last = y + variation(parts["period"]) * self.rates(t, y, aux)
+        after = jnp.append(self._state.pick(last, "y"), parts["p"])[self._model.unknown]
+        return self._if_defined(joined([parts["arrived"], after, last]), t, y, aux)
+
+    def results(self, values: jax.Array) -> jax.Array:
+        """The `CycleResults` of what `finish` gave. A large matrix would not fit into a kernel."""
+        states, growths = self._state.unpack(values[-self.size :]), []
         for k in range(len(self._stacks)):
             for shape, logs in zip(states[f"shape{k}"], states[f"logs{k}"], strict=True):
                 top = stop_gradient(logs.max())
                 monodromy = jnp.where(shape < 0, 0.0, shape) * jnp.exp(logs - top)
                 radius = spectral_radius(monodromy, np.ones(shape.shape, bool))
-                growths.append(jnp.where(radius > 0, top + jnp.log(radius), np.log(_TINY)))
-        after = jnp.append(states["y"], parts["p"])[self._model.unknown]
+                growths.append(jnp.where(radius == 0, np.log(_TINY), top + jnp.log(radius)))
         growth = jnp.array(growths or [-1.0]).max()
-        values = joined(CycleResults(parts["arrived"], after, states["faults"], growth))
-        return self._if_defined(values, t, y, aux)
+        return joined([values[: -self.size], states["faults"], growth])
 
     def _more_states(self) -> PartShapes:
         logs = {f"logs{k}": stack.shape for k, stack in enumerate(self._stacks)}

@@ -33,7 +33,8 @@ _MOST_STATES = 400
 _LOOSEST, _FINER = 1e-6, 100.0
 # A derivative exists only if the model keeps its period when the value changes by this share.
 _TRIAL = 0.0137
-_MOST_UNROLLED = 16
+# The widest matrix for which unrolled code pays.
+_MOST_UNROLLED = 10
 
 
 class PeriodicThreshold:
@@ -183,12 +184,22 @@ class PeriodicThreshold:
         system = Sensitivities(cycle, directions, group) if count else cycle
         solve = self._backend.solve(system, (row_size + n + 1, shared_size + group * width))
 
+        def results(row: Row, _: Shared) -> jax.Array:
+            first, *others = row.reshape(1 + group, -1)
+            if not others:
+                return cycle.results(first)[None]
+            push = jax.vmap(lambda x: jax.jvp(cycle.results, (first,), (x,)), out_axes=(None, 0))
+            return jnp.vstack(push(jnp.stack(others)))
+
+        sizes = (1 + group) * (2 * n + cycle.size), shared_size
+        reduce = self._backend.map(results, sizes, cycle.widest <= _MOST_UNROLLED)
+
         def integrate(rows: Rows, arguments: Arguments) -> tuple[Array, Array]:
             blocks, status = [], xp.zeros(len(rows), "int32")
             for first in range(0, count or 1, group or 1):
                 shared = xp.append(arguments.shared, np.eye(group, width, first))
                 solution = solve(rows, arguments._replace(shared=shared))
-                blocks.append(solution.values.reshape(len(rows), 1 + group, -1)[:, min(first, 1) :])
+                blocks.append(reduce(solution.values, arguments)[:, min(first, 1) :])
                 status = xp.where(status == 0, solution.status, status)
             return xp.concatenate(blocks, axis=1)[:, : 1 + count], status
 
