@@ -67,10 +67,11 @@ def _of_result(path: str, changes: dict[str, Any], choices: dict[str, Any]) -> "
 
 def _of_model(name: str, changes: dict[str, Any], choices: dict[str, Any]) -> "Document":
     from sweep.formats import load
-    from sweep.report.model_report import model_report
 
     model = load(name, **changes)
     with options.without_dask():
+        from sweep.report.model_report import model_report
+
         return model_report(model, [name, *_flags(changes)], **choices)
 
 

@@ -154,6 +154,10 @@ class InfectedEquation:
         own, states = rates.parameters(loss), rates.states(loss)
         if any(-loss in rates.terms[state] for state in self._uninfected(loss)):
             return True
+        # Reinfection moves people on who are infected already.
+        moves_on = any(-loss in rates.terms[state] for state in rates.infected - {self.state})
+        if moves_on and not rates.is_first_order(loss):
+            return False
         for gain in infections:
             drivers = rates.states(gain) & rates.infected
             if drivers <= states and sum(power for _, power in loss.varying if power > 0) > 1:

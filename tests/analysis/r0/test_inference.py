@@ -170,3 +170,18 @@ def test_a_model_with_no_graph_needs_declarations():
     # In a closed population it cannot tell who was susceptible.
     closed = Flat(model.with_values({"L": 0, "m": 0})).p
     assert np.isnan(threshold.at(0.0, closed)[0].overall)
+
+
+def test_reinfection_of_the_latent_is_no_negative_new_infection():
+    def equations(t, y, p):
+        force = p.b * y.I / (y.S + y.E + y.I)
+        return {
+            "S": p.L - force * y.S - p.m * y.S,
+            "E": force * y.S - p.u * force * y.E - (p.s + p.m) * y.E,
+            "I": p.u * force * y.E + p.s * y.E - (p.g + p.m) * y.I,
+        }
+
+    initial = {"S": 30, "E": 15, "I": 5}
+    flat = Flat(sweep.Model(equations, initial=initial, parameters=VALUES, infected=["E", "I"]))
+    new = ReproductionNumber(flat).new_infections(0.0, flat.y0, flat.p)
+    np.testing.assert_allclose(new, [0, b * 30 * 5 / 50, 0])
