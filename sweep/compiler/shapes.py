@@ -35,4 +35,4 @@ def of_loop(size: int, chained: bool, has_blocks: bool = False) -> Shape:
     # masked store is slow.
     double = size < (_SMALL if chained else _TINY)
     registers = 4 if chained and size < _MINUTE else 1 + double
-    return Shape(width * registers, size < _SMALL, range(0), True)
+    return Shape(width * registers, size < _SMALL and registers < 4, range(0), True)

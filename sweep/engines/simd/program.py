@@ -68,7 +68,7 @@ class Program:
         self.next_segment = self._segments(size, aux_size) if system.is_segmented else {}
         self.aux = as_nodes(self._aux[: CROSSED + 1])
         self.stop, now = self.aux[STOP], (self.t, parts.joined(self.y), self._aux)
-        self._rates = _fewer_divisions(parts.split(rates(g, *now)), self.y, self.t)
+        self._rates = fewer_divisions(parts.split(rates(g, *now)), self.y, self.t)
         series = flatten(g, system.series_quantities, *now)
         self.series_parts = Partition.of(series)
         self.series = self.series_parts.split(series)
@@ -223,7 +223,7 @@ def _partition(system: System, rates: Trace, size: int, aux_size: int) -> Partit
     return Partition(size, np.tile(breaks, system.blocks))
 
 
-def _fewer_divisions(rates: np.ndarray, y: np.ndarray, t: Node) -> np.ndarray:
+def fewer_divisions(rates: np.ndarray, y: np.ndarray, t: Node) -> np.ndarray:
     """Multiply by the inverse of what is fixed during a run, which is then worked out once."""
     nodes = order(rates)
     of_state, moving = downstream(nodes, y), downstream(nodes, [*y, t])

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from sweep.compiler import Node, flatten, nodes_of, order, philox, substitute
-from sweep.engines.simd.program import Program
+from sweep.engines.simd.program import Program, fewer_divisions
 from sweep.status import Status
 from sweep.system.jumps import JumpProcess
 from sweep.system.switches import resolution
@@ -84,7 +84,8 @@ class JumpProgram(Program):
         return philox.uniforms(self._key, [draws, purpose, self._replicate, self._row])
 
     def flow_rates(self, t: Node) -> list[Node]:
-        return self.process.jumps.rates(t, list(self.states), list(self._parameters))
+        rates = self.process.jumps.rates(t, list(self.states), list(self._parameters))
+        return list(fewer_divisions(self.graph.array(rates), self.states, t))
 
     def of_run(self, function: Callable[..., object]) -> list[Node]:
         """The nodes of one of the system's functions of `(t, y, aux)`."""
