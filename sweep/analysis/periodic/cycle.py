@@ -90,7 +90,7 @@ class Cycle(DifferentiableTrajectory):
         after = jnp.append(self._state.pick(last, "y"), parts["p"])[self._model.unknown]
         return self._if_defined(joined([parts["arrived"], after, last]), t, y, aux)
 
-    def results(self, values: jax.Array) -> jax.Array:
+    def results(self, values: Array) -> jax.Array:
         """The `CycleResults` of what `finish` gave. A large matrix would not fit into a kernel."""
         states, growths = self._state.unpack(values[-self.size :]), []
         for k in range(len(self._stacks)):
