@@ -39,7 +39,7 @@ class Place(NamedTuple):
     constants: Array
 
 
-class Signs(NamedTuple):
+class ThresholdSides(NamedTuple):
     """The side of each threshold that a run is on."""
 
     # That of the level: 0 only while it is exactly 0, and NaN while it is NaN.
@@ -101,8 +101,8 @@ class Thresholds:
         jax.eval_shape(self._compared, 0.0, 0.0, *vectors)
         jax.eval_shape(self._truths, np.zeros(self.count), vectors[1])
 
-    def begin(self, place: Place) -> Signs:
-        return Signs(_sign(self.levels(place)), jnp.zeros(self.count))
+    def begin(self, place: Place) -> ThresholdSides:
+        return ThresholdSides(_sign(self.levels(place)), jnp.zeros(self.count))
 
     def levels(self, place: Place) -> jax.Array:
         a, b = self._compared(*place)
@@ -116,7 +116,7 @@ class Thresholds:
         """Whether each condition holds."""
         return self._truths(sign, constants) > 0
 
-    def margins(self, place: Place, signs: Signs, matters: Array) -> jax.Array:
+    def margins(self, place: Place, signs: ThresholdSides, matters: Array) -> jax.Array:
         """Not negative while `signs` hold, or if no condition that `matters` has the threshold."""
         level, sign = self.levels(place), signs.sign
         # To reach 0 counts as a crossing, since a level such as min(I, 5) - 5 may stay there.
@@ -125,16 +125,20 @@ class Thresholds:
         margin = jnp.where(jnp.isnan(sign), jnp.where(jnp.isnan(level), 1.0, -1.0), margin)
         return jnp.where((matters[:, None] & self._uses).any(axis=0), margin, 1.0)
 
-    def after_crossing(self, place: Place, signs: Signs, crossed: Mask) -> Signs:
+    def after_crossing(self, place: Place, signs: ThresholdSides, crossed: Mask) -> ThresholdSides:
         """The signs once the thresholds that are marked have been `crossed`."""
         level = stop_gradient(self.levels(place))
         sign = jnp.where(abs(signs.sign) == 1, -signs.sign, jnp.where(level < 0, -1.0, 1.0))
         rounding = 4 * jnp.finfo(level.dtype).eps * self.sizes(place)
         sign = jnp.where((level == 0) & (signs.sign != 0), 0.0, sign)
         leeway = jnp.where(sign * level > rounding, 0.0, abs(level) + rounding)
-        return Signs(jnp.where(crossed, sign, signs.sign), jnp.where(crossed, leeway, signs.leeway))
+        return ThresholdSides(
+            jnp.where(crossed, sign, signs.sign), jnp.where(crossed, leeway, signs.leeway)
+        )
 
-    def after_jump(self, place: Place, signs: Signs, before: Array, landed: Mask) -> Signs:
+    def after_jump(
+        self, place: Place, signs: ThresholdSides, before: Array, landed: Mask
+    ) -> ThresholdSides:
         """The signs once an event or a switch may have moved the levels from those `before`.
 
         A segment that has `landed` on its planned end may be exactly at a threshold of the time.
@@ -143,7 +147,9 @@ class Thresholds:
         is_same = (level == before) | (abs(level - before) < _SIGNIFICANT * self.sizes(place))
         is_same &= ~(landed & (level == 0) & ~self.has_states)
         sign, leeway = signs
-        return Signs(jnp.where(is_same, sign, _sign(level)), jnp.where(is_same, leeway, 0.0))
+        return ThresholdSides(
+            jnp.where(is_same, sign, _sign(level)), jnp.where(is_same, leeway, 0.0)
+        )
 
 
 def _sign(level: Array) -> jax.Array:

@@ -23,7 +23,7 @@ from sweep.system.smoothness import Smoothness
 from sweep.system.surfaces import Point, Sides
 from sweep.system.switches import resolution
 from sweep.system.tallies import followed
-from sweep.system.thresholds import Place, Signs, Thresholds
+from sweep.system.thresholds import Place, Thresholds, ThresholdSides
 from sweep.system.troughs import can_return
 
 # The named parts of a state or an auxiliary state, and their shapes.
@@ -116,7 +116,9 @@ class Trajectory:
             )
             | (dict.fromkeys(Sides._fields, (self._surfaces.count,)) if self._surfaces else {})
             | {"p": flat.p.shape, "y0": flat.y0.shape}
-            | dict.fromkeys(Signs._fields, (self._thresholds.count if self._thresholds else 0,))
+            | dict.fromkeys(
+                ThresholdSides._fields, (self._thresholds.count if self._thresholds else 0,)
+            )
             | self.schedule.shapes
             | {"first_times": (self._awaited.size,), "openings": (len(self._windows),)}
             | {"reading_times": (len(self._readings),)}
@@ -426,5 +428,5 @@ def _agenda(parts: Parts) -> Agenda:
     return Agenda(*(parts[name] for name in Agenda._fields))
 
 
-def _signs(parts: Parts) -> Signs:
-    return Signs(*(parts[name] for name in Signs._fields))
+def _signs(parts: Parts) -> ThresholdSides:
+    return ThresholdSides(*(parts[name] for name in ThresholdSides._fields))

@@ -117,7 +117,7 @@ _BY_NAME: dict[str, Callable[..., Expr]] = {
 _BUILDERS = {getattr(libsbml, f"AST_{name}"): build for name, build in _BY_NAME.items()}
 
 
-class Mathematics:
+class MathmlReader:
     """The reader of one model's MathML, which knows its function definitions."""
 
     def __init__(self, model: libsbml.Model) -> None:

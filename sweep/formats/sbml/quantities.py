@@ -9,14 +9,14 @@ from sweep.errors import SweepError, warn
 from sweep.expression import Expr, Name, Number
 from sweep.expression.tree import chain
 from sweep.formats.formulas import MAX_STATES, names_in, within
-from sweep.formats.sbml.mathml import ONE, ZERO, Mathematics, apply
+from sweep.formats.sbml.mathml import ONE, ZERO, MathmlReader, apply
 
 
 class Quantities:
     """The model's mathematics as formulas, by name. A name in `starts` but not in `rates` is a
     parameter. A start of None is a value that the file leaves out."""
 
-    def __init__(self, model: libsbml.Model, mathematics: Mathematics) -> None:
+    def __init__(self, model: libsbml.Model, mathematics: MathmlReader) -> None:
         self.model, self.mathematics = model, mathematics
         self.starts: dict[str, Expr | None] = {}
         self.rates: dict[str, Expr] = {}

@@ -13,14 +13,14 @@ from sweep.formats.formulas import (
 )
 from sweep.formats.sbml.document import unsupported
 from sweep.formats.sbml.events import model_events, read_events
-from sweep.formats.sbml.mathml import ZERO, Mathematics, apply, rate_name
+from sweep.formats.sbml.mathml import ZERO, MathmlReader, apply, rate_name
 from sweep.formats.sbml.quantities import Quantities
 from sweep.model import Address, Model
 from sweep.model.flows import DeclaredFlow
 
 
 def translate(model: libsbml.Model, name: str) -> Model:
-    quantities = Quantities(model, Mathematics(model))
+    quantities = Quantities(model, MathmlReader(model))
     written = read_events(model, quantities)
     in_events = [(e.place, tree) for e in written for tree in (e.trigger, *e.changes.values())]
     quantities.settle_missing([tree for _, tree in in_events])
