@@ -106,12 +106,15 @@ def summary(result: "AnyResult") -> None:
         outputs = {name: about for name, about in outputs.items() if "formula" in about}
     columns = {"formula": "formula", "units": "units", "shape": "shape"}
     if any(about["dims"] for about in outputs.values()):
-        columns |= {"min": "min", "mean": "mean", "max": "max", "missing": "missing"}
+        columns |= {key: key for key in ("min", "mean", "max", "infinite", "missing")}
     else:
         columns["mean"] = "value"
+        for about in outputs.values():
+            if about.get("infinite"):
+                about["mean"] = float("inf")
     for about in outputs.values():
         about["shape"] = " x ".join(map(str, about["shape"]))
-        about["missing"] = about.get("missing") or None
+        about["missing"] = about.get("missing", 0) - about.get("infinite", 0) or None
     shown = [k for k in columns if any(a.get(k) not in (None, "") for a in outputs.values())]
     rows = [[name, *(about.get(key) for key in shown)] for name, about in outputs.items()]
     if rows:

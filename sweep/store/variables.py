@@ -70,11 +70,15 @@ def boxes_between(
 
 
 def spread(variable: Variable) -> dict[str, float]:
-    """`min`, `mean` and `max` of the finite values, if any, and how many others are `missing`."""
-    least, most, total, count = math.inf, -math.inf, 0.0, 0
+    """`min`, `mean` and `max` of the finite values, if any, and how many others are `missing`.
+
+    Of those, `infinite` counts any that are `inf`, such as a `first_time` that never came.
+    """
+    least, most, total, count, infinite = math.inf, -math.inf, 0.0, 0, 0
     size = math.prod(variable.data.shape)
     for block in variable.blocks():
         if not (finite := np.isfinite(block)).all():
+            infinite += int(np.isposinf(block).sum())
             block = block[finite]
         if block.size:
             least, most = min(least, float(block.min())), max(most, float(block.max()))
@@ -82,7 +86,8 @@ def spread(variable: Variable) -> dict[str, float]:
                 part = float(block.sum(dtype=np.float64)) / size
             total += part if math.isfinite(part) else float((block / size).sum())
             count += block.size
+    others = {"missing": size - count} | ({"infinite": infinite} if infinite else {})
     if not count:
-        return {"missing": size}
+        return {**others}
     mean = min(max(total * (size / count), least), most)
-    return {"min": least, "mean": mean, "max": most, "missing": size - count}
+    return {"min": least, "mean": mean, "max": most, **others}

@@ -189,3 +189,10 @@ def test_a_control_problem_has_succeeded_if_any_optimised_strategy_has(converged
         {"kind": "control", "runs": 1, "runs_failed": 1},
     )
     assert study_of("control").exit_code(result, strict) == code
+
+
+def test_a_time_that_never_comes_is_infinite_and_not_missing(command):
+    line = "run diarrhoea --measure 'x=first_time(t > gamma)' --time 2 --no-plots"
+    assert command(f"{line} --set gamma=3 -o one.h5").stdout.splitlines()[2].endswith(" inf")
+    header, _, row = command(f"{line} --vary gamma=0.025:2.975:60").stdout.splitlines()[:3]
+    assert (header.split()[-1], row.split()[-1]) == ("infinite", "20")
