@@ -190,9 +190,11 @@ def check_covered(inputs: Mapping[str, TimeSeries], start: float, end: float) ->
             has = f"from t = {first:g}" + (f" to {last:g}" if last < math.inf else " on")
             needed = f"at t = {start:g}" if start == end else f"from {start:g} to {end:g}"
             needed = needed if end < math.inf else f"from {start:g} on, without end"
+            cure = 'Change the time, add data, or give the input outside = "hold" or a period.'
+            if end == math.inf > last:
+                cure = 'Give the input a period if it repeats, or else outside = "hold".'
             raise SweepError(
-                f"inputs.{name} has values {has}, but they are needed {needed}. Change the time, "
-                'add data, or give the input outside = "hold" or a period.'
+                f"inputs.{name} has values {has}, but they are needed {needed}. {cure}"
             )
 
 
