@@ -33,6 +33,8 @@ class Experiment:
                 'There is nothing to measure. Give [outputs] a line such as peak = "peak(I)", '
                 'or give --measure "peak(I)".'
             )
+        if "stochastic" in settings:
+            _check_meant_for_replicates(settings)
         model = _model(settings)
         with located("solver"):
             solver = Solver.of(settings.get("solver", {}))
@@ -41,6 +43,23 @@ class Experiment:
         timing = {key: settings[key] for key in TIMING if key in settings}
         options = dataclasses.replace(options or RunOptions(), solver=solver, **timing)
         return cls(study, study.prepare(model, settings, options))
+
+
+def _check_meant_for_replicates(settings: Settings) -> None:
+    """Refuse a flag or a key of the design or the solver that is meant for [stochastic]."""
+    design, method = settings.get("design", {}), settings.get("solver", {}).get("method")
+    if method in ("exact", "leap"):
+        raise SweepError(
+            f'"{method}" is no method of the solver. Write method = "{method}" under [stochastic].'
+        )
+    if design.get("kind", "grid") in ("grid", "table"):
+        for key, meant in ("runs", "replicates"), ("seed", "seed"):
+            if key in design:
+                raise SweepError(
+                    f'"{key}" is for a sampled design, and this one is not. For the replicates, '
+                    f"write {meant} = {design[key]} under [stochastic]; for a sample, choose its "
+                    "kind with --design."
+                )
 
 
 def _model(settings: Settings) -> Model:

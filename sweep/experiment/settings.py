@@ -27,6 +27,7 @@ _HOMES = (
     dict.fromkeys(PLAIN, "at the top of the file, before the first [table]")
     | dict.fromkeys(DESIGN, "under [design]")
     | dict.fromkeys(SOLVER_KEYS, "under [solver]")
+    | {"replicates": "under [stochastic]"}
 )
 
 

@@ -313,3 +313,31 @@ def test_the_commands_on_a_stochastic_result(tmp_path, monkeypatch):
     command("report x.h5 -o x.html")
     page = (tmp_path / "x.html").read_text("utf-8")
     assert all(x in page for x in ("MC error", "The distribution of size", "quantile bands"))
+
+
+@pytest.mark.parametrize(
+    ("flag", "cure"),
+    [
+        ("--seed 8", "seed = 8"),
+        ("--runs 9", "replicates = 9"),
+        ("--method leap", 'method = "leap"'),
+    ],
+)
+def test_a_flag_that_is_meant_for_the_replicates_shows_their_key(tmp_path, flag, cure):
+    file = tmp_path / "x.toml"
+    file.write_text('model = "diarrhoea"\noutputs = ["final(I)"]\n[stochastic]')
+    done = CliRunner().invoke(main, ["run", str(file), *flag.split()])
+    assert done.exit_code == 2 and f"{cure} under [stochastic]" in done.output
+
+
+def test_a_yes_or_no_is_drawn_as_its_chance():
+    outputs = SIZE | {"major": "final(R) > 10"}
+    result = sweep.run(sir(), {"beta": [0.4, 0.9]}, outputs, stochastic={"replicates": 50})
+    drawn = sweep.plot(result)
+    assert "median" in drawn["size"].axes[0].get_legend_handles_labels()[1]
+    (axes,) = drawn["major"].axes
+    assert axes.get_legend_handles_labels()[1] == ["mean"]
+    np.testing.assert_allclose(
+        axes.lines[0].get_ydata().astype(float), result["major"].mean("replicate")
+    )
+    assert not (drawn["major-histogram"].axes[0].get_xticks() % 1).any()

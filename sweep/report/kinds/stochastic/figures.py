@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from sweep.design.replicates import REPLICATE
 from sweep.report.figures import marks, reading
@@ -79,7 +80,10 @@ def _along(dataset: xr.Dataset, name: str, axis: str, source: str) -> Figure:
     order = np.argsort(x)
     for axes, (text, index) in zip(panels, parts, strict=True):
         held = replicates.values(dataset, name, along | index, slice(_MOST_REPLICATES))[order]
-        draw_bands(axes, x[order], np.where(np.isfinite(held), held, np.nan).T)
+        is_finite = np.isfinite(held)
+        # The quantiles of a yes or no are 0 or 1, and would only hide its chance.
+        if not np.isin(held[is_finite], (0, 1)).all():
+            draw_bands(axes, x[order], np.where(is_finite, held, np.nan).T)
         found = replicates.moments(dataset, name, along | index, _MOST_REPLICATES)
         mean, error = found.mean[order], found.error[order]
         axes.errorbar(x[order], mean, 2 * error, color=RED, linestyle="--", label="mean")
@@ -120,6 +124,8 @@ def _histogram(axes: Axes, sample: np.ndarray, edges: np.ndarray) -> None:
     is_finite = np.isfinite(sample)
     shares = np.histogram(sample[is_finite], edges)[0] / max(sample.size, 1)
     axes.stairs(shares, edges, fill=True, color=BLUE)
+    if (np.diff(edges) == 1).all():
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     if not is_finite.all():
         text = f"never: {1 - is_finite.mean():.1%}"
         axes.annotate(text, (0.98, 0.98), xycoords="axes fraction", ha="right", va="top", color=RED)
