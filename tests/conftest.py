@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -10,6 +11,8 @@ os.environ.setdefault("SWEEP_CACHE", os.path.join(tempfile.gettempdir(), "sweep-
 # Tests patch the code that builds kernels, which a key of the source text cannot see.
 # tests/test_cache.py lifts this.
 cache._STARTED = 0.0
+# A worker keeps every trace, so Python's collector would spend long on going over them.
+gc.set_threshold(100_000, 20, 20)
 
 settings.register_profile(
     "seeded",

@@ -137,8 +137,8 @@ def crossing_in_step(margins: Curve, longest: float, wanted: Mask) -> tuple[jax.
 
 
 class _Sample(NamedTuple):
-    x: jax.Array
-    value: jax.Array
+    x: Array
+    value: Array
 
 
 class _RootSearch(NamedTuple):

@@ -82,4 +82,4 @@ def test_a_report_in_a_process_of_its_own(tmp_path):
     command = [sys.executable, "-m", "sweep", "report", "diarrhoea", "-o", tmp_path / "model.html"]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert "<svg" in (tmp_path / "model.html").read_text("utf-8")
+    assert "<math" in (tmp_path / "model.html").read_text("utf-8")

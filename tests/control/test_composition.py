@@ -104,6 +104,7 @@ def test_periodic_condition_and_explicit_time():
     assert best.objective == pytest.approx(exact, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_array_controls_and_costs_as_jax_functions():
     model = sweep.Model(
         # A linear solve is beyond the scalar graph.

@@ -60,6 +60,7 @@ def test_typhoid_by_the_sweep(typhoid):
     assert typhoid.costate_I.dims == ("strategy", "time") and not typhoid.costate_I[:, -1].any()
 
 
+@pytest.mark.slow
 def test_typhoid_by_shooting():
     problem = tomllib.loads(EXPERIMENT.read_text("utf-8"))["control"]
     assert_typhoid(sweep.optimal_control("typhoid-carrier", **problem, method="shooting"))

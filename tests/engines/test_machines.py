@@ -120,6 +120,7 @@ def test_float32_on_request():
     assert peak == pytest.approx(0.1584515776, rel=1e-5) and peak == float(np.float32(peak))
 
 
+@pytest.mark.slow
 def test_several_devices_share_a_sweep():
     script = """
 import jax, numpy as np, sweep

@@ -17,6 +17,7 @@ def test_jit_vmap_and_grad():
     np.testing.assert_allclose(slopes * 0.03 / values, [0.775365, 0], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_mappings_arrays_and_second_derivatives():
     decay = model(lambda t, y, p: {"x": -p.k * y.x}, {"x": [1, 2]}, {"k": [1, 1]})
     f = sweep.function(
@@ -39,6 +40,7 @@ def test_reverse_mode_through_an_event_and_a_peak():
 
 
 @pytest.mark.parametrize("mode", ["forward", "reverse"])
+@pytest.mark.slow
 def test_a_failed_run_and_its_gradient_are_nan(mode):
     burst = model(lambda t, y, p: {"x": p.a * y.x**2}, {"x": 1}, {"a": 1})
     size = sweep.function(burst, "final(x)", time=1, mode=mode, max_steps=500)

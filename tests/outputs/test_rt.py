@@ -129,6 +129,7 @@ def test_each_pathogen_counts_those_who_have_the_other_as_hosts():
     assert np.array(found[:3]) == approx(np.array([*found[3:], np.maximum(*found[3:])]))
 
 
+@pytest.mark.slow
 def test_the_time_at_which_rt_of_groups_passes_one_and_its_elasticity():
     def exact(q):
         return brentq(lambda t: rt_of_ages(q, t) - 1, 0, 60)

@@ -191,6 +191,7 @@ def test_a_control_sweep_travels(client):
     assert there.objective.sel(a=0, strategy="u") == pytest.approx(np.tanh(1), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_negative_compartment_on_a_worker_is_warned_of_here(client):
     with pytest.warns(SweepWarning, match="went negative"):
         sweep.run("diarrhoea", {"Lambda": [15, -15]}, "final(S)", time=50, scheduler=client)

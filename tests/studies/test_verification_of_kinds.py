@@ -75,6 +75,7 @@ def test_controls_that_are_stored_at_few_times_and_jump(model):
     assert [c.name for c in verify(path).doubtful] == ["objective"]
 
 
+@pytest.mark.slow
 def test_a_goal_in_python_leaves_the_states_to_compare(model):
     goal = {"minimize": lambda t, y, p: y.I + p.u**2}
     sweep.optimal_control(model, **OPTIONS | goal, path=(path := model.with_suffix(".h5")))

@@ -144,7 +144,7 @@ def test_windows_first_times_and_peaks_of_arrays():
         assert result[name].values == approx(expected[formula], rel=1e-4, abs=1e-6), formula
 
 
-@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("engine", ["simd", pytest.param("diffrax", marks=pytest.mark.slow)])
 def test_derivatives_at_a_threshold_that_an_integrand_shares(engine):
     """x rises at 1 to the level, where an event makes it fall at 2, to the end."""
     system = model(

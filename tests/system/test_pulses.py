@@ -70,6 +70,7 @@ def test_no_step_passes_over_a_smooth_pulse(name, engine, method):
     np.testing.assert_allclose(result.final_x, expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_derivatives_see_a_pulse_in_both_modes():
     result = run(pulsed("gaussian"), None, {"e": "elasticity(final(x), w)"})
     assert float(result.e) == pytest.approx(1, rel=1e-4)

@@ -20,7 +20,7 @@ def locked(start, strength=0.4, time=60):
     return after.y[1, -1], I + 0.01 * S
 
 
-@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("engine", ["simd", pytest.param("diffrax", marks=pytest.mark.slow)])
 def test_an_event_at_a_swept_time_and_its_elasticities(engine):
     outputs = ["final(I)", "peak(I)", "peak_time(I)"]
     outputs += [f"elasticity({output}, start)" for output in outputs]

@@ -63,7 +63,7 @@ def test_groups_slide_at_once(count):
     np.testing.assert_allclose(result.final_S, list(map(spared, levels)), rtol=3e-5)
 
 
-@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("engine", ["simd", pytest.param("diffrax", marks=pytest.mark.slow)])
 def test_elasticities_follow_crossings_and_slides(engine):
     outputs = {"a": "elasticity(final(S), level)", "b": "elasticity(final(S), low)"}
     outputs["top"] = "elasticity(peak(I), level)"
@@ -157,4 +157,4 @@ def test_the_index_of_a_search_by_a_state_has_no_surfaces():
 
     model = sweep.Model(equations, initial={"x": 1.0}, parameters={}, time=3)
     assert Smoothness.of(Flat(model)).surfaces is None
-    assert float(sweep.simulate(model).x[-1]) == pytest.approx(5.5, rel=1e-5)
+    assert float(sweep.simulate(model, **TIGHT).x[-1]) == pytest.approx(5.5, rel=1e-5)

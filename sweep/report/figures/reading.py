@@ -41,7 +41,7 @@ def tally(dataset: xr.Dataset) -> Tally:
 
 
 def statistics(values: xr.DataArray, *keys: str) -> list[float | None]:
-    """Some of "min", "mean", "max" and "missing", over values that are read a block at a time."""
+    """Some of "min", "mean", "max", "infinite" and "missing", reading a block at a time."""
     found = range_of(Variable(tuple(map(str, values.dims)), values.variable))
     return [found.get(key) for key in keys]
 

@@ -26,6 +26,7 @@ from sweep.task import Stop
 # its own names apart from the user's.
 _COURSE = ("mesh", "profile", "constants")
 _OWN = "controlled__"
+_TIGHTEST = 1e-8
 
 
 class ControlledOutputs:
@@ -58,6 +59,9 @@ class ControlledOutputs:
         solver = dataclasses.replace(
             solver,
             method="tsit5" if solver.method == "auto" else solver.method,
+            # A control has a corner at each node, across which a step's error is underestimated.
+            rtol=min(max(solver.rtol / 10, _TIGHTEST), solver.rtol),
+            atol=solver.atol / 10,
             max_step=longest,
             max_steps=solver.max_steps + problem.settings.steps,
         )

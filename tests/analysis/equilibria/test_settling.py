@@ -100,6 +100,7 @@ def test_deep_troughs_and_a_hair_above_the_threshold(mu, beta, gamma):
     assert y[1] == pytest.approx(mu * (1 / (0.006 + mu + gamma) - 1 / beta), rel=1e-8, abs=0)
 
 
+@pytest.mark.slow
 def test_badly_scaled_and_stiff():
     y, _, status = Runs(sweep.load("malaria-typhoid"), eigenvalue=False)()
     assert status == 0

@@ -32,11 +32,15 @@ def tables(dataset: xr.Dataset) -> dict[str, ReportTable]:
         found["runs"] = ReportTable(list(map(Symbol, keys)), rows, "Each run. Status 0 is good.", 6)
     summary = []
     for name in names:
-        low, mean, high, missing = statistics(dataset[name], "min", "mean", "max", "missing")
-        numbers = [None, low, mean, high] if dataset[name].ndim else [mean, None, None, None]
+        keys = "min", "mean", "max", "infinite", "missing"
+        low, mean, high, infinite, missing = statistics(dataset[name], *keys)
+        single = [float("inf") if infinite else mean, None, None, None, None]
+        numbers = [None, low, mean, high, infinite or None] if dataset[name].ndim else single
+        missing -= infinite or 0
         formula = dataset[name].attrs.get("formula")
         summary.append([Symbol(name), formula, units(dataset, name), *numbers, missing or None])
-    columns = ["output", "formula", "units", "value", "least", "mean", "greatest", "missing"]
+    columns = ["output", "formula", "units", "value", "least", "mean", "greatest"]
+    columns += ["infinite", "missing"]
     caption = "The outputs. A range is over all runs, times and elements that have a value."
     found["outputs"] = ReportTable(columns, summary, caption, 6).trimmed()
     for name in names if count == 1 else ():
