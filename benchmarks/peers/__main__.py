@@ -10,7 +10,7 @@ from typing import Any
 from benchmarks import records
 from sweep.bench.timing import timed
 
-CORES, ROUNDS = 2, 9
+CORES, ROUNDS = 2, 5
 
 
 def main() -> None:
