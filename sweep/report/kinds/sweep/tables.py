@@ -32,11 +32,11 @@ def tables(dataset: xr.Dataset) -> dict[str, ReportTable]:
         found["runs"] = ReportTable(list(map(Symbol, keys)), rows, "Each run. Status 0 is good.", 6)
     summary = []
     for name in names:
-        keys = "min", "mean", "max", "infinite", "missing"
-        low, mean, high, infinite, missing = statistics(dataset[name], *keys)
-        single = [float("inf") if infinite else mean, None, None, None, None]
-        numbers = [None, low, mean, high, infinite or None] if dataset[name].ndim else single
-        missing -= infinite or 0
+        wanted = "min", "mean", "max", "infinite", "missing"
+        low, mean, high, infinite, missing = statistics(dataset[name], *wanted)
+        alone = [float("inf") if infinite else mean, None, None, None, None]
+        numbers = [None, low, mean, high, infinite or None] if dataset[name].ndim else alone
+        missing = (missing or 0) - (infinite or 0)
         formula = dataset[name].attrs.get("formula")
         summary.append([Symbol(name), formula, units(dataset, name), *numbers, missing or None])
     columns = ["output", "formula", "units", "value", "least", "mean", "greatest"]
