@@ -85,6 +85,7 @@ _SCALAR: dict[str, Callable[..., Node]] = {op: _named(op) for op in ARRAY_NAMES}
     "one_minus_square": lambda a: (1.0 + a) * (1.0 - a),
     "rsqrt": lambda a: 1.0 / a.graph.op("sqrt", a),
     "exp2": lambda a: a.graph.op("pow", 2.0, a),
+    "log2": lambda a: a.graph.op("log", a) / math.log(2.0),
     "logistic": lambda a: 1.0 / (1.0 + a.graph.op("exp", -a)),
 }
 REDUCTIONS = {"sum": ("add", 0.0), "prod": ("mul", 1.0), "and": ("and", True), "or": ("or", False)}
