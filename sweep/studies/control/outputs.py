@@ -26,7 +26,6 @@ from sweep.task import Stop
 # its own names apart from the user's.
 _COURSE = ("mesh", "profile", "constants")
 _OWN = "controlled__"
-_TIGHTEST = 1e-8
 
 
 class ControlledOutputs:
@@ -54,16 +53,14 @@ class ControlledOutputs:
                     f"changes in time. Use {', '.join(ALONG_RUN)}; or a sweep without control."
                 )
         # Steps must be too short to pass over a pulse of control, and the grid's RK4 has shown
-        # that such steps need no stiff method.
-        longest = min(2 * (span[1] - span[0]) / problem.settings.steps, solver.max_step or np.inf)
+        # that such steps need no stiff method. A control also has a corner at each node, across
+        # which the error of a longer step would be underestimated.
+        longest = min(0.5 * (span[1] - span[0]) / problem.settings.steps, solver.max_step or np.inf)
         solver = dataclasses.replace(
             solver,
             method="tsit5" if solver.method == "auto" else solver.method,
-            # A control has a corner at each node, across which a step's error is underestimated.
-            rtol=min(max(solver.rtol / 10, _TIGHTEST), solver.rtol),
-            atol=solver.atol / 10,
             max_step=longest,
-            max_steps=solver.max_steps + problem.settings.steps,
+            max_steps=solver.max_steps + 4 * problem.settings.steps,
         )
         self.span, self.times, self.solver = span, times, solver
         self.controlled = _controlled(problem)
