@@ -38,6 +38,7 @@ class Smoothness:
         rates: where there are such powers but no surfaces, the rates and then the integrands, from
             `t`, `y` and those constants. Else None.
         jumps: whether the rates may jump with the state, other than at a surface or a guard.
+        is_stepped: whether they do so at `floor` or `%` of a state.
         guards: from `y`, 1 for each guard that holds. A guard is a condition such as `N > 0`.
         nonlinear, kinked: the `peaks` that are not linear in the states, and may have a corner.
         obstacle: why none of this could be read off the graph, or else empty.
@@ -52,7 +53,7 @@ class Smoothness:
         locate: bool = True,
         awaited: Sequence[Expr] = (),
     ) -> "Smoothness":
-        """It warns where conditions on `t` may go unseen."""
+        """It warns where conditions on `t`, or steps in a state, may go unseen."""
         graph = ModelGraph.of(flat)
         given = tuple(integrands), tuple(peaks), tuple(others), locate, tuple(awaited)
         found = graph.kept((Smoothness, *given), lambda: Smoothness(graph, *given))
@@ -60,6 +61,13 @@ class Smoothness:
             warn(
                 f"Conditions on t cannot be located, because the model {found.obstacle}. If it has "
                 "any, write them as events, or set max_step below the briefest of them."
+            )
+        if found.is_stepped and locate:
+            warn(
+                "A rate or an integral jumps with floor, ceil or % of a state. Those moments are "
+                "not located, so the results may be wrong: the solver can step over a brief spell. "
+                "If the state counts time, write t in its place. Otherwise write comparisons such "
+                "as I > 100, or set max_step well below the briefest spell."
             )
         return found
 
@@ -79,6 +87,7 @@ class Smoothness:
         self.guards: Callable[[State], jax.Array] = lambda y: jnp.zeros(0)
         self.bases = np.zeros(0, bool)
         self.guard_count, self.jumps, self.obstacle = 0, False, ""
+        self.is_stepped = False
         self.nonlinear, self.kinked = set(peaks), set(peaks)
         try:
             nodes = graph.outline()
@@ -113,10 +122,14 @@ class Smoothness:
         jumps = [node for node in _depending_on(y, rates) if node.op in JUMPS]
         # A guard against 0/0 hardly ever switches, so it is not worth the search.
         divisors, gliding = _divisors(rates), _gliding(y, rates)
+        steps = [node for node in jumps if not node.truth and gliding.intersection(node.args)]
+        self.is_stepped = bool(steps)
+        # A level that leaps over 0, as in `x % 7 < 1`, would be taken for a slide along it.
+        leaping = downstream(order(rates), steps) if steps else set()
         conditions = [
             node
             for node in jumps
-            if node.truth and gliding.intersection(node.args)
+            if node.truth and gliding.intersection(node.args) and node not in leaping
             if not (_is_guard(node, y) and divisors.intersection(node.args))
         ]
         if locate and is_known and 0 < len(conditions) <= _MOST_CONDITIONS:

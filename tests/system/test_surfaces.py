@@ -132,10 +132,19 @@ def test_a_branch_need_have_no_value_beyond_its_condition():
 
 def test_derivatives_through_jumps_that_are_not_located_are_refused():
     stairs = model(lambda t, y, p: {"x": 1 + jnp.floor(y.x)}, {"x": 0})
-    with pytest.raises(sweep.SweepError, match="condition on the states"):
+    warned = pytest.warns(sweep.SweepWarning, match="not located")
+    with warned, pytest.raises(sweep.SweepError, match="condition on the states"):
         sweep.elasticity(stairs, "final(x)")
     with pytest.raises(sweep.SweepError, match="reverse mode"):
         sweep.function(cautious(), "final(S)", mode="reverse")({"low": 0.2})
+
+
+@pytest.mark.parametrize("spell", [lambda x: x % 100 < 1, lambda x: jnp.floor(x) % 100 == 50])
+def test_steps_in_a_state_get_a_warning_whose_cure_works(spell):
+    clock = model(lambda t, y, p: {"x": 1.0, "days": 1.0 * spell(y.x)}, {"x": 0, "days": 0})
+    with pytest.warns(sweep.SweepWarning, match="floor, ceil or % of a state"):
+        result = sweep.run(clock, None, "final(days)", time=990, max_step=0.25)
+    assert float(result.final_days) == pytest.approx(10, rel=1e-3)
 
 
 def test_a_guard_against_dividing_by_zero_is_not_located_but_marked():
