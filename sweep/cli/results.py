@@ -25,6 +25,7 @@ _DESIGNS = {"lhs": "Latin hypercube", "sobol": "Sobol sequence", "random": "rand
 @click.option("--json", "as_json", is_flag=True, help="Print everything that is recorded, as JSON.")
 def show(result: str, as_json: bool) -> None:
     """Summarise a result file, finished or not, and compare it with its checksums."""
+    from sweep.runner import negative
     from sweep.store import read
     from sweep.store.damage import refuse
     from sweep.store.provenance import as_json as encoded
@@ -47,6 +48,7 @@ def show(result: str, as_json: bool) -> None:
                 print_blocks(
                     [*blocks, *(n for n in presentation.notes(dataset) if n not in blocks)]
                 )
+            negative.warn_of(opened.attrs)
 
 
 @click.command()

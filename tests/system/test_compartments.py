@@ -6,7 +6,10 @@ import pytest
 
 import sweep
 from sweep.bench.workloads import lorenz
+from sweep.cli.results import show
 from sweep.model import Flat
+from sweep.report.document import Notice
+from sweep.report.result_report import result_report
 from sweep.runner import sinks
 from sweep.system.troughs import can_return
 from tests.common import ENGINES, model, run, scipy_solve, sir
@@ -49,6 +52,17 @@ def test_what_is_no_compartment_or_starts_negative_is_let_be():
     assert run(seasonal, None, {"low": "peak(-x)"}).low > 0.5
     assert run(lorenz(), {"rho": [28]}, {"low": "peak(-y)"}, time=20).low > 10
     assert run(dosed(), {"Waiting(0)": [-1]}, "final(Waiting)", time=10).final_Waiting < -100
+
+
+def test_show_and_report_name_what_went_negative(tmp_path):
+    path = tmp_path / "r.h5"
+    with pytest.warns(sweep.SweepWarning, match="went negative"):
+        result = sweep.run(dosed(), None, "final(I)", path=path)
+    with pytest.warns(sweep.SweepWarning, match="Waiting went negative"):
+        show.callback(str(path), False)
+    blocks = [x for section in result_report(result, str(path)).sections for x in section.blocks]
+    assert any("Waiting went negative" in x.pieces[0] for x in blocks if isinstance(x, Notice))
+    result.close()
 
 
 def test_the_warning_comes_from_a_resumed_run_and_a_finished_file(tmp_path, monkeypatch):
