@@ -138,6 +138,16 @@ class _FlowTerms(RateTerms):
                 found.append(term)
         return _collected(found)
 
+    def without_rounding(self, terms: list[Term]) -> list[Term]:
+        """Like terms, with 0 for the sum of a matrix's column where that is 0 but for rounding."""
+        column = [Term(x.number, x.fixed) for x in terms if self.is_transfer(x)]
+        if len(column) < 2:
+            return terms
+        net, gross = self.total(column), sum(abs(self.total([x])) for x in column)
+        rest = self.nodes.graph.select(abs(net) > _ROUNDING * gross, net, 0.0)
+        others = [x for x in terms if not self.is_transfer(x)]
+        return [*others, Term(1.0, frozenset({(rest, 1)}), terms[0].varying)]
+
     def compact(self, terms: list[Term]) -> Node:
         """The sum of `terms`, from the model's own nodes where it has them."""
         common, rest = _factored(_collected(terms) or terms)
@@ -194,7 +204,7 @@ class _Pairing:
         for left in self._left.values():
             for state, terms in left.items():
                 if terms and not self._is_zero(terms):
-                    self._add(_Part(state, None, terms))
+                    self._add(_Part(state, None, rates.without_rounding(terms)))
         for state, term in unpaired:
             self._add(_Part(None, state, [term], self._doubt_of_inflow(state, term)))
         for part in self.parts[len(declared) :]:
@@ -216,7 +226,8 @@ class _Pairing:
                 rest = _collected([*left[loser], *(-x for x in amount)])
                 is_related = any(rates.related(gain, x) for x in self._losses[gain.varying][loser])
                 is_exact = all(x.number > 0 or x in left[loser] for x in rest)
-                is_share = loser == origin and not exactly and _is_share(amount, left[loser])
+                is_share = loser == origin and not exactly
+                is_share = is_share and (rates.is_transfer(gain) or _is_share(amount, left[loser]))
                 if is_related and (is_exact or is_share):
                     left[loser] = rest
                     self._add(_Part(loser, state, [gain]))

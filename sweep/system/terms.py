@@ -3,7 +3,7 @@
 import functools
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -49,15 +49,43 @@ class Term:
         return Term(number, merged(self.fixed, other.fixed), merged(self.varying, other.varying))
 
 
+def _square_matrices(flat: Flat) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each such parameter, or stack of them: its positions in `p`, and which are diagonal."""
+    for name, shape in flat.parameters.shapes.items():
+        if len(shape) > 1 and shape[-1] == shape[-2]:
+            diagonal = np.broadcast_to(np.eye(shape[-1], dtype=bool), shape)
+            yield flat.parameters.positions(name), diagonal.ravel()
+
+
+def _transfers(flat: Flat) -> list[tuple[list[int], list[bool]]]:
+    """The matrices, as of ageing or migration, whose diagonal has the opposite sign to the rest.
+
+    For each it gives the positions in `p`, and which of them are negative or would be if not 0.
+    """
+    return [
+        (positions.tolist(), negative.tolist())
+        for positions, diagonal in _square_matrices(flat)
+        if ((values := flat.p[positions]) < 0).any()
+        for negative in (diagonal, ~diagonal)
+        if (np.where(negative, -values, values) >= 0).all()
+    ]
+
+
 class TypicalValues:
     """A model's values at the start with nobody infected, by which its terms are judged.
 
     They are moved a little, so that a flow that is shut off, but may be swept, is still seen.
+
+    Attributes:
+        transfers: each matrix of transfers among the parameters, whose zeros are not moved.
     """
 
     def __init__(self, nodes: ModelNodes, flat: Flat) -> None:
         p, y = (np.where(x == 0, 1e-3, x * (1 - 1e-9)) for x in (flat.p, flat.y0))
         y[flat.infected] = 0
+        self.transfers = _transfers(flat)
+        for positions, _ in self.transfers:
+            p[positions] *= flat.p[positions] != 0
         self._moved, self._exact = (NodeValues(nodes, flat.span()[0], y, x) for x in (p, flat.p))
         self._products: dict[Factors, float] = {}
 
@@ -88,9 +116,12 @@ class RateTerms:
     """Each of a model's equations as a list of terms.
 
     Parameters, and expressions in them such as `1 - u`, count as positive; `u - 1` has the sign of
-    its value. The model's values are consulted only through `decide` and `need_infection`, which
-    record their answers. So whatever is inferred from the terms is as true of any other values for
-    which `holds_for` is true.
+    its value. The entries of a matrix of transfers have their signs too, and count as one
+    parameter, since what its diagonal takes away the rest of it brings.
+
+    The model's values are consulted only through `decide` and `need_infection`, which record their
+    answers. So whatever is inferred from the terms is as true of any other values for which
+    `holds_for` is true.
     """
 
     def __init__(self, nodes: ModelNodes, flat: Flat) -> None:
@@ -103,6 +134,14 @@ class RateTerms:
         self._sums: dict[frozenset[tuple[Term, int]], Node] = {}
         self._summands: dict[Node, Sequence[Term]] = {}
         self._position = {node: i for i, node in enumerate(nodes.y)}
+        self._diagonal = {x for at, on in _square_matrices(flat) for x in nodes.p[at[on]]}
+        # For each entry of a matrix of transfers, the first entry, which stands for them all.
+        self._matrix: dict[Node, Node] = {}
+        self._negative: set[Node] = set()
+        for positions, is_negative in self.decide(lambda values: values.transfers):
+            entries = nodes.p[positions]
+            self._matrix.update(dict.fromkeys(entries, entries[0]))
+            self._negative.update(entries[is_negative])
 
     def decide(self, question: Callable[[TypicalValues], T]) -> T:
         """The answer to a question about the model's values. It should be one of few."""
@@ -185,8 +224,18 @@ class RateTerms:
         """The parameters in a term's coefficient."""
         if (found := self._parameters.get(term.fixed)) is None:
             inputs = frozenset().union(*[self._inputs(node) for node, _ in term.fixed])
+            if self._matrix:
+                inputs = frozenset(self._matrix.get(node, node) for node in inputs)
             found = self._parameters[term.fixed] = inputs - {self.nodes.t}
         return found
+
+    def is_transfer(self, term: Term) -> bool:
+        """Whether a term's coefficient has an entry of a matrix of transfers."""
+        return any(node in self._matrix for node in self.parameters(term))
+
+    def is_diagonal(self, term: Term) -> bool:
+        """Whether an entry on the diagonal of a matrix is a factor of a term."""
+        return any(node in self._diagonal for node, _ in term.fixed)
 
     def related(self, a: Term, b: Term) -> bool:
         """Whether two terms have a parameter in common, or are both written with numbers."""
@@ -229,7 +278,7 @@ class RateTerms:
             if node.op == "const":
                 terms = [Term(float(node.value))] if node.value else []
             elif node.op not in _ARITHMETIC:
-                terms = whole(node)
+                terms = [-whole(-node)[0]] if node in self._negative else whole(node)
             elif node.op == "neg":
                 terms = [-term for term in known[node.args[0]]]
             elif node.op in ("add", "sub"):
@@ -257,6 +306,9 @@ class RateTerms:
     def _is_one_factor(self, node: Node, terms: list[Term]) -> bool:
         """Whether a sum such as `1 - exp(-beta*I)` vanishes with the infected only as a whole."""
         if len(terms) < 2 or all(term.number > 0 for term in terms):
+            return False
+        # Moves between equal groups add up to 0, but not for want of infection.
+        if self._matrix and any(map(self.is_transfer, terms)):
             return False
         return not all(map(self.vanishes, terms)) and self.need_infection([node])[0]
 

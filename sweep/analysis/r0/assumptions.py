@@ -50,7 +50,7 @@ class Assumptions:
         if self._flat.declares_disease_free:
             return []
         with np.errstate(all="ignore"):
-            return [*self._closed_population(), *self._balance(), *self._absent()]
+            return [*self._closed_population(), *self._balance(), *self._absent(), *self._held()]
 
     def of_derivatives(self, by: Sequence[Address]) -> list[Assumption]:
         """That births balance deaths only at the exact values of some of `by`.
@@ -182,6 +182,24 @@ class Assumptions:
         if left_out := sorted(empty & d.flows.susceptible & set(absent[~is_present].tolist())):
             yield Assumption(
                 f"R0 leaves out {self._names(left_out)}, where there is nobody at the start."
+            )
+
+    def _held(self) -> Iterable[Assumption]:
+        """That a state keeps its start, if only infection lowers it and no flow leads from it."""
+        d, rates = self._derivation, self._derivation.rates
+        still = d.uninfected[~nonzero(d.growth)]
+        held = [
+            i
+            for i in np.intersect1d(still, d.occupied).tolist()
+            if rates.terms[i] and not (d.flows.edges[i].any() or d.flows.pairs)
+            if all(term.number < 0 for term in rates.terms[i])
+            # One that starts at 1 is a share that infection has not touched.
+            if self._y0[i] != 1 and depends(d.new, d.nodes.y[i]).any()
+        ]
+        if held:
+            yield Assumption(
+                f"R0 is for the initial {self._names(held)}, which only infection lowers. If the "
+                "start already allows for the first cases, declare disease_free."
             )
 
     @functools.cached_property

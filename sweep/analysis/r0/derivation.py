@@ -202,7 +202,10 @@ class Derivation:
             for term in rates.terms[state]
             if term.number < 0 and not rates.vanishes(term)
         ]
-        return bool(losses) and all(
+        # A matrix of transfers may hold deaths too.
+        if not losses or any(rates.is_transfer(loss) for _, loss in losses):
+            return False
+        return all(
             any(
                 rates.parameters(loss) <= rates.parameters(gain)
                 for (gainer, key), origin in moved.items()

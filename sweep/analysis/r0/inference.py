@@ -17,11 +17,16 @@ _MOST_PASTED = 200
 def infer(flat: Flat, rates: RateTerms, flows: Flows) -> dict[int, "InfectedEquation"]:
     """The equation of each infected state, with its new infections found."""
     found = {state: InfectedEquation(rates, flows, state) for state in sorted(rates.infected)}
+    groups = {f" with {name}": states for name, states in flat.pathogens.items()}
+    groups = groups or {"": flat.infected}
+    for states in groups.values():
+        if not any(found[state].new for state in states):
+            for state in states:
+                found[state].take_only_reading()
     for state, equation in found.items():
         if equation.unclear:
             raise SweepError(_ambiguity(flat, rates, found, state))
-    groups = {f" with {name}": states for name, states in flat.pathogens.items()}
-    for name, states in (groups or {"": flat.infected}).items():
+    for name, states in groups.items():
         if not any(found[state].new for state in states):
             labels = ", ".join(flat.states.labels[state] for state in states)
             raise SweepError(
@@ -81,7 +86,7 @@ class InfectedEquation:
             if flows.declared.get((state, gain)) in rates.infected:
                 continue
             if losers and losers[0] in rates.infected and self._is_moved(gain, losers[0]):
-                if self._replaces_births(gain):
+                if self._replaces_births(gain) or self._multiplies(gain):
                     unexplained.append(gain)
             elif losers or self._is_infection(gain):
                 infections.append(gain)
@@ -89,6 +94,19 @@ class InfectedEquation:
                 unexplained.append(gain)
         self.unclear = [gain for gain in unexplained if self._is_unclear(gain, bool(infections))]
         self.new = infections + [loss for loss in self.losses if self._corrects(loss, infections)]
+
+    def take_only_reading(self) -> None:
+        """With no other new infections, a case times a function of the uninfected is one.
+
+        That is how an edge-based model has them. A function of the infected may hide a loss.
+        """
+        cases = {self.rates.nodes.y[state] for state in self.rates.infected}
+
+        def is_contact(gain: Term) -> bool:
+            return bool(self._uninfected(gain)) and any(node in cases for node, _ in gain.varying)
+
+        if self.losses and all(map(is_contact, self.unclear)):
+            self.new, self.unclear = self.unclear, []
 
     def _with_gain_and_loss(self, terms: list[Term]) -> list[Term]:
         """An equation that seems to lack one, as `(beta - gamma)*I` does, has it in a net rate."""
@@ -130,6 +148,10 @@ class InfectedEquation:
             -gain in rates.terms[state] for state in self.flows.susceptible
         )
 
+    def _multiplies(self, gain: Term) -> bool:
+        """Whether a matrix brings more than its diagonal takes away, as one with births does."""
+        return self.rates.is_transfer(gain) and (self.state, gain.varying) not in self.flows.origins
+
     def _is_infection(self, gain: Term) -> bool:
         """Whether a gain that no state is seen to lose is new infection all the same."""
         pairs = self.flows.pairs
@@ -152,8 +174,12 @@ class InfectedEquation:
         """Whether `loss` is what multiplying out left of a factor such as `S - u*S` or `N - I`."""
         rates = self.rates
         own, states = rates.parameters(loss), rates.states(loss)
-        if any(-loss in rates.terms[state] for state in self._uninfected(loss)):
-            return True
+        if gainers := {state for state in self._uninfected(loss) if -loss in rates.terms[state]}:
+            if not gainers.isdisjoint(self.flows.susceptible):
+                return True
+            # A cure on contact, as when a rumour is stifled, unless its rate is negative.
+            rate = rates.total([Term(loss.number, loss.fixed)])
+            return rates.decide(lambda values: values.is_positive(rate))
         # Reinfection moves people on who are infected already.
         moves_on = any(-loss in rates.terms[state] for state in rates.infected - {self.state})
         if moves_on and not rates.is_first_order(loss):
@@ -174,6 +200,9 @@ class InfectedEquation:
         own = rates.parameters(gain)
         lessened = [rates.parameters(x) for x in self.losses if x.varying == gain.varying]
         if any(plain and plain <= own for plain in lessened) or not rates.is_first_order(gain):
+            return False
+        # `M @ I`, less the sums of M's columns, has its diagonal on both sides.
+        if rates.is_diagonal(gain) and any(own <= other for other in lessened):
             return False
         is_host = self.flows.edges[:, self.state].any()
         is_growth = is_host and self.state in rates.states(gain)

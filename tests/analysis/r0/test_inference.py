@@ -108,6 +108,11 @@ CASES = {
         "I",
         b / g,
     ),
+    "cure on contact with the immune": (
+        "S = L - m*S - b*S*I; I = b*S*I - c*A*I - g*I; A = u - m*A + c*A*I",
+        "I",
+        b * S0 / (g + c * u / m),
+    ),
     "susceptibles held constant": ("S = 0; I = b*S*I - g*I", "I", b * 30 / g),
 }
 
@@ -150,6 +155,15 @@ def test_split_is_shown(build):
 def test_unclear_splits_are_refused(build, equations, infected, message):
     with pytest.raises(sweep.SweepError, match=message):
         ReproductionNumber(Flat(build(equations, infected, **VALUES)))
+
+
+@pytest.mark.filterwarnings("error::sweep.SweepWarning")
+def test_an_edge_based_model(build):
+    equations = "theta = -b*phi; phi = b*phi*k*exp(k*(theta - 1)) - (b + g)*phi"
+    model = build(equations, "phi", theta=1, phi=1e-4, **VALUES)
+    assert sweep.r0(model) == pytest.approx(b * k / (b + g), rel=1e-12)
+    with pytest.warns(sweep.SweepWarning, match="for the initial theta"):
+        sweep.r0(model.with_values({"theta(0)": 0.999}))
 
 
 def sorted_contacts(t, y, p):
