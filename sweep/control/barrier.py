@@ -21,7 +21,16 @@ from jax import lax
 
 from sweep.arrays import Scalar
 from sweep.control.caps import CapExcess, counted_steps
-from sweep.control.convergence import Optimum, Outcome, first_true, onto_bounds, runs_away, size_of
+from sweep.control.convergence import (
+    RUNNING,
+    Optimum,
+    Outcome,
+    first_true,
+    iterated,
+    onto_bounds,
+    runs_away,
+    size_of,
+)
 from sweep.control.integration import ControlRun, MeshStep, advance
 from sweep.control.system import ControlSystem
 from sweep.numerics.arithmetic import choose, variation
@@ -36,7 +45,6 @@ _TO_BOUND = 0.99
 _SHORTEST_STEP = 1e-6
 # Line searches that fail in a row before the method has stalled.
 _PATIENCE = 8
-_RUNNING = -1
 
 
 class _Course(NamedTuple):
@@ -130,15 +138,12 @@ class BarrierShooting:
             failures=jnp.zeros((), int),
             iterations=jnp.zeros((), int),
             history=jnp.full((limit, 2), jnp.nan),
-            outcome=jnp.asarray(_RUNNING),
+            outcome=jnp.asarray(RUNNING),
         )
-        state = lax.while_loop(
-            lambda state: (state.outcome == _RUNNING) & (state.iterations < limit),
-            lambda state: self._iterate(state, tolerance),
-            state,
+        state, residual, outcome = iterated(
+            lambda state: self._iterate(state, tolerance), state, tolerance, limit
         )
-        course, residual = state.course, state.history[state.iterations - 1, 1]
-        at_limit = jnp.where(residual <= tolerance, Outcome.CONVERGED, Outcome.ITERATION_LIMIT)
+        course = state.course
         return Optimum(
             onto_bounds(run, course.u),
             course.x[-1, : self.system.size],
@@ -146,7 +151,7 @@ class BarrierShooting:
             residual,
             state.iterations,
             state.history,
-            jnp.where(state.outcome == _RUNNING, at_limit, state.outcome),
+            outcome,
             self.caps.highest(self._split(course.excess)[0], self.counted),
         )
 
@@ -192,7 +197,7 @@ class BarrierShooting:
             ((residual <= tolerance) & polished, Outcome.CONVERGED),
             (hopeless & (violation > 0.9 * lagrangian.violation), Outcome.INFEASIBLE),
             (stuck, Outcome.STALLED),
-            otherwise=_RUNNING,
+            otherwise=RUNNING,
         )
         return _BarrierState(
             course=course,

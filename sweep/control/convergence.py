@@ -1,7 +1,8 @@
 """What an optimiser reports, and the tests of convergence that the optimisers share."""
 
 import enum
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,9 @@ import numpy as np
 
 from sweep.arrays import Array, Mask, Scalar
 from sweep.control.integration import ControlRun
+
+# The outcome of a solve that has not ended.
+RUNNING = -1
 
 
 class Outcome(enum.IntEnum):
@@ -37,6 +41,18 @@ class Optimum(NamedTuple):
     outcome: jax.Array
     # The greatest excess of each cap on a peak, by RK4.
     highest: Array = np.zeros(0)
+
+
+def iterated(
+    step: Callable[[Any], Any], state: Any, tolerance: Scalar, limit: int
+) -> tuple[Any, jax.Array, jax.Array]:
+    """A method's last state, residual and outcome. Its state has `iterations` and `history`."""
+    state = jax.lax.while_loop(
+        lambda state: (state.outcome == RUNNING) & (state.iterations < limit), step, state
+    )
+    residual = state.history[state.iterations - 1, 1]
+    at_limit = jnp.where(residual <= tolerance, Outcome.CONVERGED, Outcome.ITERATION_LIMIT)
+    return state, residual, jnp.where(state.outcome == RUNNING, at_limit, state.outcome)
 
 
 def size_of(objective: Scalar, first: Scalar) -> jax.Array:

@@ -1,6 +1,5 @@
 """A checked control problem, with nothing compiled."""
 
-import copy
 import functools
 import hashlib
 import re
@@ -22,7 +21,6 @@ from sweep.control.system import ControlSystem
 from sweep.errors import SweepError, warn
 from sweep.expression import Expr, evaluate, text
 from sweep.model import Flat, Model
-from sweep.model.values import named, numbers
 from sweep.system.graph import ModelGraph
 from sweep.system.schedule import refuse_conditions
 
@@ -158,21 +156,6 @@ class ControlProblem:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "graph"}
-
-
-def with_weights(model: Model, weights: Any) -> Model:
-    """`model` with more parameters, for the objective to use and a design to vary."""
-    given = {k: numbers(v, f"weights.{k}") for k, v in named(weights, "weights").items()}
-    for name in given.keys() & Flat(model).names.keys():
-        raise SweepError(
-            f'weights names "{name}", which {model.name} already has. Choose another name, or '
-            "set its value instead."
-        )
-    extended = copy.copy(model)
-    extended._starts, extended._values = given | model._starts, given | model._values
-    # A trace that is remembered for `model` has too few parameters.
-    extended._closed = False
-    return extended
 
 
 def _digest(function: Callable[..., object], *args: Scalar) -> str:

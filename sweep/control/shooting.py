@@ -20,7 +20,15 @@ import optax
 from jax import lax
 
 from sweep.arrays import Scalar
-from sweep.control.convergence import Optimum, Outcome, first_true, runs_away, size_of
+from sweep.control.convergence import (
+    RUNNING,
+    Optimum,
+    Outcome,
+    first_true,
+    iterated,
+    runs_away,
+    size_of,
+)
 from sweep.control.integration import ControlRun, MeshStep, advance, backward, forward
 from sweep.control.lbfgs import Boxed, BoxedLBFGS, Probe
 from sweep.control.system import ControlSystem
@@ -32,7 +40,6 @@ _PATIENCE = 25
 # The residual is an integral, which hardly feels a ripple at a few nodes; these iterations, once
 # the tolerance is met, take the ripple out.
 _POLISH = 15
-_RUNNING = -1
 
 
 class _MeshSolver(diffrax.AbstractSolver):
@@ -135,16 +142,12 @@ class Shooting:
             polished=jnp.zeros((), int),
             iterations=jnp.zeros((), int),
             history=jnp.full((limit, 2), jnp.nan),
-            outcome=jnp.asarray(_RUNNING),
+            outcome=jnp.asarray(RUNNING),
         )
-        state = lax.while_loop(
-            lambda state: (state.outcome == _RUNNING) & (state.iterations < limit),
-            lambda state: self._iterate(method, state, tolerance),
-            state,
+        state, residual, outcome = iterated(
+            lambda state: self._iterate(method, state, tolerance), state, tolerance, limit
         )
-        u, residual = self._control(state.best.x), state.history[state.iterations - 1, 1]
-        at_limit = jnp.where(residual <= tolerance, Outcome.CONVERGED, Outcome.ITERATION_LIMIT)
-        outcome = jnp.where(state.outcome == _RUNNING, at_limit, state.outcome)
+        u = self._control(state.best.x)
 
         def lagrangian(z: jax.Array) -> jax.Array:
             objective, excess = self.goals(z)
@@ -205,7 +208,7 @@ class Shooting:
             ((residual <= tolerance) & smooth, Outcome.CONVERGED),
             (renew & (old.penalty >= _LAST_PENALTY), Outcome.INFEASIBLE),
             (stuck & ~renew, Outcome.STALLED),
-            otherwise=_RUNNING,
+            otherwise=RUNNING,
         )
         history = old.history.at[old.iterations].set(jnp.stack([objective, residual]))
         state = state._replace(history=history, polished=polished, outcome=outcome)
@@ -223,7 +226,7 @@ class Shooting:
             fresh=jnp.ones((), bool),
             rejections=jnp.zeros((), int),
         )
-        return choose(renew & (outcome == _RUNNING), renewed, state)
+        return choose(renew & (outcome == RUNNING), renewed, state)
 
     def _last_state(self, u: jax.Array) -> jax.Array:
         system, run, count = self.system, self.run, len(u) - 1

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from sweep.control.problem import ControlProblem, with_weights
+from sweep.control.problem import ControlProblem
 from sweep.control.settings import ControlSettings
 from sweep.design import Design
 from sweep.errors import SweepError, warn
 from sweep.model import Model
+from sweep.model.weights import with_weights
 from sweep.outputs.formulas import Formulas
 from sweep.runner import execute
 from sweep.store import Result

@@ -10,13 +10,14 @@ import numpy as np
 
 from sweep.arrays import Array, Row, Rows, Scalar, Shared
 from sweep.control.batches import BatchSolver, each
-from sweep.control.problem import ControlProblem, with_weights
+from sweep.control.problem import ControlProblem
 from sweep.engines.options import Solver
 from sweep.engines.xla.backends import PureBackend
 from sweep.errors import SweepError
 from sweep.expression import Apply, Call, Expr, Index, Name, parse, text, walk
 from sweep.model import Flat, Model
 from sweep.model.layout import Values
+from sweep.model.weights import with_weights
 from sweep.outputs.formulas import ALONG_RUN, AT_EQUILIBRIUM, AT_INVASION, SLOPES, named
 from sweep.outputs.plan import Plan
 from sweep.outputs.rt import is_rt

@@ -8,11 +8,12 @@ import jax
 import numpy as np
 
 from sweep.control.batches import BatchSolver
-from sweep.control.problem import ControlProblem, with_weights
+from sweep.control.problem import ControlProblem
 from sweep.control.settings import ControlSettings
 from sweep.engines.options import Solver
 from sweep.errors import SweepError
 from sweep.model import Address, Flat, Model
+from sweep.model.weights import with_weights
 from sweep.status import Status
 from sweep.store import Result
 from sweep.studies.control.outputs import ControlledOutputs

@@ -6,12 +6,12 @@ from numbers import Real
 
 import numpy as np
 
-from sweep.control.problem import with_weights
 from sweep.design import reading
 from sweep.engines.options import Solver
 from sweep.errors import SweepError, located, one_of, suggest
 from sweep.expression import Name, check, parse
 from sweep.model import Address, Flat, Inputs, Model
+from sweep.model.weights import with_weights
 from sweep.outputs.formulas import Formulas, Output, named
 from sweep.studies.fit.free import FreeValues
 from sweep.studies.fit.observations import Observation, ObservedFormula, names_in

@@ -9,9 +9,9 @@ from sweep.analysis.theory.model import SymbolicModel, limited
 from sweep.analysis.theory.pontryagin import ControlLaw, optimality_system
 from sweep.control.controls import Controls
 from sweep.control.goals import Constraint, read_constraints, read_goal
-from sweep.control.problem import with_weights
 from sweep.errors import SweepError
 from sweep.model import Flat, Model
+from sweep.model.weights import with_weights
 from sweep.report.document import Notice, Section, Subheading, Text, attempt
 from sweep.report.equations import Equations, Inline, in_order, rate_of
 from sweep.report.figures.labels import recorded, whole_name
