@@ -24,6 +24,8 @@ SUM = np.dtype("<u8")
 _STRETCH = 2**15
 _FACTORS = np.arange(1, 2 * _STRETCH, 2, dtype=np.uint64)
 _HALF = np.uint64(32)
+# The words of a variable that repay loading machine code.
+_MANY = 2**19
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,12 @@ class Blocks:
             return totals
         each = len(words) // values.size
         start, length = first * each, self.length * self.width * each
+        if words.itemsize == 8 and length * self.count >= _MANY:
+            from sweep.store import summing
+
+            if add := summing.compiled():
+                add(words, int(start), length, _STRETCH, totals)
+                return totals
         stop, at = start + len(words), start
         scratch = np.empty(min(len(words), _STRETCH), np.uint64)
         while at < stop:

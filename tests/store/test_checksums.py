@@ -4,6 +4,7 @@ import json
 import warnings
 import zlib
 from pathlib import Path
+from unittest import mock
 
 import h5py
 import numpy as np
@@ -17,7 +18,7 @@ import sweep
 from sweep import SweepError, SweepWarning
 from sweep.cli import main
 from sweep.runner import execute
-from sweep.store import datasets, reader, save
+from sweep.store import datasets, reader, save, summing
 from sweep.store.checksums import Blocks
 from sweep.store.variables import boxes_between
 from tests.runner.toys import UNIT, Toy, square, with_mean
@@ -212,3 +213,13 @@ def test_other_readers_see_no_new_variable_and_may_write_a_changed_copy(path):
         plain.isel(a=[1, 2]).to_netcdf(copy := path.with_name("part.h5"), engine="h5netcdf")
     assert sweep.open_result(copy).total.shape == (2, 3)
     assert "_checksums" not in expected.attrs
+
+
+@given(st.integers(1, 40), st.integers(0, 600_000), st.integers(1, 70_000))
+def test_machine_code_gives_the_sums_that_numpy_does(width, first, count):
+    values = np.random.default_rng(count).integers(0, 2**64 - 1, count, "u8")
+    blocks = Blocks((-(-670_000 // width), width), 1)
+    assert summing.compiled()
+    found = blocks.sums(first, values)
+    with mock.patch.object(summing, "compiled", lambda: None):
+        assert found.tolist() == blocks.sums(first, values).tolist()
