@@ -19,6 +19,10 @@ _INTRINSICS = {name: name for name in _SAME_NAME.split()} | {"abs": "fabs"}
 _ONE = 1023 << 52
 
 
+def literal(value: float) -> str:
+    return f"0x{struct.pack('>d', value).hex().upper()}"
+
+
 class Function:
     """The text of one LLVM function, as it is written."""
 
@@ -93,9 +97,11 @@ class Emitter:
         self.values: dict[Node, str] = {}
         self.addresses: dict[Node, str] = {}
         self.reader: Callable[[Node], str] | None = None
+        self.wide_truths = False
         self._scalars: dict[Node, str] = {}
         self._results: dict[Node, list[str]] = {}
         self._uses = Counter(outputs)
+        self._words: dict[str, str] = {}
         self._count(order(outputs))
 
     def _count(self, nodes: Iterable[Node]) -> None:
@@ -168,7 +174,7 @@ class Emitter:
     def _constant(self, value: float) -> str:
         if isinstance(value, bool):
             return f"splat (i1 {str(value).lower()})"
-        return f"splat (double 0x{struct.pack('>d', value).hex().upper()})"
+        return f"splat (double {literal(value)})"
 
     def _fusable(self, node: Node) -> bool:
         return node.op == "mul" and self._uses[node] == 1 and node not in self.values
@@ -188,6 +194,8 @@ class Emitter:
         if op in ("add", "sub") and any(map(self._fusable, node.args)):
             return self._fused(node)
         args = [self.value(arg) for arg in node.args]
+        if op in ("and", "or", "not") and self.wide_truths:
+            return self._logic(op, args)
         if op in _INSTRUCTIONS:
             return let(f"{_INSTRUCTIONS[op]} {self._type(node.args[0])} {args[0]}, {args[1]}")
         if op in _INTRINSICS:
@@ -208,6 +216,24 @@ class Emitter:
         if op == "not":
             return let(f"xor {self.mask} {args[0]}, {self._constant(True)}")
         return self._from_bits(node, *args)
+
+    def _logic(self, op: str, args: list[str]) -> str:
+        """The `op` of truths, on a word in each lane. A fence keeps LLVM from packing those."""
+        let, whole = self.f.let, f"<{self.width} x i64>"
+
+        def word(truth: str) -> str:
+            bits = let(f"sext {self.mask} {truth} to {whole}")
+            bits = self._intrinsic(
+                "arithmetic.fence", let(f"bitcast {whole} {bits} to {self.vector}")
+            )
+            return let(f"bitcast {self.vector} {bits} to {whole}")
+
+        first, *others = (self._words.get(arg) or word(arg) for arg in args)
+        op, second = (op, *others) if others else ("xor", "splat (i64 -1)")
+        result = let(f"{op} {whole} {first}, {second}")
+        truth = let(f"icmp slt {whole} {result}, zeroinitializer")
+        self._words[truth] = result
+        return truth
 
     def _select(self, like: Node, test: str, yes: str, no: str) -> str:
         kind = self._type(like)

@@ -26,7 +26,9 @@ _SERIAL = itertools.count()
 _JITLINK = sys.platform != "win32"
 # The stack that a kernel can count on: a thread has 2 MB in all on Windows, and 8 MB elsewhere.
 _SAFE_STACK = 2**20 if sys.platform == "win32" else 2**22
-_STACK_SIZE = threading.Lock()
+_STACK_SIZE, _OPTIONS = threading.Lock(), threading.Lock()
+# A first line for the text of a kernel whose instructions are to stay in their order.
+IN_ORDER = "; in order\n"
 
 
 class NoMachineCode(Unsupported):
@@ -88,7 +90,15 @@ def object_code(text: str, machine: "TargetMachine") -> bytes:
         passes.add_aggressive_dce_pass()
         builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options())
         passes.run(module, builder)
-        return machine.emit_object(module)
+        with _OPTIONS:
+            if not text.startswith(IN_ORDER):
+                return machine.emit_object(module)
+            # LLVM has this switch only for the whole process.
+            llvm.set_option("sweep", "--enable-misched=false")
+            try:
+                return machine.emit_object(module)
+            finally:
+                llvm.set_option("sweep", "--enable-misched=true")
 
 
 @functools.cache

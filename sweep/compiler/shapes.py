@@ -1,11 +1,20 @@
 """How a kernel is laid out for this processor. Each choice is by timing, and changes no result."""
 
+import enum
 from typing import NamedTuple
 
 from sweep.compiler import machine
 
 # Sizes of a kernel, in nodes. A larger one has work enough to hide its own latency.
-_MINUTE, _TINY, _SMALL = 250, 600, 1500
+_MINUTE, _TINY, _SMALL = 250, 1000, 1500
+
+
+class Structure(enum.Enum):
+    """What the step of a loop mostly consists of."""
+
+    CHAIN = enum.auto()  # operations that each wait for the one before
+    SERIES = enum.auto()  # the recurrences of a series, with no search along it
+    OTHER = enum.auto()
 
 
 class Shape(NamedTuple):
@@ -16,6 +25,10 @@ class Shape(NamedTuple):
     as_scalars: range
     # Whether to keep LLVM from making masked stores of the updates.
     whole_stores: bool
+    # Whether to keep LLVM from reordering. To spare registers, it would make long chains.
+    in_order: bool = False
+    # Whether truths stay as wide as numbers. LLVM would pack those that span several registers.
+    wide_truths: bool = False
 
 
 def map_lanes(size: int, has_blocks: bool = False) -> int:
@@ -23,7 +36,7 @@ def map_lanes(size: int, has_blocks: bool = False) -> int:
     return machine.host().width * (2 if size < _SMALL and not has_blocks else 1)
 
 
-def of_loop(size: int, chained: bool, has_blocks: bool = False) -> Shape:
+def of_loop(size: int, structure: Structure, has_blocks: bool = False) -> Shape:
     width = machine.host().width
     if has_blocks:
         return Shape(width, False, range(0), True)
@@ -33,6 +46,9 @@ def of_loop(size: int, chained: bool, has_blocks: bool = False) -> Shape:
         return Shape(map_lanes(size), False, range(100, 512), False)
     # Without AVX-512 there are half the registers, a spread is an instruction of its own, and a
     # masked store is slow.
+    chained = structure is Structure.CHAIN
     double = size < (_SMALL if chained else _TINY)
     registers = 4 if chained and size < _MINUTE else 1 + double
-    return Shape(width * registers, size < _SMALL and registers < 4, range(0), True)
+    by_levels, is_avx = size < _SMALL and registers < 4, width == 4
+    in_order = is_avx and (size >= _SMALL or structure is Structure.SERIES)
+    return Shape(width * registers, by_levels, range(0), True, in_order, is_avx and registers > 1)

@@ -27,6 +27,8 @@ Form = dict[Node, Node]
 
 _SMOOTH = {"exp", "expm1", "log", "log1p", "sin", "cos", "sinh", "cosh", "tanh", "atan"}
 _STEPWISE = {"floor", "ceil", "trunc", "rint"}
+# So many weights are worth keeping once for each order, divided by it. More would crowd the cache.
+_FEW_WEIGHTS = 16
 
 
 class Series:
@@ -51,6 +53,8 @@ class Series:
         }
         self._known: dict[tuple[Node, int], Node] = {}
         self.forms = [self._form(rate) for rate in rates]
+        weights = [weight for form in self.forms for weight in form.values()]
+        self._has_few_weights = sum(x.size or 1 for x in set(weights)) <= _FEW_WEIGHTS
         for state, form in zip(y, self.forms, strict=True):
             self._rules[state] = self._integral(state, form)
 
@@ -61,7 +65,12 @@ class Series:
         return self._known[node, k] if k else node
 
     def _integral(self, state: Node, form: Form) -> Callable[[int], Node]:
-        return lambda k: self._rates[state] if k == 1 else self._sum(form, k - 1) * (1 / k)
+        def rule(k: int) -> Node:
+            if self._has_few_weights:
+                return self._sum(_scaled(form, self._graph.const(1 / k)), k - 1)
+            return self._sum(form, k - 1) * (1 / k)
+
+        return lambda k: self._rates[state] if k == 1 else rule(k)
 
     def _sum(self, form: Form, k: int) -> Node:
         # Nonlinear terms come last, so that little waits for their convolutions.

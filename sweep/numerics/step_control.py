@@ -4,9 +4,8 @@ Every adaptive integration uses it: both engines, the approach to an equilibrium
 of an optimal control. Errors are passed as squares, which spares a root in every step.
 """
 
-import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +22,7 @@ _SUDDEN = 1e-9
 # follow its sensitivities through that, and they end with it.
 _EXTINCTION = 1e-13
 # The share of the tolerance that a term of a series may take.
-_TERM_SHARE = 0.3
+_TERM_SHARE = 0.04
 
 # A run is stiff once it fails this many tests in a row.
 STIFF_TESTS = 3
@@ -129,14 +128,11 @@ class StepControl:
         h = xp.larger(xp.where(known > 0.0, known, guess), shortest)
         return xp.smaller(h, self.limits.max_step)
 
-    def longest_step(self, terms: Mapping[int, Number], weights: Number) -> Number:
-        """The longest step h at which each `terms[k] * h^k` is well within the tolerance."""
-        xp, growths = self.xp, []
-        for power, term in terms.items():
-            # The least square stands for any that has underflowed.
-            log = xp.rough_log2(squares(term * weights) + 1e-300)
-            growths.append(log * (-0.5 / power) + math.log2(_TERM_SHARE) / power)
-        return xp.rough_exp2(functools.reduce(xp.smaller, growths))
+    def longest_step(self, coefficient: Number, power: int, weights: Number) -> Number:
+        """The longest step h at which `coefficient * h^power` is well within the tolerance."""
+        # The least square stands for any that has underflowed.
+        log = self.xp.rough_log2(squares(coefficient * weights) + 1e-300)
+        return self.xp.rough_exp2(log * (-0.5 / power) + math.log2(_TERM_SHARE) / power)
 
     def attempt(self, span: tuple[Number, Number], h: Number) -> tuple[Number, Number]:
         """The step to try, and whether it is the last: one that almost ends `span` is stretched."""
@@ -153,11 +149,15 @@ class StepControl:
         otherwise: Number,
     ) -> Number:
         """The status of a run whose next step is `h`, or `otherwise` if it can go on."""
-        xp, (t, stop) = self.xp, span
-        stuck = ~(h > abs(t) * (2 * float(xp.precision.eps)) + abs(stop) * 1e-40)
+        xp = self.xp
         why = xp.where(error < math.inf, float(Status.STEP_TOO_SMALL), float(Status.NOT_FINITE))
         limited = xp.where(steps >= self.limits.max_steps, float(Status.STEP_LIMIT), otherwise)
-        return xp.where(stuck, why, limited)
+        return xp.where(self.is_stuck(span, h), why, limited)
+
+    def is_stuck(self, span: tuple[Number, Number], h: Number) -> Number:
+        """Whether a step `h` is too short to move the time."""
+        t, stop = span
+        return ~(h > abs(t) * (2 * float(self.xp.precision.eps)) + abs(stop) * 1e-40)
 
     def is_stiff(self, rise: Number, run: Number, product: float | None = None) -> Number:
         """Hairer and Wanner's test (Solving ODEs II, IV.2), from two stages at one time.

@@ -31,10 +31,11 @@ class Watch(NamedTuple):
     # The final values stand in for the lowest of the states that are not watched.
     flags: Callable[[State, State, Array], jax.Array]
 
-    def after_step(self, lowest: Array, path: Curve, degree: int, end: State) -> jax.Array:
-        """The `lowest` after a step to `end`, with dense output `path(0..1)` of `degree`."""
+    def after_step(self, lowest: Array, path: Curve, looks: int, end: State) -> jax.Array:
+        """The `lowest` after a step to `end`, and so many `looks` at its dense output `path`."""
         values = end[self.positions]
-        for x in np.arange(degree) / degree if self.closely.any() else ():
+        # The start is looked at too, since an event may have moved it.
+        for x in np.arange(looks) / looks if self.closely.any() else ():
             inner = path(jnp.asarray(x, values.dtype))[self.positions]
             values = jnp.where(self.closely & (inner < values), inner, values)
         return jax.lax.stop_gradient(jnp.where(values < lowest, values, lowest))

@@ -45,6 +45,8 @@ class Compartments:
         is_compartment: see above.
         may_overdraw: it has a loss that goes on when it is empty, or an event sets it.
         overdraws: the same, without the terms that are losses only at unusual values.
+        may_dip: it may go below 0 and come back within one step: an event sets it, or it overdraws
+            and also gains when it is empty, at a balance that changes as the run goes on.
         is_signed: it overdraws and is no compartment, so either sign is normal for it.
         gains: whether it has a gain that grows with each state (a column). It is filled in only
             for a model that names no infected states.
@@ -59,7 +61,7 @@ class Compartments:
         size, self._states = flat.y0.size, flat.states
         self.is_compartment = np.isin(range(size), flat.infected)
         self.may_overdraw, self.overdraws = np.ones(size, bool), np.zeros(size, bool)
-        self.gains = np.zeros((size, size), bool)
+        self.may_dip, self.gains = np.zeros(size, bool), np.zeros((size, size), bool)
         try:
             self._read(ModelGraph.of(flat).outline(), not len(flat.infected))
         except Unsupported:
@@ -68,13 +70,13 @@ class Compartments:
         for address in (address for event in flat.events for address in event.changes):
             if address.name in flat.states.shapes:
                 positions = flat.states.positions(address.name, address.index)
-                self.may_overdraw[positions] = self.overdraws[positions] = True
+                self.may_overdraw[positions] = self.may_dip[positions] = True
         shapes = flat.states.shapes
         self.names = [x for x in shapes if self.is_compartment[flat.states.slices[x]].any()]
 
     def _read(self, nodes: ModelNodes, with_gains: bool) -> None:
         moving = downstream(order(nodes.rates), nodes.y)
-        terms = _Expansion(moving)
+        terms, changing = _Expansion(moving), downstream(order(nodes.rates), [nodes.t, *nodes.y])
         rates = [terms.of_rate(rate) for rate in nodes.rates]
         # By what the two ends of a flow have in common: the states that gain it, and that lose it.
         exact: dict[tuple, tuple[set[int], set[int]]] = defaultdict(lambda: (set(), set()))
@@ -83,6 +85,8 @@ class Compartments:
             unlimited = [term for term in rate if state not in term.factors]
             self.may_overdraw[i] = any(term.sign < 0 or term.doubtful for term in unlimited)
             self.overdraws[i] = any(term.sign < 0 and not term.doubtful for term in unlimited)
+            if self.overdraws[i] and any(term.sign > 0 or term.doubtful for term in unlimited):
+                self.may_dip[i] = any((x.factors | x.divisors) & changing for x in unlimited)
             for term in rate:
                 exact[term.factors, term.divisors][term.sign < 0].add(i)
                 alike[term.factors & moving][term.sign < 0].add(i)
@@ -107,7 +111,7 @@ class Compartments:
     @property
     def watch(self) -> Watch:
         suspects = np.flatnonzero(self.is_compartment & self.may_overdraw)
-        return Watch(suspects, self.overdraws[suspects], self._flags)
+        return Watch(suspects, self.may_dip[suspects], self._flags)
 
     def _flags(self, lowest: State, y0: State, tolerances: Array) -> jax.Array:
         """A bit for each of `names` that did not start below 0, yet fell further than noise can."""

@@ -43,6 +43,17 @@ def test_a_dip_within_a_step_an_event_and_a_negative_rate_are_seen():
             sweep.simulate(faulty)
 
 
+def test_a_brief_dip_counts_and_a_near_miss_does_not():
+    # a = a(0) - 10 t + t^2 / 2 is lowest at t = 10, and from 48 it is below 0 for four days.
+    def run(start):
+        dip = model(lambda t, y, p: {"a": t - 10, "b": 10 - t}, {"a": start, "b": 1000}, time=30)
+        return sweep.simulate(dip)
+
+    assert "negative_states" not in run(50.5).attrs
+    with pytest.warns(sweep.SweepWarning, match="compartment a went negative"):
+        run(48)
+
+
 def test_what_is_no_compartment_or_starts_negative_is_let_be():
     def forced(t, y, p):
         infection = (1 + 0.1 * y.x) * y.S * y.I

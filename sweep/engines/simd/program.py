@@ -101,15 +101,27 @@ class Program:
 
     def lowest_after(self, polynomial: list[np.ndarray], y: np.ndarray) -> np.ndarray:
         """`lowest` after a step to `y`, with this dense output."""
+        g, watch, degree = self.graph, self.system.watch, len(polynomial) - 1
 
-        def track(lowest: Array, terms: Array, y: State) -> Array:
-            path = functools.partial(horner, list(terms))
-            return self.system.watch.after_step(lowest, path, len(terms) - 1, y)
+        def looking(looks: int, lowest: np.ndarray) -> np.ndarray:
+            def track(lowest: Array, terms: Array, y: State) -> Array:
+                return watch.after_step(lowest, functools.partial(horner, list(terms)), looks, y)
+
+            given = self._watched.joined(lowest), self._joined(polynomial), self._joined(y)
+            return self._watched.split(flatten(g, track, *given))
 
         if not self.lowest.size:
             return self.lowest
-        given = self._watched.joined(self.lowest), self._joined(polynomial), self._joined(y)
-        return self._watched.split(flatten(self.graph, track, *given))
+        if self.parts.has_blocks or degree < 2 or not watch.closely.any():
+            return looking(degree, self.lowest)
+        # Few steps come near 0, by their first terms, and yet end above it.
+        is_near, at = g.const(False), watch.positions[watch.closely]
+        for start, slope, bend, end in zip(*(x[at] for x in (*polynomial[:3], y)), strict=True):
+            falls = start + slope + self.xp.smaller(bend, 0.0) < 0.0
+            is_near |= falls & (end > 0.0)
+        ends = nodes_of(looking(1, self.lowest))
+        lowest = g.when(is_near, lambda x: nodes_of(looking(degree, g.array(x))), ends, ends)
+        return g.array(lowest)
 
     def peaks_after(
         self, polynomial: list[np.ndarray], t1: Node, accepted: Node, is_explicit: bool

@@ -161,10 +161,11 @@ class CompiledSolve(_Driver):
         self.method, role = stored(self._key, _FirstLoop, lambda: self._built[1])
         first = stored(self._key, _Steps, lambda: self._built[2])
         super().__init__(system, stored(self._key, _Frame, lambda: self._built[3]), first)
-        self._loops: dict[Role, _Steps | None] = (
-            {} if self.method == "taylor" else {Role[role]: first}
-        )
-        self._lock = threading.Lock()
+        self._loops: dict[tuple[str, Role], _Steps] = {(self.method, Role[role]): first}
+        # The methods whose loops take in turn the runs that the loop before has handed on.
+        self._heirs = [self.method] * (Role[role] is Role.SHORT)
+        self._heirs += ["tsit5"] * (self.method == "taylor")
+        self._lock, self._may_be_stiff = threading.Lock(), True
 
     @functools.cached_property
     def _built(self) -> tuple[Program, _FirstLoop, _Steps, _Frame]:
@@ -172,7 +173,7 @@ class CompiledSolve(_Driver):
         p, method, role = Program(self._system, *self._sizes), self._asked, Role.ALL
         if method == "auto":
             method = "taylor" if self._may_use_taylor and _suits_taylor(p) else "tsit5"
-            is_tiny = method == "tsit5" and sum(map(work, order(p.rates(p.t, p.y)))) < _TINY
+            is_tiny = sum(map(work, order(p.rates(p.t, p.y)))) < _TINY
             role = Role.SHORT if is_tiny else Role.NONSTIFF
         first = _Steps.of(StepLoop(p, METHODS[method], role))
         return p, _FirstLoop(method, role.name), first, _Frame.of(p)
@@ -181,38 +182,37 @@ class CompiledSolve(_Driver):
         table.advance(self.first)
         if self._asked != "auto":
             return
-        if (handed_on := table["status"] == HANDED_ON).any():
+        for method in self._heirs:
+            if not (handed_on := table["status"] == HANDED_ON).any():
+                break
             table["status"][handed_on] = 0
-            if self.method == "taylor":
+            if method != self.method:
                 table["h"][handed_on] = 0
-            table.advance(self._nonstiff())
+            table.advance(self._later(method, Role.NONSTIFF))
         if table["stiffness"].max() >= 1:
             if not (stiff := self._stiff()):
                 table["stiffness"][table["stiffness"] >= 1] = -np.inf
-            table.advance(stiff or self._nonstiff())
-
-    def _nonstiff(self) -> _Steps:
-        """Like the stiff loop, it is compiled when a run first needs it."""
-        with self._lock:
-            loop = self._loops.get(Role.NONSTIFF) or self._later("tsit5", Role.NONSTIFF)
-            self._loops[Role.NONSTIFF] = loop
-        return loop
+            table.advance(stiff or self._later("tsit5", Role.NONSTIFF))
 
     def _stiff(self) -> _Steps | None:
         """None if the stiff method is too large to compile."""
-        with self._lock:
-            if Role.STIFF not in self._loops:
-                try:
-                    self._loops[Role.STIFF] = self._later("stiff", Role.STIFF)
-                except Unsupported:
-                    self._loops[Role.STIFF] = None
-        return self._loops[Role.STIFF]
+        if self._may_be_stiff:
+            try:
+                return self._later("stiff", Role.STIFF)
+            except Unsupported:
+                self._may_be_stiff = False
+        return None
 
     def _later(self, method: str, role: Role) -> _Steps:
-        key = self._key and (*self._key, role.name)
-        return stored(
-            key, _Steps, lambda: _Steps.of(StepLoop(self._built[0], METHODS[method], role))
-        )
+        """A loop that is compiled when a run first needs it."""
+        with self._lock:
+            if (method, role) not in self._loops:
+                self._loops[method, role] = stored(
+                    self._key and (*self._key, method, role.name),
+                    _Steps,
+                    lambda: _Steps.of(StepLoop(self._built[0], METHODS[method], role)),
+                )
+        return self._loops[method, role]
 
 
 def _suits_taylor(p: Program) -> bool:

@@ -1,17 +1,17 @@
 """The solver loop of the SIMD engine: it takes runs to the end of their segment, by any method."""
 
 import enum
-from collections.abc import Mapping
 
 import numpy as np
 
 from sweep.compiler import Node, Unsupported, downstream, nodes_of, order, substitute
 from sweep.compiler.graph import integer_power
-from sweep.compiler.kernels import Sampling, loop_kernel
+from sweep.compiler.lanes import Sampling, loop_kernel
+from sweep.compiler.shapes import Structure
 from sweep.compiler.transforms import frontier
 from sweep.engines.simd.program import Program
 from sweep.engines.simd.unrolling import Unrolled
-from sweep.numerics.methods.base import Method, Step, horner
+from sweep.numerics.methods.base import ErrorTerm, Method, Step, horner
 from sweep.numerics.step_control import STEPS_AHEAD, STEPS_BETWEEN_TESTS, STIFF_TESTS, squares
 from sweep.system.base import CROSSED, DONE
 
@@ -57,11 +57,11 @@ class LaneLoop:
         new: dict[Node, Node],
         done: Node,
         series: tuple[Node, Node, np.ndarray],
-        chained: bool = False,
+        structure: Structure,
     ) -> None:
         """A step gives the inputs their `new` values. `series` is (until, time, values at time)."""
         p, g, (until, time, samples) = self._program, self._graph, series
-        g.guard = g.const(True)
+        g.guard, new = g.const(True), {node: x for node, x in new.items() if x is not node}
         outputs = nodes_of(list(new.values()), done, until, samples)
         if len(order(outputs)) > _MOST_OPERATIONS:
             raise Unsupported("is too large to gain from unrolling")
@@ -79,7 +79,7 @@ class LaneLoop:
             done=done,
             saved=[node for node in new if node in p.columns],
             sampling=sampling if values else None,
-            chained=chained,
+            structure=structure,
         )
 
     def _scratch(self, sizes: list[int]) -> np.ndarray:
@@ -90,10 +90,26 @@ class LaneLoop:
         """`outputs`, with a column for what differs among runs but not among steps."""
         own = downstream(order(outputs), list(self.columns))
         fixed = [n for n in frontier(outputs, moving) if n in own and n.op not in ("input", "loop")]
-        columns = self._scratch([node.size for node in fixed])
-        self._first.update(zip(columns, fixed, strict=True))
-        loaded = {n: c > 0.0 if n.truth else c for n, c in zip(fixed, columns, strict=True)}
+        # Multiples of one number, as the weights of a series are, share its column.
+        parts = {node: _without_factor(node) for node in fixed}
+        bases = list(dict.fromkeys(base for base, _ in parts.values() if base not in self.columns))
+        columns = dict(zip(bases, self._scratch([node.size for node in bases]), strict=True))
+        self._first |= {column: base for base, column in columns.items()}
+        loaded = {}
+        for node, (base, factor) in parts.items():
+            column = columns.get(base, base)
+            column = column if base is node else self.columns.multiple(column, factor)
+            loaded[node] = column > 0.0 if node.truth else column
         return list(substitute(outputs, loaded))
+
+
+def _without_factor(node: Node) -> tuple[Node, float]:
+    """A node and a constant whose product is `node`."""
+    if node.op == "mul" and not node.size:
+        for base, factor in node.args, node.args[::-1]:
+            if factor.op == "const":
+                return base, factor.value
+    return node, 1.0
 
 
 class StepLoop(LaneLoop):
@@ -118,7 +134,10 @@ class StepLoop(LaneLoop):
 
         g.guard, time = self._wanted > 0.0, g.input("time")
         new, done, samples = self._step(method, role, time)
-        self._compile(new, done, (new[p.t], time, samples), chained=not method.is_explicit)
+        structure = Structure.OTHER if method.is_explicit else Structure.CHAIN
+        if method.chooses_step and not (p.peaks.size or p.system.has_margins):
+            structure = Structure.SERIES
+        self._compile(new, done, (new[p.t], time, samples), structure)
 
     def _step(
         self, method: Method, role: Role, time: Node
@@ -128,8 +147,8 @@ class StepLoop(LaneLoop):
         span = p.t, p.stop
         at_start = control.weights(p.t, p.h, p.y, p.y)
 
-        def length(terms: Mapping[int, np.ndarray]) -> Node:
-            h = xp.smaller(control.longest_step(terms, at_start), p.h) if terms else p.h
+        def length(error: ErrorTerm | None) -> Node:
+            h = xp.smaller(control.longest_step(*error, at_start), p.h) if error else p.h
             return control.attempt(span, h)[0]
 
         dense = bool(p.peaks.size or p.series.size or p.system.has_margins)
@@ -165,16 +184,19 @@ class StepLoop(LaneLoop):
         peaks = p.peaks_after(polynomial, t, accepted, method.is_explicit)
         new |= zip(p.peaks.flat, peaks.flat, strict=True)
 
-        ahead, going = p.end - p.t, g.const(0.0)
+        ahead, is_long = p.end - p.t, g.const(False)
         if role is Role.SHORT:
             is_long = (p.steps >= float(STEPS_BETWEEN_TESTS)) & (ahead * p.steps > h * _LONG)
-            going = xp.where(is_long, HANDED_ON, 0.0)
-        failure = control.failure(span, next_h, error, new[p.steps], going)
         if method.chooses_step:
             # A series may fail where the solution is still smooth enough for another method.
-            failure = xp.where(failure > 0.0, HANDED_ON, failure)
-        new[p.status] = xp.where(arrived, 0.0, failure)
-        done = arrived | ~g.op("eq", new[p.status], 0.0)
+            fails = control.is_stuck(span, next_h) | (new[p.steps] >= control.limits.max_steps)
+            done = is_long | fails | arrived
+            new[p.status] = xp.where(done & ~arrived, HANDED_ON, 0.0)
+        else:
+            going = xp.where(is_long, HANDED_ON, 0.0)
+            failure = control.failure(span, next_h, error, new[p.steps], going)
+            new[p.status] = xp.where(arrived, 0.0, failure)
+            done = arrived | ~g.op("eq", new[p.status], 0.0)
         if role is Role.NONSTIFF:
             new |= self._stiffness(accepted & (ahead > h * float(STEPS_AHEAD)), step, h, weights)
             done |= new[p.stiffness] >= 1.0

@@ -4,7 +4,7 @@ All else is shared: the loop, the step control, and the search for peaks. A step
 compiler's graph, so a vector here is an object array with a node for each state.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -15,9 +15,18 @@ from sweep.numerics.step_control import Controller
 
 # The right-hand side f(t, y) of y' = f(t, y).
 RightSide = Callable[[Node, np.ndarray], np.ndarray]
-# Gives the length of the step. A method that knows its error beforehand passes the terms of that
-# error by their powers of h, and the length then keeps each within the tolerance.
-Length = Callable[[Mapping[int, np.ndarray]], Node]
+
+
+class ErrorTerm(NamedTuple):
+    """The error of a step of length h, which is `coefficient` times h to this `power`."""
+
+    coefficient: np.ndarray
+    power: int
+
+
+# Gives the length of the step. A method that knows its error beforehand passes it, and the length
+# then keeps it within the tolerance.
+Length = Callable[[ErrorTerm | None], Node]
 
 
 class Step(NamedTuple):
@@ -51,7 +60,7 @@ class Method(Protocol):
 
     @property
     def chooses_step(self) -> bool:
-        """Whether it passes the terms of its error to `length`, and so needs no first step."""
+        """Whether it passes its error to `length`, and so needs no first step."""
 
     def carried(self, field: RightSide, t: Node, y: np.ndarray) -> np.ndarray:
         """What the first step of a segment takes over."""

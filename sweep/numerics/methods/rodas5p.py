@@ -90,7 +90,7 @@ class Rodas5P:
         carried: np.ndarray,
         dense: bool,
     ) -> Step:
-        h = length({})
+        h = length(None)
         rate = 1.0 / h
         matrix = StageMatrix(field(t, y), t, y, rate * (1 / GAMMA))
         stages: list[np.ndarray] = []

@@ -2,17 +2,18 @@
 
     y(t + h) = y_0 + y_1 h + ... + y_p h^p
 
-The step is chosen after the coefficients are known, so that the last two terms are within the
-tolerance (Jorba and Zou 2005). That fails where those vanish and later ones do not, as before a
-pulse. So each step is checked at its end: there, every nonlinear term of the rates must agree with
-its own series. The linear terms need no check, since what is small in them stays small.
+The step is chosen after the coefficients are known, so that the last term is within the tolerance
+(after Jorba and Zou 2005). That fails where it vanishes and later ones do not, as in an odd
+function or before a pulse. So each step is checked at its end: there, every nonlinear term of the
+rates must agree with its own series. The linear terms need no check, since their part of the next
+coefficient is a multiple of the last.
 """
 
 import numpy as np
 
 from sweep.compiler import Node, substitute
 from sweep.compiler.graph import integer_power
-from sweep.numerics.methods.base import Length, RightSide, Step, horner
+from sweep.numerics.methods.base import ErrorTerm, Length, RightSide, Step, horner
 from sweep.numerics.series import Series
 from sweep.numerics.step_control import Controller
 
@@ -43,7 +44,7 @@ class Taylor:
     ) -> Step:
         series = Series(field(t, y), t, y)
         terms = [np.array([series.coefficient(x, k) for x in y]) for k in range(ORDER + 1)]
-        h = length({ORDER - 1: terms[-2], ORDER: terms[-1]})
+        h = length(ErrorTerm(terms[-1], ORDER))
         end = horner(terms, h)
         return Step(
             h,

@@ -82,7 +82,7 @@ class Tsit5:
         carried: np.ndarray,
         dense: bool,
     ) -> Step:
-        h, stages, state = length({}), [carried], y
+        h, stages, state = length(None), [carried], y
         for time, weights in zip(TIMES, STAGES, strict=True):
             # Taking out the first weight saves a multiplication for each state.
             total = combine([weight / weights[0] for weight in weights], stages)

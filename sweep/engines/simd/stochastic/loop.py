@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sweep.compiler import Node
+from sweep.compiler.shapes import Structure
 from sweep.engines.simd.solving import SegmentedSolve
 from sweep.engines.simd.stepper import LaneLoop
 from sweep.engines.simd.stochastic.exact import DirectMethod
@@ -48,7 +49,7 @@ class JumpLoop(LaneLoop):
         samples = p.series_at(time, p.y)
         # No step holds two times of a series with tallies.
         samples = np.append(samples, [g.const(0.0)] * bool(p.tallies.size))
-        self._compile(new, done, (until, time, samples), chained=True)
+        self._compile(new, done, (until, time, samples), Structure.CHAIN)
 
     def _step(self) -> tuple[dict[Node, Node], Node, Node]:
         """Each input's new value, whether the run leaves, and the time up to which series hold."""
