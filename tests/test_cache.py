@@ -164,6 +164,29 @@ def test_another_model_gets_its_own_code(decay):
     assert list(by_xla(lambda x: {"a": x}, X)) + list(by_xla(lambda x: {"b": x}, X)) == ["a", "b"]
 
 
+def test_r0_is_found_again_and_only_for_the_same_new_infections(work):
+    def equations(t, y, p):
+        infection = p.beta * y.S * y.I
+        return {"S": 1 - y.S - infection, "I": infection + p.c * y.I - 4 * y.I}
+
+    def r0(**options):
+        cache.entries.clear()
+        sis = model(equations, {"S": 1, "I": 1}, {"beta": 2, "c": 1}, infected=["I"], **options)
+        return sweep.run(sis, {"beta": [3, 6]}, "R0").R0.values
+
+    def contacts(t, y, p):
+        return {"I": p.beta * y.S * y.I}
+
+    def births_too(t, y, p):
+        return {"I": p.beta * y.S * y.I + p.c * y.I}
+
+    np.testing.assert_allclose(r0(new_infections=contacts), [1, 2])
+    np.testing.assert_allclose(r0(new_infections=births_too), [1, 7 / 4])
+    work.clear()
+    np.testing.assert_allclose(r0(new_infections=contacts), [1, 2])
+    assert work == []
+
+
 def test_users_rules_for_derivatives_and_callbacks_are_not_stored(folder):
     def with_slope(slope):
         same = jax.custom_jvp(lambda k: k)

@@ -4,18 +4,20 @@ There are several versions, since callers know different things about the root:
 
 - `positive_roots`: nothing but that it is non-negative. It tries many starts at once, in NumPy.
 - `root_on_plane`: that it lies on a curve, near a plane. This is the corrector of a continuation.
-- `polished`: that it is close by. It is JAX code that the compiler can flatten, for a sweep's runs.
+- `polished`: that it is close by. The compiler can flatten it, for a sweep's runs.
 
 Roots of a function of one number are in `roots`.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from sweep.arrays import Array, Mask
+from sweep.numerics.eager import namespace, while_loop
+
+Vector = TypeVar("Vector", bound=Array)
 EPSILON = float(np.finfo(float).eps)
 _MOST_ITERATIONS = 140
 # The pseudo-transient phase ends after this many iterations.
@@ -114,26 +116,27 @@ def root_on_plane(
 
 
 def polished(
-    correction: Callable[[jax.Array], jax.Array],
-    start: jax.Array,
-    scale: jax.Array,
-    may_go_on: Callable[[jax.Array], jax.Array],
-) -> tuple[jax.Array, jax.Array]:
+    correction: Callable[[Vector], Array],
+    start: Vector,
+    scale: Array,
+    may_go_on: Callable[[Vector], Mask],
+) -> tuple[Vector, Vector]:
     """The root beside `start`, and whether it was reached. `correction(x)` is J(x)^-1 f(x).
 
     An entry that is negligible beside its `scale`, or has none, becomes exactly 0.
     """
+    xp = namespace(start, scale)
 
-    def going(state: tuple[jax.Array, ...]) -> jax.Array:
+    def going(state: tuple[Any, ...]) -> Array:
         x, change, count = state
-        return jnp.any(change > 1e-10 * jnp.abs(x)) & (count < 60) & may_go_on(x)
+        return xp.any(change > 1e-10 * xp.abs(x)) & (count < 60) & may_go_on(x)
 
-    def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         x, _, count = state
         new = x - correction(x)
-        new = jnp.where((scale == 0) | (jnp.abs(new) < 1e-20 * scale), 0.0, new)
-        return new, jnp.abs(new - x), count + 1
+        new = xp.where((scale == 0) | (xp.abs(new) < 1e-20 * scale), 0.0, new)
+        return new, xp.abs(new - x), count + 1
 
-    first: tuple[jax.Array, ...] = (start, jnp.full(len(start), jnp.inf), jnp.zeros(()))
-    x, change, _ = jax.lax.while_loop(going, step, first)
-    return x, jnp.all(change <= 1e-7 * jnp.abs(x) + 1e-11 * scale)
+    first: tuple[Any, ...] = (start, xp.full(len(start), xp.inf), xp.zeros(()))
+    x, change, _ = while_loop(going, step, first)
+    return x, xp.all(change <= 1e-7 * xp.abs(x) + 1e-11 * scale)

@@ -2,11 +2,9 @@
 
 from collections.abc import Hashable
 
-import jax
-
 from sweep.analysis.r0.extinction import BranchingProcess, check_counts
 from sweep.analysis.r0.reproduction import ReproductionNumber
-from sweep.arrays import Parameters, Scalar, State
+from sweep.arrays import Array, Parameters, Scalar, State
 from sweep.engines.base import Backend
 from sweep.model import Inputs
 from sweep.outputs import pointwise
@@ -20,10 +18,10 @@ class ExtinctionOutput:
     def __init__(self, r0: ReproductionNumber, inputs: Inputs) -> None:
         check_counts(inputs)
         self._is_small, self._process = r0.is_small, BranchingProcess(r0)
-        self.key: Hashable = r0.method, self._process.hash
+        self.key: Hashable = r0.method.key, self._process.hash
 
     def source(self, request: Request, backend: Backend, reverse: bool = False) -> Source:
-        def values(t: Scalar, p: Parameters, y0: State) -> tuple[jax.Array, jax.Array]:
+        def values(t: Scalar, p: Parameters, y0: State) -> tuple[Array, Array]:
             chance, status = self._process(t, p, y0)
             return joined([chance]), status
 

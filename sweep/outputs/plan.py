@@ -119,7 +119,7 @@ class Plan:
         if any(output.is_series and output.tree not in output.items for output in self.outputs):
             parts.append(len(self.times))
         if "R0" in self._sources:
-            parts.append(self._r0.r0.method)
+            parts.append(self._r0.r0.method.key)
         return *parts, *(output.key for output in self._beside_r0.values())
 
     @property

@@ -11,7 +11,7 @@ from sweep.outputs.pipeline import Items, Source
 from sweep.system.request import Request, split
 
 # From `(t0, p, y0)`: the items of a request end to end, and a status.
-Pointwise = Callable[..., tuple[jax.Array, ...]]
+Pointwise = Callable[..., tuple[Array, ...]]
 
 
 def source(

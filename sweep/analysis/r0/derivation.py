@@ -1,6 +1,7 @@
 """F, V and the equations without infection, worked out on the model's graph."""
 
 import functools
+import hashlib
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -10,7 +11,7 @@ from sweep.analysis.r0.linearisation import Demography, Linearisation, Transmiss
 from sweep.analysis.r0.pairwise import Remainder, remainders, with_susceptible_pairs
 from sweep.analysis.r0.susceptibles import all_susceptible, susceptible_origins
 from sweep.arrays import Array, Scalar, State
-from sweep.compiler import Unsupported
+from sweep.compiler import Unsupported, fingerprint
 from sweep.compiler.arrays import to_arrays
 from sweep.compiler.derivatives import jacobian
 from sweep.compiler.graph import Node, order
@@ -168,6 +169,13 @@ class Derivation:
             ([self.new, self.transitions, imports], (t, y, p)),
             ([self.start], (p, self.nodes.y0)),
         ]
+
+    @functools.cached_property
+    def hash(self) -> str:
+        """Of the nodes of `linearisation`, and of their order, which decides the last bits."""
+        outputs = nodes_of(*(x for outputs, _ in self._functions for x in outputs))
+        numbers = np.array([node.id for node in order(outputs)], np.int64)
+        return fingerprint(outputs) + hashlib.sha256(numbers.tobytes()).hexdigest()
 
     @functools.cached_property
     def arrays(self) -> list[NodeArrays]:

@@ -10,31 +10,37 @@ and from x0 infected the chance is the product of q[i]^x0[i]. As g is convex, Ne
 to that root from q = 0. Where R0 is at most 1, q = 1.
 """
 
+import functools
 import math
+from collections.abc import Callable, Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
 from sweep.analysis.r0.derivation import nonzero
 from sweep.analysis.r0.disease_free import flagged
+from sweep.analysis.r0.linearisation import on_numpy
+from sweep.analysis.r0.next_generation import R0Values
 from sweep.analysis.r0.reproduction import ReproductionNumber
-from sweep.arrays import Array, Mask, Parameters, Row, Scalar, State
-from sweep.compiler import Node, fingerprint, jacobian, nodes_of, substitute
+from sweep.arrays import Array, Mask, Parameters, Scalar, State
+from sweep.compiler import Node, Unsupported, fingerprint, jacobian, nodes_of, substitute
 from sweep.compiler.arrays import to_arrays
 from sweep.compiler.graph import integer_power
-from sweep.engines.choice import batched
 from sweep.errors import SweepError
 from sweep.model import Inputs
 from sweep.numerics.arithmetic import variation
+from sweep.numerics.eager import namespace
 from sweep.numerics.elimination import inverse, negligible
 from sweep.numerics.newton import polished
 from sweep.status import Status, explain
+from sweep.system.node_values import NodeArrays
 from sweep.system.pairing import Flow
 from sweep.system.stoichiometry import Stoichiometry
 
 NAME = "extinction_probability()"
+# Nodes as a function of arrays.
+Function = Callable[..., Sequence[Array]]
 
 
 class BranchingProcess:
@@ -69,61 +75,75 @@ class BranchingProcess:
             residual[i] += rate * (_powers(q, left.clip(0)) - q[i])
         slopes = -jacobian(residual, q)
         self._is_possible, self._pattern = np.array(is_possible, bool), nonzero(slopes)
-        self._rates = to_arrays([per_case[happens]], nodes.t, nodes.y, nodes.p)
-        self._equations = to_arrays([residual, slopes], q, rates)
+        self._functions = (
+            ([per_case[happens]], (nodes.t, nodes.y, nodes.p)),
+            ([residual, slopes], (q, rates)),
+        )
         self.hash = fingerprint(nodes_of(per_case[happens], residual))
 
-    def __call__(self, t: Scalar, p: Parameters, y0: State) -> tuple[jax.Array, jax.Array]:
-        r0, counts = self._r0, jnp.asarray(y0)[self._r0.flat.infected]
+    def __call__(self, t: Scalar, p: Parameters, y0: State) -> tuple[Array, Array]:
+        r0, (rates, equations) = self._r0, self._for_jax
         y, status = r0.disease_free(t, p, y0)
         found = r0.method.radius(*stop_gradient((t, y, p)), status)
-        rates = self._rates(t, y, p)[0]
-        # What is left of a loss after the gains that are part of it may be rounding error.
-        noise = negligible(rates) * jnp.max(jnp.abs(rates))
-        can_spread = found.overall > 1 + negligible(rates)
-        q, converged = self._least_root(rates, can_spread)
-        status = jnp.asarray(found.status)
-        for is_broken, flag in (
-            (jnp.any(rates < -noise), Status.BELOW_ZERO),
-            (jnp.any(~self._is_possible & (rates > noise)), Status.INVALID_TRANSITIONS),
-            (can_spread & ~converged, Status.NOT_FINITE),
-            (~jnp.all(_is_count(counts)), Status.UNDEFINED_OUTPUT),
-        ):
-            status += flagged((status == 0) & is_broken, flag)
-        chance = jnp.exp(jnp.sum(counts * jnp.log(jnp.where(can_spread, q, 1.0))))
-        # The factor makes the derivatives of a failed run NaN too.
-        return chance * jnp.where(status == 0, 1.0, jnp.nan), status
+        return self._chance(found, rates(t, y, p)[0], equations, jnp.asarray(y0))
 
     def at(self, t: float) -> float:
         """The chance at the model's own values. Raises `SweepError` where there is none."""
-        flat = self._r0.flat
-
-        def of_row(row: Row) -> tuple[jax.Array, jax.Array]:
-            chance, status = self(row[0], *jnp.split(row[1:], [flat.p.size]))
-            return chance, status.astype(float)
-
-        row = np.concatenate([[t], flat.p, flat.y0])
-        (chance,), (status,) = batched(of_row, len(row), unroll=self._r0.is_small)(row[None])
+        flat, (found, y) = self._r0.flat, self._r0.at(t)
+        try:
+            rates, equations = (NodeArrays(x, *inputs) for x, inputs in self._functions)
+        except Unsupported:
+            rates, equations = map(on_numpy, self._for_jax)  # type: ignore[assignment]
+        with np.errstate(all="ignore"):
+            chance, status = self._chance(found, rates(t, y, flat.p)[0], equations, flat.y0)
         if status:
-            raise SweepError(f"{NAME} has no value. {explain(status)}")
+            raise SweepError(f"{NAME} has no value. {explain(int(status))}")
         return float(chance)
 
-    def _least_root(self, rates: jax.Array, wanted: Mask) -> tuple[jax.Array, jax.Array]:
+    @functools.cached_property
+    def _for_jax(self) -> list[Function]:
+        return [to_arrays(outputs, *inputs) for outputs, inputs in self._functions]
+
+    def _chance(
+        self, r0: R0Values, rates: Array, equations: Function, y0: State
+    ) -> tuple[Array, Array]:
+        """From the `rates` a of the flows, in JAX or in NumPy, as those are."""
+        xp, counts = namespace(rates), y0[self._r0.flat.infected]
+        # What is left of a loss after the gains that are part of it may be rounding error.
+        noise = negligible(rates) * xp.max(xp.abs(rates))
+        can_spread = r0.overall > 1 + negligible(rates)
+        q, converged = self._least_root(rates, equations, can_spread)
+        status = xp.asarray(r0.status)
+        for is_broken, flag in (
+            (xp.any(rates < -noise), Status.BELOW_ZERO),
+            (xp.any(~self._is_possible & (rates > noise)), Status.INVALID_TRANSITIONS),
+            (can_spread & ~converged, Status.NOT_FINITE),
+            (~xp.all(_is_count(counts)), Status.UNDEFINED_OUTPUT),
+        ):
+            status += flagged((status == 0) & is_broken, flag)
+        chance = xp.exp(xp.sum(counts * xp.log(xp.where(can_spread, q, 1.0))))
+        # The factor makes the derivatives of a failed run NaN too.
+        return chance * xp.where(status == 0, 1.0, xp.nan), status
+
+    def _least_root(self, rates: Array, equations: Function, wanted: Mask) -> tuple[Array, Array]:
         """q, with its derivative by the implicit function theorem, and whether it was reached."""
-        held, ones = stop_gradient(rates), jnp.ones(len(self._pattern))
+        xp = namespace(rates)
+        held, ones = rates if xp is np else stop_gradient(rates), xp.ones(len(self._pattern))
 
-        def inverted(slopes: jax.Array) -> Array:
+        def inverted(slopes: Array) -> Array:
             # The shift keeps the matrix regular where one of several pathogens has R0 = 1.
-            shift = 4 * jnp.finfo(slopes.dtype).eps * jnp.max(jnp.abs(held))
-            return inverse(slopes + shift * jnp.eye(len(slopes)), self._pattern)[0]
+            shift = 4 * xp.finfo(slopes.dtype).eps * xp.max(xp.abs(held))
+            return inverse(slopes + shift * xp.eye(len(slopes)), self._pattern)[0]
 
-        def correction(q: jax.Array) -> jax.Array:
-            residual, slopes = self._equations(q, held)
-            return -jnp.matmul(inverted(slopes), residual)
+        def correction(q: Array) -> Array:
+            residual, slopes = equations(q, held)
+            return -xp.matmul(inverted(slopes), residual)
 
-        q, converged = polished(correction, 0 * ones, ones, lambda q: jnp.asarray(wanted))
-        q = jnp.where(wanted, jnp.minimum(q, 1.0), 1.0)
-        residual, slopes = self._equations(q, rates)
+        q, converged = polished(correction, 0 * ones, ones, lambda q: xp.asarray(wanted))
+        q = xp.where(wanted, xp.minimum(q, 1.0), 1.0)
+        if xp is np:
+            return q, converged
+        residual, slopes = equations(q, rates)
         return q + stop_gradient(inverted(slopes)) @ variation(residual), converged
 
 

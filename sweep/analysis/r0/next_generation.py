@@ -5,6 +5,7 @@ the Jacobians of the two by x at the disease-free state, and R0 is the spectral 
 """
 
 import functools
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -101,6 +102,15 @@ class NextGeneration:
         patterns = linear.jacobian_pattern[np.ix_(solved, solved)], linear.transition_pattern
         blocks = [b for x in (*patterns, self._pattern) for b in irreducible_blocks(x | x.T)]
         self.is_small = sum(len(block) ** 3 for block in blocks) <= _UNROLLED
+
+    @property
+    def key(self) -> Hashable:
+        """Equal, for one model, where R0 is the same function. If it is small, in any process."""
+        if self.derivation is None or not self.is_small:
+            return self
+        linear = self.linearisation
+        states = tuple(linear.uninfected.tolist()), tuple(linear.occupied.tolist())
+        return self.derivation.hash, *states, bool(linear.is_affine), bool(linear.may_be_empty)
 
     @functools.cached_property
     def eager(self) -> DiseaseFree:
