@@ -5,6 +5,7 @@ import gc
 import importlib
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -36,7 +37,7 @@ COMMANDS = {
     "verify": "verify",
 }
 INTERRUPTED = 130
-_OBJECTS_BETWEEN_COLLECTIONS = 100_000
+_OBJECTS_BETWEEN_COLLECTIONS, _SECONDS_WITHOUT_COLLECTION = 100_000, 8.0
 
 
 class Refusal(click.ClickException):
@@ -48,10 +49,7 @@ class Refusal(click.ClickException):
 class _Commands(click.Group):
     def __call__(self, *args: Any, **kwargs: Any) -> object:
         """Run as the program itself."""
-        # Importing JAX makes many lasting objects, and the collector would go through them
-        # again and again, and once more at exit.
-        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-        atexit.register(gc.freeze)
+        _postpone_collection()
         streams.prepare()
         if sys.platform == "win32" and not args:
             # Click's own expansion would take a formula, such as S*I or I[0], for a file's name.
@@ -93,6 +91,20 @@ class _Commands(click.Group):
         except KeyboardInterrupt:
             click.echo("Interrupted.", err=True)
             ctx.exit(INTERRUPTED)
+
+
+def _postpone_collection() -> None:
+    """Imports make many lasting objects, which the collector would go through again and again.
+
+    That is a tenth of a short command's time, so it waits for the command to prove long.
+    """
+    gc.set_threshold(0)
+    timer = threading.Timer(
+        _SECONDS_WITHOUT_COLLECTION, gc.set_threshold, [_OBJECTS_BETWEEN_COLLECTIONS]
+    )
+    timer.daemon = True
+    timer.start()
+    atexit.register(gc.freeze)
 
 
 @contextmanager

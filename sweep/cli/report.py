@@ -1,5 +1,6 @@
 """`sweep report`: the analysis of a model, or a result, as one HTML file."""
 
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +9,7 @@ import click
 from sweep.cli import options
 from sweep.cli.outcome import RESULT_ENDINGS
 from sweep.cli.tables import printable
+from sweep.engines.options import Solver
 from sweep.errors import SweepError
 
 if TYPE_CHECKING:
@@ -38,14 +40,20 @@ def report(
     """Write the analysis of MODEL, or a result file, as one HTML page."""
     if output.suffix.lower() not in (".html", ".htm"):
         raise SweepError(f'-o is "{output}", but a report is a web page. End the name in .html.')
-    from sweep.report.page import Page
-    from sweep.store import atomic
+    from sweep.report.rendering import Renderer
 
-    atomic.check_writable(output)
-    if parts:
-        atomic.check_folder(parts)
-    is_result = source.lower().removesuffix(".partial").endswith(RESULT_ENDINGS)
-    page = Page((_of_result if is_result else _of_model)(source, changes, choices))
+    # First, so that its process imports Matplotlib beside this one's imports.
+    with closing(Renderer(Solver().cores)) as renderer:
+        from sweep.report.page import Page
+        from sweep.store import atomic
+
+        atomic.check_writable(output)
+        if parts:
+            atomic.check_folder(parts)
+        if source.lower().removesuffix(".partial").endswith(RESULT_ENDINGS):
+            page = Page(_of_result(source, changes, choices), renderer)
+        else:
+            page = Page(_of_model(source, changes, choices | {"renderer": renderer}), renderer)
     html = page.html(options.command_line()).encode(errors="replace")
     files = page.parts(parts) if parts else {}
     atomic.write_all({output: html} | files)

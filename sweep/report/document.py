@@ -58,6 +58,10 @@ class Section:
         self.blocks += parts.values()
         self.named += parts.items()
 
+    @property
+    def figures(self) -> list[Figure]:
+        return [block for block in self.blocks if isinstance(block, Figure)]
+
     def reproduced_by(self, *words: str) -> None:
         self.commands.append(shell.command(["sweep", *words]))
 

@@ -27,6 +27,7 @@ from sweep.report.flow_diagram.diagram import add_flow_diagram
 from sweep.report.kinds.bifurcation import tables as bifurcation_tables
 from sweep.report.model_sections import add_equations, add_r0, add_values
 from sweep.report.names import Symbol, with_symbols
+from sweep.report.rendering import Renderer
 from sweep.report.tables import ReportTable
 from sweep.studies.bifurcation.compute import bifurcate
 from sweep.studies.elasticities import TOLERANCES, elasticities
@@ -38,9 +39,17 @@ _POINTS, _MAP_SIDE, _WIDEST_JACOBIAN = 401, 120, 6
 
 
 def model_report(
-    model: Model, words: Sequence[str], *, time: Times | None = None, by: str | None = None
+    model: Model,
+    words: Sequence[str],
+    *,
+    time: Times | None = None,
+    by: str | None = None,
+    renderer: Renderer | None = None,
 ) -> Document:
-    """`words` are the model and its flags with their values, for the commands in the report."""
+    """`words` are the model and its flags with their values, for the commands in the report.
+
+    A `renderer` gets each figure as soon as its section is written.
+    """
     author, sections = _Author(model, words, time, by), []
     for title, write in {
         "Flow diagram": author.flow_diagram,
@@ -59,6 +68,8 @@ def model_report(
         sections.append(section := Section(title))
         with stage(title), attempt(section), style.settings():
             write(section)
+        if renderer:
+            renderer.begin(section.figures)
     opening = [Text(text) for text in (model.description, model.citation) if text]
     if preset := author.flat.record().get("preset"):
         opening.append(Text(f'The values start from the preset "{preset}".'))

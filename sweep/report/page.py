@@ -2,7 +2,6 @@
 
 import base64
 import dataclasses
-import functools
 import re
 from collections import Counter
 from html import escape
@@ -22,9 +21,11 @@ from sweep.report.document import (
     Subheading,
     Text,
 )
-from sweep.report.figures import file_names, style
+from sweep.report.figures import file_names
 from sweep.report.names import with_symbols
+from sweep.report.rendering import Renderer
 from sweep.report.tables import ReportTable
+from sweep.waiting import stage
 
 # A second line of defence: even text that got past the escaping could run and fetch nothing.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -33,7 +34,7 @@ _WHOLE = "report"
 
 
 class Page:
-    def __init__(self, document: Document) -> None:
+    def __init__(self, document: Document, renderer: Renderer | None = None) -> None:
         self._document = document
         named = [item for section in document.sections for item in section.named]
         self._parts: list[tuple[str, Part]] = []
@@ -43,7 +44,9 @@ class Page:
             stems = file_names([_WHOLE, *(name for name, _ in alike)])[1:]
             self._parts += zip(stems, (block for _, block in alike), strict=True)
         self._stems = {id(block): stem for stem, block in self._parts}
-        self._pdf = functools.cache(lambda figure: style.render(figure, "pdf"))
+        figures = [figure for section in document.sections for figure in section.figures]
+        with stage("drawing"):
+            self._pictures = (renderer or Renderer()).pictures(figures)
 
     def html(self, command: str) -> str:
         """`command` is the one that writes this page."""
@@ -77,7 +80,7 @@ class Page:
         files = {folder / f"{_WHOLE}.tex": whole.encode(errors="replace")}
         for stem, block in self._parts:
             if isinstance(block, Figure):
-                files[folder / f"{stem}.pdf"] = self._pdf(block)
+                files[folder / f"{stem}.pdf"] = self._pictures[block].pdf
             else:
                 files[folder / f"{stem}.tex"] = block.latex().encode(errors="replace")
         for section in self._document.sections:
@@ -104,15 +107,15 @@ class Page:
         return f"{shown}\n{source}"
 
     def _figure(self, figure: Figure, number: int) -> str:
-        style.settle(figure)
+        svg, pdf, _ = self._pictures[figure]
         # As an image, an SVG shares no ids with another and can run nothing.
-        picture = _data("image/svg+xml", style.render(figure, "svg", dpi=150))
+        picture = _data("image/svg+xml", svg)
         caption, width = escape(str(figure.get_label())), figure.get_figwidth() * _PIXELS_PER_INCH
-        name, pdf = escape(self._stems[id(figure)]), _data("application/pdf", self._pdf(figure))
+        name, link = escape(self._stems[id(figure)]), _data("application/pdf", pdf)
         return (
             f'<figure><img src="{picture}" width="{width:.0f}" alt="{caption}">\n'
             f"<figcaption>{_caption('Figure', number, str(figure.get_label()))} "
-            f'<a download="{name}.pdf" href="{pdf}">PDF</a></figcaption></figure>'
+            f'<a download="{name}.pdf" href="{link}">PDF</a></figcaption></figure>'
         )
 
 
