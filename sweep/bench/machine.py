@@ -9,9 +9,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from sweep._version import __version__
 from sweep.engines.options import Solver
 
-PACKAGES = ("episweep", "jax", "jaxlib", "diffrax", "llvmlite", "numpy", "scipy")
+PACKAGES = ("jax", "jaxlib", "diffrax", "llvmlite", "numpy", "scipy")
 
 
 def hardware() -> dict[str, Any]:
@@ -21,7 +22,7 @@ def hardware() -> dict[str, Any]:
 
 def versions(more: Iterable[str] = ()) -> dict[str, str]:
     """Python's version, and those of the packages that are installed."""
-    found = {"python": platform.python_version()}
+    found = {"python": platform.python_version(), "episweep": __version__}
     for name in (*PACKAGES, *more):
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             found[name] = importlib.metadata.version(name)

@@ -57,7 +57,7 @@ def test_a_file_leaves_a_result_and_a_figure_and_prints_its_rows(command):
     np.testing.assert_allclose(result.left, 2 * np.exp(-2 * K), rtol=1e-5)
     assert result.attrs["experiment"] == EXPERIMENT
     assert Path("results/rates.png").read_bytes().startswith(b"\x89PNG")
-    assert "results/rates.h5" in done.stderr
+    assert str(Path("results/rates.h5")) in done.stderr
     printed = np.loadtxt(done.stdout.splitlines()[2:])
     np.testing.assert_allclose(printed, np.column_stack([K, result.left]), rtol=1e-5)
 
