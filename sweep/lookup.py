@@ -4,13 +4,13 @@
 with the derivative 0. The compiler keeps each as one node, whose operation is that same object.
 """
 
+import functools
 import hashlib
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from sweep.arrays import Scalar
@@ -33,7 +33,7 @@ class Lookup(str):
         return type(self), (self.table,)
 
     def __call__(self, x: Scalar) -> jax.Array:
-        return _PRIMITIVE.bind(jnp.asarray(x, dtype=float), lookup=self)
+        return _primitive().bind(jnp.asarray(x, dtype=float), lookup=self)
 
     def of_number(self, x: float) -> float:
         """The same without JAX."""
@@ -73,9 +73,15 @@ def _computed(x: jax.Array, *, lookup: Lookup) -> jax.Array:
     return lookup._of_array(jnp.asarray(x))
 
 
-_PRIMITIVE = Primitive("lookup")
-_PRIMITIVE.def_impl(_computed)
-_PRIMITIVE.def_abstract_eval(lambda x, *, lookup: x)
-mlir.register_lowering(_PRIMITIVE, mlir.lower_fun(_computed, multiple_results=False))
-batching.defvectorized(_PRIMITIVE)
-ad.defjvp(_PRIMITIVE, None)
+@functools.cache
+def _primitive() -> Any:
+    # Few models have a table, and `jax.extend` is slow to import.
+    from jax.extend.core import Primitive
+
+    primitive = Primitive("lookup")
+    primitive.def_impl(_computed)
+    primitive.def_abstract_eval(lambda x, *, lookup: x)
+    mlir.register_lowering(primitive, mlir.lower_fun(_computed, multiple_results=False))
+    batching.defvectorized(primitive)
+    ad.defjvp(primitive, None)
+    return primitive

@@ -4,16 +4,18 @@ import functools
 import hashlib
 import re
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from jax.extend import core
 
 from sweep.compiler.graph import Graph, Node, Unsupported
 from sweep.compiler.indexing import INDEXING
 from sweep.compiler.primitives import choose, rule_for
 from sweep.compiler.tensors import LEAST_BLOCK, Tensor, Value, as_nodes, on_blocks
+
+if TYPE_CHECKING:
+    from jax.extend.core import JaxprEqn
 
 Arrays = list[np.ndarray]
 Argument = Value | Node | Sequence
@@ -67,12 +69,12 @@ def _signature(closed: Any) -> Hashable:
         return np.shape(value), hashlib.blake2b(np.asarray(value).tobytes()).digest()
 
     def of_atom(atom: Any) -> Hashable:
-        return (atom.aval, of_array(atom.val)) if isinstance(atom, core.Literal) else numbers[atom]
+        return (atom.aval, of_array(atom.val)) if _is_literal(atom) else numbers[atom]
 
     def of_setting(value: Any) -> Hashable:
         if isinstance(value, tuple):
             return tuple(map(of_setting, value))
-        if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        if hasattr(value, "eqns"):
             return _signature(value)
         return value if isinstance(value, Hashable) else object()
 
@@ -86,18 +88,23 @@ def _signature(closed: Any) -> Hashable:
     return *parts, *map(of_atom, jaxpr.outvars)
 
 
-def _has_own_derivatives(value: object) -> bool:
+def _has_own_derivatives(value: Any) -> bool:
     """Of a jaxpr, or of the settings of an operation, which may hold some."""
     if isinstance(value, tuple):
         return any(map(_has_own_derivatives, value))
-    return isinstance(value, core.Jaxpr | core.ClosedJaxpr) and any(
+    return hasattr(value, "eqns") and any(
         eqn.primitive.name.startswith(("custom_", "stop_gradient"))
         or _has_own_derivatives(tuple(eqn.params.values()))
-        for eqn in getattr(value, "jaxpr", value).eqns  # type: ignore[union-attr]
+        for eqn in getattr(value, "jaxpr", value).eqns
     )
 
 
-def _called(eqn: core.JaxprEqn) -> Any:
+def _is_literal(atom: object) -> bool:
+    # Not by its class, since `jax.extend` is slow to import.
+    return hasattr(atom, "val")
+
+
+def _called(eqn: "JaxprEqn") -> Any:
     return eqn.params["jaxpr" if "jaxpr" in eqn.params else "call_jaxpr"]
 
 
@@ -120,7 +127,7 @@ def _interpret(graph: Graph, closed: Any, args: Sequence[Value]) -> list[Value]:
     known.update(zip(jaxpr.constvars, constants, strict=True))
 
     def read(atom: Any) -> Value:
-        if isinstance(atom, core.Literal):
+        if _is_literal(atom):
             return _value(graph, np.asarray(atom.val, dtype=atom.aval.dtype))  # type: ignore[attr-defined]
         return known[atom]
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from sweep import cache
 from sweep.compiler import machine, shapes
+from sweep.compiler.background import soon
 from sweep.compiler.blocks import View, work
 from sweep.compiler.graph import Node, order
 from sweep.compiler.llvm import Function
@@ -98,8 +99,11 @@ class Kernel:
         self.operations = sum(map(_operations, nodes))
         # At worst, every value is spilled to a place of its own.
         self._stack = len(e.f.lines) * e.width * 8
-        self._key, code = machine.compiled(self.text, machine.host())
-        self._code = machine.Code(code, *_TYPES, stack=self._stack)
+        self._key = machine.key_of(self.text)
+        self._code = soon(lambda: self._loaded(machine.compiled(self.text)))
+
+    def _loaded(self, code: bytes) -> machine.Code:
+        return machine.Code(code, *_TYPES, stack=self._stack)
 
     def record(self) -> list:
         """What `restored` takes, as JSON values."""
@@ -114,7 +118,7 @@ class Kernel:
         if (code := cache.read("kernels", kernel._key)) is None:
             return None
         kernel._constants = np.frombuffer(bytes.fromhex(constants), np.int64)
-        kernel._code = machine.Code(code, *_TYPES, stack=kernel._stack)
+        kernel._code = soon(lambda: kernel._loaded(code))
         return kernel
 
     def __call__(
@@ -127,7 +131,7 @@ class Kernel:
     ) -> None:
         """`series` is the times, padded with infinity, and `(values, count, times)` to fill."""
         times, samples = series or (None, None)
-        self._code(
+        self._code.result()(
             table.ctypes.data,
             table.shape[1],
             count,

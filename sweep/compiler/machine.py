@@ -107,21 +107,26 @@ def _linker() -> "LLJIT":
         return llvm.create_lljit_compiler(use_jit_link=_JITLINK)
 
 
+@functools.cache
 def origin(target: Target) -> str:
     """All that machine code depends on besides its text."""
     with _llvm() as llvm:
         return f"{llvm.llvm_version_info} {llvm.get_process_triple()} {target}"
 
 
-def compiled(text: str, target: Target) -> tuple[str, bytes]:
-    """The key of `text` among the cache's kernels, and its machine code."""
-    key = hashlib.sha256(f"{origin(target)}\n{text}".encode()).hexdigest()
-    code = cache.read("kernels", key)
+def key_of(text: str) -> str:
+    """Its name among the cache's kernels."""
+    return hashlib.sha256(f"{origin(host())}\n{text}".encode()).hexdigest()
+
+
+def compiled(text: str) -> bytes:
+    """The machine code of `text` for this processor."""
+    code = cache.read("kernels", key := key_of(text))
     if code is None:
         with stage("compiling"):
-            code = object_code(text, target_machine(target))
+            code = object_code(text, target_machine(host()))
         cache.write("kernels", key, code)
-    return key, code
+    return code
 
 
 class Code:

@@ -3,13 +3,15 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jax.extend.core import JaxprEqn
 
 from sweep.compiler.graph import Graph, Node, integer_power
 from sweep.compiler.operations import ARRAY_NAMES
+
+if TYPE_CHECKING:
+    from jax.extend.core import JaxprEqn
 
 Rule = Callable[..., Any]
 MAX_PRODUCTS = 200_000
@@ -92,7 +94,7 @@ REDUCTIONS = {"sum": ("add", 0.0), "prod": ("mul", 1.0), "and": ("and", True), "
 REDUCTIONS |= {"max": ("max", -math.inf), "min": ("min", math.inf)}
 
 
-def is_exact(eqn: JaxprEqn) -> bool:
+def is_exact(eqn: "JaxprEqn") -> bool:
     """Whether an equation's results are of the types that nodes hold exactly."""
     dtypes = [getattr(variable.aval, "dtype", None) for variable in eqn.outvars]
     return all(isinstance(d, np.dtype) and (d.kind in "biu" or d == np.float64) for d in dtypes)

@@ -7,16 +7,18 @@ makes one node for each group of entries whose operands lie in the same nodes.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn
 
 from sweep.compiler.blocks import Constants, Join, Product, Reduction, View, constants, strided
 from sweep.compiler.graph import Graph, Node
 from sweep.compiler.indexing import INDEXING
 from sweep.compiler.primitives import REDUCTIONS, Rule, is_exact, rule_for
+
+if TYPE_CHECKING:
+    from jax.extend.core import JaxprEqn
 
 # An array with fewer entries has a node for each.
 LEAST_BLOCK = 12
@@ -99,7 +101,7 @@ def as_nodes(value: Value) -> np.ndarray:
     return value.nodes() if isinstance(value, Tensor) else value
 
 
-def on_blocks(graph: Graph, eqn: JaxprEqn, args: Sequence[Value]) -> list[Value] | None:
+def on_blocks(graph: Graph, eqn: "JaxprEqn", args: Sequence[Value]) -> list[Value] | None:
     """The results of an equation in long arrays; None where it must be done entry by entry."""
     name, shapes = eqn.primitive.name, [_shape(variable) for variable in eqn.outvars]
     is_long = any(math.prod(shape) >= LEAST_BLOCK for shape in shapes)
@@ -178,7 +180,7 @@ def _gathered(graph: Graph, addresses: np.ndarray) -> Node:
     return View.at(inverse).of(graph, [_gathered(graph, used)])
 
 
-def _entrywise(eqn: JaxprEqn, rule: Rule, tensors: list[Tensor]) -> np.ndarray:
+def _entrywise(eqn: "JaxprEqn", rule: Rule, tensors: list[Tensor]) -> np.ndarray:
     graph, shape = tensors[0].graph, _shape(eqn.outvars[0])
     numbers = [tensor.numbers() for tensor in tensors]
     if all(x is not None for x in numbers) and any(np.ptp(x) for x in numbers if x is not None):
@@ -220,7 +222,7 @@ def _compacted(tensor: Tensor) -> Tensor:
     )
 
 
-def _folded(eqn: JaxprEqn, rule: Rule, tensors: list[Tensor]) -> np.ndarray:
+def _folded(eqn: "JaxprEqn", rule: Rule, tensors: list[Tensor]) -> np.ndarray:
     graph, dtype = tensors[0].graph, eqn.outvars[0].aval.dtype  # type: ignore[attr-defined]
     if max(tensor.size for tensor in tensors) <= _FEW_CONSTANTS:
         nodes = rule(graph, eqn, *(tensor.nodes() for tensor in tensors))
@@ -232,7 +234,7 @@ def _folded(eqn: JaxprEqn, rule: Rule, tensors: list[Tensor]) -> np.ndarray:
 
 def _by_jax(
     bind: Callable[..., Any],
-    eqn: JaxprEqn,
+    eqn: "JaxprEqn",
     operands: Sequence[Any],
     as_given: Sequence[int],
     **more: Any,
@@ -243,7 +245,7 @@ def _by_jax(
         return np.asarray(bind(*arrays, **eqn.params | more))
 
 
-def _by_index(eqn: JaxprEqn, tensors: list[Tensor]) -> np.ndarray | None:
+def _by_index(eqn: "JaxprEqn", tensors: list[Tensor]) -> np.ndarray | None:
     """With known indices, JAX itself can move the addresses. They are exact as floats."""
     moved = _BY_INDEX[eqn.primitive.name]
     operands = [x.addresses if i in moved else x.numbers() for i, x in enumerate(tensors)]
@@ -254,7 +256,7 @@ def _by_index(eqn: JaxprEqn, tensors: list[Tensor]) -> np.ndarray | None:
     return None if np.isnan(found).any() else found.astype(np.int64)
 
 
-def _scatter_add(eqn: JaxprEqn, base: Tensor, indices: Tensor, new: Tensor) -> np.ndarray | None:
+def _scatter_add(eqn: "JaxprEqn", base: Tensor, indices: Tensor, new: Tensor) -> np.ndarray | None:
     graph, places = base.graph, indices.numbers()
     if places is None:
         return None
@@ -266,7 +268,7 @@ def _scatter_add(eqn: JaxprEqn, base: Tensor, indices: Tensor, new: Tensor) -> n
     return _entrywise(eqn, lambda graph, eqn, a, b: a + b, operands)
 
 
-def _product(eqn: JaxprEqn, a: Tensor, b: Tensor) -> np.ndarray | None:
+def _product(eqn: "JaxprEqn", a: Tensor, b: Tensor) -> np.ndarray | None:
     if any(variable.aval.dtype != np.float64 for variable in eqn.invars):  # type: ignore[attr-defined]
         return None
     graph, operands, layouts, shapes = a.graph, [], [], []
@@ -289,7 +291,7 @@ def _product(eqn: JaxprEqn, a: Tensor, b: Tensor) -> np.ndarray | None:
     return _addresses(node, count * rows * columns).reshape(_shape(eqn.outvars[0]))
 
 
-def _reduction(eqn: JaxprEqn, tensor: Tensor) -> np.ndarray:
+def _reduction(eqn: "JaxprEqn", tensor: Tensor) -> np.ndarray:
     op, axes = REDUCTIONS[eqn.primitive.name.removeprefix("reduce_")][0], eqn.params["axes"]
     graph, shape = tensor.graph, _shape(eqn.outvars[0])
     rows = np.moveaxis(tensor.addresses, axes, range(len(shape), len(tensor.shape)))

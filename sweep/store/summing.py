@@ -86,8 +86,7 @@ def compiled() -> Summing | None:
     """A function that adds to the totals of the blocks. None where there is no machine code."""
     pointer, whole = ctypes.c_void_p, ctypes.c_int64
     try:
-        code = machine.compiled(_TEXT, machine.host())[1]
-        kernel = machine.Code(code, pointer, whole, whole, whole, whole, pointer)
+        kernel = machine.Code(machine.compiled(_TEXT), pointer, whole, whole, whole, whole, pointer)
     except machine.NoMachineCode:
         return None
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from sweep.arrays import Rows, Shared
-from sweep.compiler import Graph, Unsupported, flatten, nodes_of, order
+from sweep.compiler import Graph, Unsupported, background, flatten, nodes_of, order
 from sweep.compiler.kernels import Kernel, map_kernel, workspace
 from sweep.compiler.machine import NoMachineCode
 from sweep.compiler.stored import stored
@@ -39,7 +39,8 @@ class SimdBackend:
         """Keep on disk the kernels asked for inside. `key` must decide them and their order."""
         self._keys = ((*key, i) for i in itertools.count())
         try:
-            yield
+            with background.compiling():
+                yield
         finally:
             self._keys = itertools.repeat(None)
 

@@ -50,8 +50,7 @@ class _Frame(NamedTuple):
     flags: int
 
     @classmethod
-    def of(cls, p: Program) -> "_Frame":
-        begin = p.begin_kernel()
+    def of(cls, p: Program, begin: Kernel) -> "_Frame":
         next_segment = p.next_segment_kernel() if p.system.is_segmented else None
         finish, values, flags = p.finish_kernel()
         nodes = {name: getattr(p, name) for name in ("t", "h", "status", "steps", "stiffness")}
@@ -135,7 +134,9 @@ class SegmentedSolve(_Driver):
     """A program's kernels, with the `first` loop that takes its runs through a segment."""
 
     def __init__(self, program: Program, first: LaneLoop) -> None:
-        super().__init__(program.system, _Frame.of(program), _Steps.of(first))
+        super().__init__(
+            program.system, _Frame.of(program, program.begin_kernel()), _Steps.of(first)
+        )
 
 
 class CompiledSolve(_Driver):
@@ -171,12 +172,14 @@ class CompiledSolve(_Driver):
     def _built(self) -> tuple[Program, _FirstLoop, _Steps, _Frame]:
         """Always in one go, so that a later loop finds the same graph whatever was on disk."""
         p, method, role = Program(self._system, *self._sizes), self._asked, Role.ALL
+        # LLVM starts up on this one, while the step is being traced.
+        begin = p.begin_kernel()
         if method == "auto":
             method = "taylor" if self._may_use_taylor and _suits_taylor(p) else "tsit5"
             is_tiny = sum(map(work, order(p.rates(p.t, p.y)))) < _TINY
             role = Role.SHORT if is_tiny else Role.NONSTIFF
         first = _Steps.of(StepLoop(p, METHODS[method], role))
-        return p, _FirstLoop(method, role.name), first, _Frame.of(p)
+        return p, _FirstLoop(method, role.name), first, _Frame.of(p, begin)
 
     def _to_segment_end(self, table: "_Table") -> None:
         table.advance(self.first)

@@ -1,0 +1,42 @@
+"""LLVM on a thread of its own, so that one kernel compiles while the next is traced."""
+
+import contextlib
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+T = TypeVar("T")
+# Each of the many calls into LLVM waits this long for the interpreter lock, and not for 5 ms.
+_SWITCH_SECONDS = 2e-4
+_local = threading.local()
+
+
+def soon(work: Callable[[], T]) -> Future[T]:
+    """Do `work` now, or queue it if this thread is within `compiling`."""
+    if pool := getattr(_local, "pool", None):
+        _local.queued.append(future := pool.submit(work))
+    else:
+        future = Future()
+        future.set_result(work())
+    return future
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """At its end, all the work that was queued inside is done, or its first error is raised."""
+    if getattr(_local, "pool", None):
+        yield
+        return
+    _local.pool, _local.queued = ThreadPoolExecutor(1, "sweep-llvm"), []
+    usual = sys.getswitchinterval()
+    sys.setswitchinterval(min(usual, _SWITCH_SECONDS))
+    try:
+        yield
+        for future in _local.queued:
+            future.result()
+    finally:
+        sys.setswitchinterval(usual)
+        _local.pool.shutdown(wait=False, cancel_futures=True)
+        _local.pool = _local.queued = None
