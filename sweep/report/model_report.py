@@ -36,6 +36,8 @@ from sweep.studies.sweep.compute import prepare, simulate
 from sweep.waiting import stage
 
 _POINTS, _MAP_SIDE, _WIDEST_JACOBIAN = 401, 120, 6
+# These are written first, so that their figures are rendered while the rest is derived.
+_FIRST = ("Elasticities", "Map of R0", "Trajectories")
 
 
 def model_report(
@@ -50,8 +52,8 @@ def model_report(
 
     A `renderer` gets each figure as soon as its section is written.
     """
-    author, sections = _Author(model, words, time, by), []
-    for title, write in {
+    author = _Author(model, words, time, by)
+    writers = {
         "Flow diagram": author.flow_diagram,
         "Equations": author.equations,
         "States and parameters": author.values,
@@ -64,16 +66,17 @@ def model_report(
         "Elasticities": author.elasticities,
         "Bifurcation diagram": author.bifurcation,
         "Map of R0": author.r0_map,
-    }.items():
-        sections.append(section := Section(title))
-        with stage(title), attempt(section), style.settings():
-            write(section)
+    }
+    sections = {title: Section(title) for title in writers}
+    for title in dict.fromkeys([*_FIRST, *writers]):
+        with stage(title), attempt(sections[title]), style.settings():
+            writers[title](sections[title])
         if renderer:
-            renderer.begin(section.figures)
+            renderer.begin(sections[title].figures)
     opening = [Text(text) for text in (model.description, model.citation) if text]
     if preset := author.flat.record().get("preset"):
         opening.append(Text(f'The values start from the preset "{preset}".'))
-    return Document(f"Analysis of {model.name}", opening, sections)
+    return Document(f"Analysis of {model.name}", opening, list(sections.values()))
 
 
 class _Author:
