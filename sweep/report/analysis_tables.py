@@ -133,6 +133,8 @@ def checks(analysis: "Analysis") -> list[str]:
     totals = [f"{total} is conserved, at {x:.10g}." for total, x in analysis.conserved.items()]
     sound = not any("can become negative" in warning for warning in analysis.warnings)
     passed = ["No flow was found that drives a state negative."] if sound else []
+    if {found.stability for found in analysis.equilibria} == {"unstable"}:
+        passed.append("No stable equilibrium was found, so runs may cycle or grow without bound.")
     return (totals or ["No weighted sum of the states is conserved."]) + passed + analysis.warnings
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 
 from sweep.analysis.equilibria.analyser import Analyser, Analysis
 from sweep.analysis.r0.critical import critical as critical_value
-from sweep.analysis.r0.extinction import BranchingProcess, check_counts
+from sweep.analysis.r0.extinction import NAME, BranchingProcess, check_counts
 from sweep.analysis.theory.theory import Theory
 from sweep.design import grid
 from sweep.engines.options import Solver
@@ -250,7 +250,8 @@ class _Author:
             check_counts(Inputs(self.flat))
             chance = BranchingProcess(self.study.threshold).at(self.span[0])
         except SweepError as reason:
-            return Text(f"The chance of early extinction is not given. {reason}")
+            cause = str(reason).replace(NAME, "It")
+            return Text(f"The chance of early extinction is not given. {cause}")
         return Text(
             "The chance of early extinction, from those infected at the start, is ",
             chance,

@@ -4,6 +4,8 @@ import io
 import numpy as np
 import pytest
 
+import sweep
+from sweep.report import analysis_tables
 from sweep.report.names import Symbol
 from sweep.report.tables import ReportTable
 
@@ -60,3 +62,15 @@ def test_cells(value, latex, html):
 )
 def test_only_letters_become_mathematics(name, tex):
     assert Symbol(name).tex() == tex
+
+
+@pytest.mark.filterwarnings("ignore:R0 needs")
+def test_a_model_with_no_stable_equilibrium_says_that_runs_may_cycle():
+    def brusselator(t, y, p):
+        return {"u": 1 - (p.b + 1) * y.u + y.u**2 * y.v, "v": p.b * y.u - y.u**2 * y.v}
+
+    # Its one equilibrium loses stability at b = 2.
+    model = sweep.Model(brusselator, initial={"u": 1, "v": 1}, parameters={"b": 1.5}, time=10)
+    for b, cycles in (1.5, False), (2.5, True):
+        sentences = analysis_tables.checks(sweep.analyze(model.with_values({"b": b})))
+        assert any("may cycle" in sentence for sentence in sentences) == cycles

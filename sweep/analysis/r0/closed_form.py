@@ -159,11 +159,14 @@ def _characteristic(block: Matrix) -> dict[int, Expr]:
 
     It stops at the first that shows the polynomial to be more than a quadratic in a power.
     """
+    # As fractions, decimals cancel. The digits beyond these come from rounding their products.
+    trace, decimals = block.trace(), block.atoms(sympy.Float)
+    block = block.xreplace({x: sympy.Rational(f"{float(x):.14g}") for x in decimals})
     coefficients, power = {}, block
     for k in range(1, block.rows + 1):
         coefficient = sympy.expand(-power.trace() / k)
         if not _is_zero(coefficient):
-            coefficients[k] = -power.trace() if k == 1 else coefficient
+            coefficients[k] = -trace if k == 1 else coefficient
         if k == block.rows or max(coefficients, default=0) > 2 * math.gcd(*coefficients):
             break
         power = (block * (power + coefficient * sympy.eye(block.rows))).expand()

@@ -167,7 +167,7 @@ class _Latex(LatexPrinter):
         return _gains_first(expr)
 
     def _print_Float(self, expr: sympy.Expr) -> str:
-        return super()._print_Float(sympy.Float(float(expr), 15))
+        return super()._print_Float(sympy.Float(float(expr), 15)).removesuffix(".0")
 
     def _print_Symbol(self, expr: sympy.Expr, style: str = "plain") -> str:
         # SymPy's own rules would read the end of `term` or `Ihat` as a font or an accent.

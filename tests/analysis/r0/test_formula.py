@@ -116,6 +116,26 @@ def test_a_state_with_no_formula_stays_a_symbol(build):
     assert np.exp(-free) == pytest.approx(np.sin(free / 9), rel=1e-12)
 
 
+def test_decimals_cancel_in_a_matrix_of_rank_one():
+    shares = {"A": 0.3, "B": 0.7, "C": 1.1}
+
+    def equations(t, y, p):
+        force = p.beta * (0.6 * y.A + y.B + y.C) / 2
+        return {x: share * force - p.gamma * y[x] for x, share in shares.items()}
+
+    model = sweep.Model(
+        equations,
+        initial=dict.fromkeys(shares, 1),
+        parameters={"beta": 2, "gamma": 1},
+        infected=list(shares),
+        new_infections=lambda t, y, p: {
+            x: f + p.gamma * y[x] for x, f in equations(t, y, p).items()
+        },
+    )
+    assert_same(derived(model).r0, "(0.6*0.3 + 0.7 + 1.1)/2*beta/gamma", model)
+    assert formula.latex(sympy.Float(5) * sympy.Symbol("a")) == "5 a"
+
+
 def test_no_closed_form_is_said_so():
     threshold = ReproductionNumber(Flat(seasonal_seir(3)))
     found = formula.formulas(threshold)
