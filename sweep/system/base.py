@@ -19,6 +19,8 @@ START, STOP, DONE = range(3)
 CROSSED = 3
 # Within the tolerance, no step bends more often than a quartic does, whatever its degree.
 _MOST_LOOKS = 4
+# With more states that may dip below 0, a search for the lowest point of each is too slow to trace.
+_MOST_VERTICES = 8
 
 
 class Watch(NamedTuple):
@@ -33,12 +35,31 @@ class Watch(NamedTuple):
 
     def after_step(self, lowest: Array, path: Curve, looks: int, end: State) -> jax.Array:
         """The `lowest` after a step to `end`, and so many `looks` at its dense output `path`."""
-        values = end[self.positions]
-        # The start is looked at too, since an event may have moved it.
-        for x in np.arange(looks) / looks if self.closely.any() else ():
-            inner = path(jnp.asarray(x, values.dtype))[self.positions]
-            values = jnp.where(self.closely & (inner < values), inner, values)
+        values = jnp.asarray(end)[self.positions]
+        if self.closely.any():
+            # The start is looked at too, since an event may have moved it.
+            places = np.arange(looks) / looks
+            seen = [path(jnp.asarray(x, values.dtype))[self.positions] for x in places]
+            if looks > 1:
+                seen.append(self._at_vertices(path, jnp.stack([*seen, values])))
+            for inner in seen:
+                values = jnp.where(self.closely & (inner < values), inner, values)
         return jax.lax.stop_gradient(jnp.where(values < lowest, values, lowest))
+
+    def _at_vertices(self, path: Curve, even: jax.Array) -> jax.Array:
+        """Each state at the vertex of a parabola through the lowest of its `even` samples."""
+        if np.count_nonzero(self.closely) > _MOST_VERTICES:
+            return even[0]
+        least, place = even[1], jnp.zeros_like(even[1])
+        for i in range(1, len(even) - 1):
+            bend = even[i - 1] - 2 * even[i] + even[i + 1]
+            vertex = i + (even[i - 1] - even[i + 1]) / (2 * bend)
+            is_lower = (even[i] <= least) & (bend > 0)
+            least, place = jnp.minimum(least, even[i]), jnp.where(is_lower, vertex, place)
+        places = jnp.clip(place / (len(even) - 1), 0.0, 1.0)
+        for i in np.flatnonzero(self.closely):
+            least = least.at[i].set(path(places[i])[self.positions[i]])
+        return least
 
     def verdict(self, lowest: Array, y: State, first: State, tolerances: Array) -> jax.Array:
         """The `flags` of a run from `first` to `y`."""

@@ -48,6 +48,7 @@ class Compartments:
         may_dip: it may go below 0 and come back within one step: an event sets it, or it overdraws
             and also gains when it is empty, at a balance that changes as the run goes on.
         is_signed: it overdraws and is no compartment, so either sign is normal for it.
+        keeps_sign: it is a factor of every term of its rate, so it never reaches 0.
         gains: whether it has a gain that grows with each state (a column). It is filled in only
             for a model that names no infected states.
         names: of the states, single or arrays, that hold a compartment.
@@ -61,7 +62,8 @@ class Compartments:
         size, self._states = flat.y0.size, flat.states
         self.is_compartment = np.isin(range(size), flat.infected)
         self.may_overdraw, self.overdraws = np.ones(size, bool), np.zeros(size, bool)
-        self.may_dip, self.gains = np.zeros(size, bool), np.zeros((size, size), bool)
+        self.may_dip, self.keeps_sign = np.zeros(size, bool), np.zeros(size, bool)
+        self.gains = np.zeros((size, size), bool)
         try:
             self._read(ModelGraph.of(flat).outline(), not len(flat.infected))
         except Unsupported:
@@ -83,9 +85,12 @@ class Compartments:
         alike: dict[frozenset, tuple[set[int], set[int]]] = defaultdict(lambda: (set(), set()))
         for i, (state, rate) in enumerate(zip(nodes.y, rates, strict=True)):
             unlimited = [term for term in rate if state not in term.factors]
+            self.keeps_sign[i] = not unlimited
             self.may_overdraw[i] = any(term.sign < 0 or term.doubtful for term in unlimited)
             self.overdraws[i] = any(term.sign < 0 and not term.doubtful for term in unlimited)
-            if self.overdraws[i] and any(term.sign > 0 or term.doubtful for term in unlimited):
+            is_drained = any(term.sign < 0 and not term.factors & moving for term in unlimited)
+            is_refilled = any(term.sign > 0 or term.doubtful for term in unlimited)
+            if (self.overdraws[i] or is_drained) and is_refilled:
                 self.may_dip[i] = any((x.factors | x.divisors) & changing for x in unlimited)
             for term in rate:
                 exact[term.factors, term.divisors][term.sign < 0].add(i)

@@ -28,10 +28,11 @@ def can_return(flat: Flat) -> np.ndarray:
 
 
 def _self_promoting(signs: Compartments) -> np.ndarray:
-    """The states on a cycle of gains, unless it is fed by one that may well have either sign."""
+    """The states on a cycle of gains, but for those that may well pass through 0."""
     reach = reachable(signs.gains)
     on_a_cycle = (signs.gains & reach.T).any(axis=1)
-    return np.flatnonzero(on_a_cycle & (signs.is_compartment | ~reach[:, signs.is_signed].any(1)))
+    is_unsigned = signs.is_compartment | signs.keeps_sign | ~reach[:, signs.is_signed].any(axis=1)
+    return np.flatnonzero(on_a_cycle & is_unsigned)
 
 
 def _can_return(graph: ModelGraph, positions: np.ndarray) -> np.ndarray:

@@ -43,15 +43,26 @@ def test_a_dip_within_a_step_an_event_and_a_negative_rate_are_seen():
             sweep.simulate(faulty)
 
 
-def test_a_brief_dip_counts_and_a_near_miss_does_not():
-    # a = a(0) - 10 t + t^2 / 2 is lowest at t = 10, and from 48 it is below 0 for four days.
+@pytest.mark.parametrize("engine", ["simd", "diffrax"])
+def test_a_brief_dip_counts_and_a_near_miss_does_not(engine):
+    # a = a(0) - 10 t + t^2 / 2 is lowest at t = 10, where it is a(0) - 50.
     def run(start):
         dip = model(lambda t, y, p: {"a": t - 10, "b": 10 - t}, {"a": start, "b": 1000}, time=30)
-        return sweep.simulate(dip)
+        return sweep.simulate(dip, engine=engine)
 
-    assert "negative_states" not in run(50.5).attrs
+    assert "negative_states" not in run(50.01).attrs
     with pytest.warns(sweep.SweepWarning, match="compartment a went negative"):
-        run(48)
+        run(49.99)
+
+
+def test_a_dip_under_an_outflow_that_wanes():
+    def equations(t, y, p):
+        doses = 300 * (1 - t / 10)
+        return {"S": 100 - doses, "V": doses}
+
+    # S = S(0) - 200 t + 15 t^2 is lowest at t = 20/3, where it is S(0) - 2000/3.
+    with pytest.warns(sweep.SweepWarning, match="compartment S went negative"):
+        sweep.simulate(model(equations, {"S": 666.5, "V": 0}, time=10))
 
 
 def test_what_is_no_compartment_or_starts_negative_is_let_be():
@@ -117,3 +128,15 @@ def test_only_states_that_promote_their_own_growth_are_followed_into_troughs():
 
     assert can_return(Flat(model(seir, dict.fromkeys("SEIR", 1)))).tolist() == [1, 2]
     assert can_return(Flat(lorenz())).tolist() == []
+
+
+def test_parasites_return_from_a_trough_though_their_hosts_may_be_overdrawn():
+    def macroparasites(t, y, p):
+        births = 11 * y.P * y.H / (60 + y.H)
+        return {"H": 0.75 * y.H - 6.05e-4 * y.P, "P": births - 2.0503 * y.P - 6e-4 * y.P**2 / y.H}
+
+    found = run(
+        model(macroparasites, {"H": 50, "P": 5000}, time=1000), None, "final(H)", rtol=1e-10
+    )
+    # SciPy, in the logarithms. P sinks to 5e-69 on the way.
+    assert found.final_H.item() == pytest.approx(131.02, rel=1e-3)
