@@ -112,7 +112,7 @@ def _add_polynomial(
     if found.jacobian.rows <= _WIDEST_MATRIX and not found.entries:
         section.add(Text("There the Jacobian is"))
         _add_matrix(section, model, "J", shown(found.jacobian), f"{titles[0]}-jacobian-formula")
-    z, letter = model.unused("z", "x", "s"), model.unused("a", "b", "e")
+    z, letter = model.unused("z", "x", "s"), model.unused("e", "q", "r")
     names = (Symbol(f"{letter}_{i}") for i in itertools.count(1))
     factors, meanings, conditions = Counter[Expr](), dict[Symbol, Expr](), list[Expr]()
     for coefficients in found.factors:

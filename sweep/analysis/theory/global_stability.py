@@ -91,7 +91,8 @@ def _require_well_posed(signs: Signs, groups: Sequence[Population]) -> None:
     if not all(map(signs.nonnegative, boundary_rates(model).values())):
         raise SweepError("The states are not proved to stay non-negative.")
     if any(group.bound is None for group in groups):
-        raise SweepError("The solutions are not proved to be bounded.")
+        scope = " for all parameters in their ranges" * signs.general
+        raise SweepError(f"The solutions are not proved to be bounded{scope}.")
     closed = [sympy.Add(*group.states) for group in groups if group.is_conserved]
     for divisor in set().union(*(_divisors(signs, rate) for rate in model.rates.values())):
         members = [x for x in model.states if divisor.has(x)]

@@ -70,18 +70,25 @@ def populations(signs: Signs) -> list[Population]:
         found += done
         bounds |= {state: x.bound for x in done for state in x.states if x.bound is not None}
     for population in found:
-        _check(model, population, found)
+        _check(signs, population, found)
     return found
 
 
 def _groups(model: SymbolicModel) -> list[list[Symbol]]:
-    """Two states are in one population if a term leaves the one and enters the other."""
-    ends = defaultdict(list)
+    """Two states are in one population if a term leaves the one and enters the other.
+
+    The entries of a matrix of transfers, as for ageing, count as one term, with their own signs.
+    """
+    ends: dict[object, list[tuple[int, bool]]] = defaultdict(list)
     for i, rate in enumerate(model.rates.values()):
         for term in sympy.Add.make_args(expanded(rate)):
             coefficient, product = term.as_coeff_Mul()
             if product.has(*model.states):
                 ends[product].append((i, coefficient > 0))
+            factor, state = term.as_independent(*model.states, as_Add=False)
+            if state in model.states and (size := number(factor, model.values)):
+                for entry in (str(x) for x in factor.free_symbols if "," in str(x)):
+                    ends[state, entry.partition("[")[0]].append((i, size > 0))
     linked = np.eye(len(model.states), dtype=bool)
     for sharing in ends.values():
         for i, gains in sharing:
@@ -163,13 +170,16 @@ def _linear_bound(signs: Signs, population: Population, bounds: dict) -> tuple[E
     return sympy.factor_terms(inflow), loss
 
 
-def _check(model: SymbolicModel, population: Population, found: list[Population]) -> None:
+def _check(signs: Signs, population: Population, found: list[Population]) -> None:
+    model = signs.model
     rows = model.positions(population.states)
     for point, numbers in model.samples():
         rates = numbers(model.nodes.rates[rows])
         check([population.rate], point, rates.sum(), size := np.abs(rates).sum())
         if population.bound is None:
             continue
+        if not signs.general:
+            point = point | model.values
         inside = point | {
             state: x.bound.xreplace(point) / len(x.states) / 2
             for x in found

@@ -18,7 +18,7 @@ from sweep.control.controls import Controls
 from sweep.control.goals import read_constraints, read_goal
 from sweep.errors import SweepError
 from sweep.formats import load
-from sweep.model import Flat
+from sweep.model import Flat, Model
 
 
 def formula(text):
@@ -55,6 +55,22 @@ def test_the_region_and_the_equilibria_of_diarrhoea(diarrhoea):
     found = theory.endemic(theory.endemic_kinds(analysis)[0], analysis).states
     assert same(found[formula("S")], "(mu + gamma)/beta")
     assert same(found[formula("I")], "mu*(R0 - 1)/beta")
+
+
+def test_ages_that_a_matrix_links_are_one_population():
+    def equations(t, y, p):
+        infection = 0.002 * y.S * y.I.sum()
+        return {
+            "S": p.B - infection - p.mu * y.S + p.A @ y.S,
+            "I": infection - (0.3 + p.mu) * y.I + p.A @ y.I,
+        }
+
+    values = {"B": [10, 0], "mu": [0.02, 0.05], "A": [[-0.1, 0], [0.1, 0]]}
+    start = {"S": [80, 400], "I": [1, 0]}
+    model = Model(equations, initial=start, parameters=values, infected=["I"], time=1)
+    theory = Theory(Analyser(Flat(model), None))
+    (population,) = theory.populations(general=False)
+    assert float(population.bound.xreplace(theory.model().values)) == pytest.approx(10 / 0.02)
 
 
 def test_the_factors_of_the_characteristic_polynomial(diarrhoea):
