@@ -4,6 +4,7 @@ import contextlib
 import difflib
 import inspect
 import os
+import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -15,6 +16,16 @@ class SweepError(ValueError):
 
 class SweepWarning(UserWarning):
     """Something that the user should know about a result, such as failed runs."""
+
+
+class Unreadable(SweepError):
+    """A file that the system will not let this process read. Nothing says that it is damaged."""
+
+    @classmethod
+    def at(cls, place: object) -> "Unreadable":
+        held = "Close it in any program that has it open, or check its permissions."
+        cure = held if sys.platform == "win32" else "Check its permissions."
+        return cls(f"{place} cannot be read: Permission denied. {cure}")
 
 
 def warn(message: str) -> None:

@@ -8,7 +8,7 @@ import stat
 from pathlib import Path
 from typing import Any
 
-from sweep.errors import SweepError, located, suggest, warn
+from sweep.errors import SweepError, Unreadable, located, suggest, warn
 from sweep.expression import Initial, Name, check, evaluate, parse, walk
 from sweep.files.lenient_toml import parse_toml
 
@@ -36,6 +36,8 @@ def read_bytes(path: str | os.PathLike[str], limit: int = MAX_TEXT) -> bytes:
         near = suggest(path.name, (other.name for other in path.parent.glob("*")))
         cure = near if near.endswith("?") else "Check the path."
         raise SweepError(f"{path} does not exist. {cure}") from None
+    except PermissionError:
+        raise Unreadable.at(path) from None
     except OSError as error:
         raise SweepError(f"{path} cannot be read: {error.strerror}.") from None
     if large or len(data) > limit:

@@ -172,7 +172,8 @@ def _into_file(
             job.tally = Tally.total(earlier.variables["status"].blocks())
             if earlier.attrs["complete"]:
                 negative.NegativeStates(files, resume=True).discard()
-                display.note(f"{files.given} is finished already. --force computes it again.")
+                again = "Only its renaming was left." if force else "--force computes it again."
+                display.note(f"{files.given} is finished already. {again}")
                 return earlier
             done = earlier.attrs["runs_done"]
             display.note(f"Resuming {files.given}: {done:,} of {size:,} runs are done.")

@@ -151,9 +151,10 @@ def check_replaceable(path: Path, shown: Path) -> None:
     if sys.platform == "win32" and path.exists() and not os.access(path, os.W_OK):
         raise SweepError(f"{shown} is read-only. Allow writing to it, or choose another name.")
     if not _comes_free(path):
+        how = " (in Python, with result.close())" * (path.suffix.lower() in (".h5", ".partial"))
         raise SweepError(
             f"{shown} is open in this or another program, and Windows cannot replace an open "
-            "file. Close it (in Python, with result.close()), or choose another name."
+            f"file. Close it{how}, or choose another name."
         )
 
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from sweep._version import __version__
-from sweep.errors import SweepError
+from sweep.errors import SweepError, Unreadable
 from sweep.store.files import Files
 from sweep.store.reader import read_file
 from sweep.store.result import FORMAT, FORMAT_VERSION, Result
@@ -84,6 +84,8 @@ def existing(path: Path, files: Files) -> Result:
     """The result that is in the way of a new one."""
     try:
         return read_file(path, files.given if path == files.finished else path)
+    except Unreadable:
+        raise
     except SweepError as error:
         raise SweepError(f"{str(error).partition('. ')[0]}. {REPLACE}") from None
 

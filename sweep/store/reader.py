@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sweep.errors import SweepError, suggest, warn
+from sweep.errors import SweepError, Unreadable, suggest, warn
 from sweep.status import Status
 from sweep.store.damage import CURE, ChecksumCheck, in_description, refuse
 from sweep.store.files import PARTIAL, Files
@@ -246,11 +246,7 @@ def _plain(value: Any) -> Any:
 def _check_signature(path: Path, shown: Path) -> None:
     if not path.exists():
         others = [other.name for other in path.parent.glob("*.h5")]
-        hint = (
-            suggest(path.name, sorted(others))
-            if others
-            else "ChecksumCheck the name and the folder."
-        )
+        hint = suggest(path.name, sorted(others)) if others else "Check the name and the folder."
         raise SweepError(f"{shown} does not exist. {hint}")
     if path.is_file():
         with open(path, "rb") as file:
@@ -278,6 +274,6 @@ def _explained(shown: Path) -> Iterator[None]:
     except SweepError:
         raise
     except PermissionError:
-        raise SweepError(f"{shown} cannot be read. ChecksumCheck its permissions.") from None
+        raise Unreadable.at(shown) from None
     except (OSError, RuntimeError, LookupError, ValueError, TypeError, AttributeError) as error:
         raise SweepError(f"{shown} is damaged or cut short. {CURE} ({error})") from error

@@ -19,7 +19,8 @@ def fault_in(name: str) -> str | None:
     """Why Windows cannot give a file or a folder this name, if it cannot."""
     # A colon is the worst: it would write to a hidden stream of another file.
     if letter := _FORBIDDEN.search(name):
-        return f"Windows allows no {letter[0]!r} in a name"
+        cause = ", and takes a closing quote after \\ for one" * (letter[0] == '"')
+        return f"Windows allows no {letter[0]!r} in a name{cause}"
     return f'Windows keeps the name "{name}" for a device' if is_device(name) else None
 
 

@@ -13,7 +13,7 @@ import xarray as xr
 import sweep
 from sweep import SweepError
 from sweep.runner import carry_out, execute
-from sweep.store import atomic, read, save
+from sweep.store import atomic, read, reader, save
 from tests.runner.toys import Toy, square
 
 pytestmark = pytest.mark.windows
@@ -121,3 +121,17 @@ def test_a_name_that_windows_forbids_is_refused_at_once(name):
     with pytest.raises(SweepError, match="Windows .* Choose another name"):
         execute(task, square(40), path=name)
     assert not task.started and not os.listdir()
+
+
+def test_a_result_that_cannot_be_read_is_not_offered_for_replacing(monkeypatch):
+    with pytest.raises(SweepError, match=r"does not exist\. Check the name and the folder\.$"):
+        sweep.open_result("x.h5")
+    carry_out(Toy(), square(4), path="x.h5").close()
+
+    def refuse(path, shown):
+        raise PermissionError
+
+    monkeypatch.setattr(reader, "_check_signature", refuse)
+    cure = "Close it in any program" if WINDOWS else "Check its permissions"
+    with pytest.raises(SweepError, match=f"x.h5 cannot be read: Permission denied. {cure}"):
+        carry_out(Toy(), square(4), path="x.h5")
