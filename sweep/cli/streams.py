@@ -67,8 +67,18 @@ def prepare() -> None:
         sys.stderr = _prepared(sys.stderr, essential=False)  # a lost log must not end a long job
 
 
+def _is_console(stream: TextIO) -> bool:
+    # Windows calls any device a terminal, such as NUL or a printer, but only a console has a size.
+    if sys.platform == "win32" and stream.isatty():
+        try:
+            os.get_terminal_size(stream.fileno())
+        except (OSError, ValueError):
+            return False
+    return stream.isatty()
+
+
 def _prepared(stream: TextIO | None, essential: bool) -> TextIO:
-    if isinstance(stream, io.TextIOWrapper) and stream.isatty():
+    if isinstance(stream, io.TextIOWrapper) and _is_console(stream):
         stream.reconfigure(errors="backslashreplace")
         return stream
     raw = _Redirected(None if stream is None else stream.fileno(), essential)

@@ -86,6 +86,7 @@ def test_names_made_from_outputs_suit_every_system():
     assert len(os.listdir()) == len(names)
 
 
+@pytest.mark.windows
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
 @pytest.mark.parametrize("words", [["--help"], ["export", "out.h5"]])
 def test_a_full_standard_output(program, words):
