@@ -20,7 +20,7 @@ import sweep
 from benchmarks import records
 from sweep.bench import machine
 from sweep.runner import carry_out
-from sweep.task import Field
+from sweep.task import Choice, Field
 
 # Repeats matter only where a run is short enough for noise to decide it.
 REPEATED_UP_TO = 10**7
@@ -68,12 +68,13 @@ class Instant:
 
     varied, coords = ("beta", "gamma"), {}
     fields = dict.fromkeys("SITR", Field())
-    engine, device, chunk, threads, divisible = "none", "cpu", 16_384, 1, True
+    choice = Choice("none", "none")
+    device, chunk, threads, divisible = "cpu", 16_384, 1, True
 
     def describe(self) -> dict[str, Any]:
         return {}
 
-    def start(self, runs: int, engine: str | None = None) -> "Instant":
+    def start(self, runs: int, earlier: Choice | None = None) -> "Instant":
         return self
 
     def __call__(self, rows: np.ndarray, stop: Any) -> tuple[dict[str, np.ndarray], np.ndarray]:

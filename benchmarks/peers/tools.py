@@ -77,9 +77,10 @@ class Simd(Tool):
 
     @functools.cached_property
     def compiling(self) -> float:
-        """In a new process, since two workloads share a model."""
+        """The best of three new processes, since two workloads share a model."""
         options = {"engine": self.engine, "device": "cpu"}
-        return apart(self.workload, options, CHECKED_RUNS, 0)[0].compile_seconds
+        trials = (apart(self.workload, options, CHECKED_RUNS, 0)[0] for _ in range(3))
+        return min(trial.compile_seconds for trial in trials)
 
     def solver(self, rtol: float, **settings: Any) -> tuple[float, Solve]:
         return self.compiling, functools.partial(self.run, rtol=rtol, **settings)
