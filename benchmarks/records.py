@@ -4,6 +4,7 @@ import argparse
 import datetime
 import json
 import math
+import os
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -18,7 +19,11 @@ PEERS = ("heyoka", "libroadrunner", "casadi", "SALib", "python-copasi", "numba",
 
 
 def options(description: str | None) -> argparse.ArgumentParser:
-    """A parser with `--quick`, to which a benchmark may add its own arguments."""
+    """A parser with `--quick`, to which a benchmark may add its own arguments.
+
+    It also turns the cache off, so that no time of compiling depends on an earlier run.
+    """
+    os.environ["SWEEP_CACHE"] = ""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="a trial at a tiny size")
     return parser

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import os
 import subprocess
 import sys
 import tempfile
@@ -83,7 +82,6 @@ def first_answers(scale: float) -> list[dict[str, Any]]:
 
 def main() -> None:
     quick = records.options(__doc__).parse_args().quick
-    os.environ["SWEEP_CACHE"] = ""
     sizes, rows = [], []
     for count in (4,) if quick else GROUPS:
         build = functools.partial(seasonal_seir, count)
