@@ -57,7 +57,7 @@ class Watch(NamedTuple):
             is_lower = (even[i] <= least) & (bend > 0)
             least, place = jnp.minimum(least, even[i]), jnp.where(is_lower, vertex, place)
         places = jnp.clip(place / (len(even) - 1), 0.0, 1.0)
-        for i in np.flatnonzero(self.closely):
+        for i in np.flatnonzero(self.closely).tolist():
             least = least.at[i].set(path(places[i])[self.positions[i]])
         return least
 
