@@ -166,7 +166,7 @@ class CompiledSolve(_Driver):
         # The methods whose loops take in turn the runs that the loop before has handed on.
         self._heirs = [self.method] * (Role[role] is Role.SHORT)
         self._heirs += ["tsit5"] * (self.method == "taylor")
-        self._lock, self._may_be_stiff = threading.Lock(), True
+        self._lock, self._may_be_stiff = threading.RLock(), True
 
     @functools.cached_property
     def _built(self) -> tuple[Program, _FirstLoop, _Steps, _Frame]:
@@ -199,11 +199,12 @@ class CompiledSolve(_Driver):
 
     def _stiff(self) -> _Steps | None:
         """None if the stiff method is too large to compile."""
-        if self._may_be_stiff:
-            try:
-                return self._later("stiff", Role.STIFF)
-            except Unsupported:
-                self._may_be_stiff = False
+        with self._lock:
+            if self._may_be_stiff:
+                try:
+                    return self._later("stiff", Role.STIFF)
+                except Unsupported:
+                    self._may_be_stiff = False
         return None
 
     def _later(self, method: str, role: Role) -> _Steps:
