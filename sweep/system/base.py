@@ -40,7 +40,7 @@ class Watch(NamedTuple):
             # The start is looked at too, since an event may have moved it.
             places = np.arange(looks) / looks
             seen = [path(jnp.asarray(x, values.dtype))[self.positions] for x in places]
-            if looks > 1:
+            if looks > 1 and np.count_nonzero(self.closely) <= _MOST_VERTICES:
                 seen.append(self._at_vertices(path, jnp.stack([*seen, values])))
             for inner in seen:
                 values = jnp.where(self.closely & (inner < values), inner, values)
@@ -48,8 +48,6 @@ class Watch(NamedTuple):
 
     def _at_vertices(self, path: Curve, even: jax.Array) -> jax.Array:
         """Each state at the vertex of a parabola through the lowest of its `even` samples."""
-        if np.count_nonzero(self.closely) > _MOST_VERTICES:
-            return even[0]
         least, place = even[1], jnp.zeros_like(even[1])
         for i in range(1, len(even) - 1):
             bend = even[i - 1] - 2 * even[i] + even[i + 1]
