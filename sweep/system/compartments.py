@@ -16,7 +16,8 @@ from sweep.arrays import Array, State
 from sweep.compiler import Node, Unsupported, depends, downstream, order
 from sweep.model import Flat
 from sweep.system.base import Watch
-from sweep.system.graph import ModelGraph, ModelNodes
+from sweep.system.graph import ModelGraph
+from sweep.system.nodes import ModelNodes
 
 # A sum that would make a product longer than this stays whole, as one factor.
 _MOST_TERMS = 16

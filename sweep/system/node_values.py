@@ -13,7 +13,7 @@ from sweep.compiler import Graph, Node, jacobian, nodes_of, order
 from sweep.compiler.operations import FOLD
 from sweep.compiler.transforms import Nodes, refuse
 from sweep.lookup import Lookup
-from sweep.system.graph import ModelNodes
+from sweep.system.nodes import ModelNodes
 
 # Python's operators are ten times as quick on one number, but its division raises an error at 0.
 _ON_NUMBERS = FOLD | {"add": operator.add, "sub": operator.sub, "mul": operator.mul}

@@ -12,8 +12,8 @@ from dataclasses import dataclass, field
 from sweep.compiler import Node, order
 from sweep.model import Flat
 from sweep.system.flows import Flows
-from sweep.system.graph import ModelNodes
 from sweep.system.node_values import NodeValues
+from sweep.system.nodes import ModelNodes
 from sweep.system.terms import Factors, RateTerms, Term
 
 _ROUNDING = 1e-12

@@ -12,7 +12,8 @@ from sweep.compiler.transforms import Nodes
 from sweep.errors import warn
 from sweep.expression import Expr
 from sweep.model import Flat
-from sweep.system.graph import ModelGraph, ModelNodes, uses_time
+from sweep.system.graph import ModelGraph, uses_time
+from sweep.system.nodes import ModelNodes
 from sweep.system.powers import in_bases, powers_of_states, with_finite_slopes
 from sweep.system.pulses import centres
 from sweep.system.surfaces import Surfaces

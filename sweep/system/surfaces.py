@@ -22,7 +22,7 @@ from jax.lax import stop_gradient
 from sweep.arrays import Array, Scalar, State
 from sweep.compiler import Node, nodes_of, order, substitute, to_jax
 from sweep.numerics.elimination import inverse
-from sweep.system.graph import ModelNodes
+from sweep.system.nodes import ModelNodes
 from sweep.system.powers import in_bases, without_noise
 
 # A run slides along at most this many surfaces at once. Each costs an evaluation of the rates.

@@ -12,8 +12,8 @@ import numpy as np
 from sweep.compiler.graph import Node, integer_power, order
 from sweep.compiler.transforms import Nodes, downstream, substitute
 from sweep.model import Flat
-from sweep.system.graph import ModelNodes
 from sweep.system.node_values import NodeValues
+from sweep.system.nodes import ModelNodes
 
 T = TypeVar("T")
 # Nodes, each with its power.

@@ -21,7 +21,8 @@ from sweep.compiler import Node, Unsupported, depends, nodes_of, order, substitu
 from sweep.errors import SweepError
 from sweep.expression import Expr
 from sweep.model import Flat
-from sweep.system.graph import ModelGraph, ModelNodes
+from sweep.system.graph import ModelGraph
+from sweep.system.nodes import ModelNodes
 from sweep.system.switches import corners, of_time_alone
 
 # A change in a level, beside the sizes of what it compares, that counts as more than an error.

@@ -15,7 +15,8 @@ from sweep.compiler.transforms import gross
 from sweep.engines.base import Arguments, RowFunction
 from sweep.engines.choice import map_on_cpu
 from sweep.model import Flat
-from sweep.system.graph import ModelGraph, ModelNodes
+from sweep.system.graph import ModelGraph
+from sweep.system.nodes import ModelNodes
 from sweep.task import Stop
 
 # With more entries in the Jacobian, or operations in the rates, XLA's arrays compile sooner.

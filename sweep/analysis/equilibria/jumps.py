@@ -15,7 +15,8 @@ from sweep.arrays import Scalar
 from sweep.compiler import Node, Unsupported, downstream, nodes_of, order, to_jax
 from sweep.model import Flat
 from sweep.numerics.arithmetic import repeat
-from sweep.system.graph import ModelGraph, ModelNodes
+from sweep.system.graph import ModelGraph
+from sweep.system.nodes import ModelNodes
 from sweep.system.smoothness import JUMPS
 
 _JAX_JUMPS = re.compile(r"= (lt|le|gt|ge|floor|ceil|round|rem|sign|argmax|argmin)\b")

@@ -14,7 +14,7 @@ from sweep.compiler import Node, order
 from sweep.compiler.symbolic import to_sympy
 from sweep.compiler.transforms import Nodes
 from sweep.model import Flat, Layout
-from sweep.system.graph import ModelNodes
+from sweep.system.nodes import ModelNodes
 from sweep.system.terms import TypicalValues
 from sweep.typesetting import GREEK, command, is_state_like, parts
 
