@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from sweep import _jax_defaults
+from sweep import _jax_defaults, _stack
 from sweep import display as _display
 from sweep._version import __version__ as __version__
 
@@ -93,7 +93,7 @@ else:
     def __getattr__(name: str) -> object:
         if name not in _MODULES:
             raise AttributeError(f"module 'sweep' has no attribute {name!r}")
-        return getattr(importlib.import_module(_MODULES[name]), name)
+        return getattr(_stack.with_room(importlib.import_module, _MODULES[name]), name)
 
 
 def __dir__() -> list[str]:

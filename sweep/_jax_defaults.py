@@ -3,10 +3,11 @@
 A setting that the user has made is never changed.
 """
 
-import importlib.util
 import os
 import re
 import sys
+
+from sweep import _installed
 
 # Has XLA compile a whole loop as one kernel, which jax 0.12 does by itself.
 _FUSE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
@@ -46,10 +47,5 @@ def _has_started() -> bool:
 
 
 def _jaxlib_version() -> tuple[int, int]:
-    """Read from the name of the package's metadata: `importlib.metadata` is slow to import."""
-    spec = importlib.util.find_spec("jaxlib")
-    if spec and spec.origin:
-        for name in os.listdir(os.path.dirname(os.path.dirname(spec.origin))):
-            if match := re.fullmatch(r"jaxlib-(\d+)\.(\d+).*\.dist-info", name):
-                return int(match[1]), int(match[2])
-    return 0, 0
+    match = re.match(r"(\d+)\.(\d+)", _installed.version("jaxlib") or "")
+    return (int(match[1]), int(match[2])) if match else (0, 0)

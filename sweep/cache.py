@@ -15,9 +15,11 @@ import sys
 import threading
 import time
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 from typing import Any, Literal, TypeVar, get_args
+
+from sweep._version import __version__
 
 T = TypeVar("T")
 # The folders on disk: LLVM's machine code, which kernels a computation has, and XLA's machine code.
@@ -128,27 +130,33 @@ def _fields(value: object) -> list[object]:
 
 @functools.cache
 def _build() -> str | None:
-    """A hash of this package's source, and of the versions of what it traces with.
+    """A hash that stands for this package's source, and for the versions of what it traces with.
 
-    It is None if a file has changed under this process, which may then be running either text.
+    Like Python's own cache of bytecode, it knows a file by its size and times, since opening
+    hundreds of them is slow. It is None if one has changed under this process, which may then be
+    running either text.
     """
     import jax
     import numpy
 
-    digest = hashlib.sha256(f"{sys.version} {jax.__version__} {numpy.__version__}".encode())
-    sources = []
-    for place, folders, names in os.walk(_PACKAGE):
-        folders[:] = sorted(set(folders) - {"__pycache__"})
-        sources += [os.path.join(place, name) for name in sorted(names) if name.endswith(".py")]
     try:
-        for source in sources:
-            with open(source, "rb", buffering=0) as file:
-                digest.update(file.read() + b"\0")
-                if os.fstat(file.fileno()).st_mtime > _STARTED:
-                    return None
+        sources = sorted(_sources(str(_PACKAGE)))
     except OSError:
         return None
-    return digest.hexdigest() if sources else None
+    if not sources or max(modified for _, _, modified, _ in sources) > _STARTED * 1e9:
+        return None
+    text = json.dumps([__version__, sys.version, jax.__version__, numpy.__version__, sources])
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _sources(place: str) -> Iterator[tuple[str, int, int, int]]:
+    with os.scandir(place) as listing:
+        for entry in listing:
+            if entry.name.endswith(".py"):
+                stat = entry.stat()
+                yield entry.path, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns
+            elif entry.name != "__pycache__" and entry.is_dir():
+                yield from _sources(entry.path)
 
 
 def packed(value: Any) -> Any:

@@ -210,6 +210,7 @@ def test_another_version_has_other_keys(tmp_path, monkeypatch):
     source = tmp_path / "method.py"
     source.write_text("order = 4")
     keys = [key()]
+    time.sleep(0.05)  # files are dated by a coarse clock
     source.write_text("order = 5")
     keys.append(key())
     monkeypatch.setattr(jax, "__version__", "9")

@@ -2,13 +2,13 @@
 
 import contextlib
 import ctypes
-import importlib.metadata
 import platform
 import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from sweep import _installed
 from sweep._version import __version__
 from sweep.engines.options import Solver
 
@@ -22,11 +22,8 @@ def hardware() -> dict[str, Any]:
 
 def versions(more: Iterable[str] = ()) -> dict[str, str]:
     """Python's version, and those of the packages that are installed."""
-    found = {"python": platform.python_version(), "episweep": __version__}
-    for name in (*PACKAGES, *more):
-        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
-            found[name] = importlib.metadata.version(name)
-    return found
+    found = {name: number for name in (*PACKAGES, *more) if (number := _installed.version(name))}
+    return {"python": platform.python_version(), "episweep": __version__, **found}
 
 
 def peak_memory() -> int | None:

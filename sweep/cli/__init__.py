@@ -1,11 +1,8 @@
 """The `sweep` command. Its modules import only click at the top, so that `--help` is instant."""
 
-import atexit
-import gc
 import importlib
 import os
 import sys
-import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,8 +11,9 @@ from typing import Any
 import click
 
 from sweep import shell
+from sweep._stack import with_room
 from sweep._version import __version__
-from sweep.cli import streams
+from sweep.cli import collection, streams
 from sweep.cli.options import ARGUMENTS
 from sweep.errors import SweepError, SweepWarning, suggest
 from sweep.waiting import working
@@ -37,7 +35,6 @@ COMMANDS = {
     "verify": "verify",
 }
 INTERRUPTED = 130
-_OBJECTS_BETWEEN_COLLECTIONS, _SECONDS_WITHOUT_COLLECTION = 100_000, 8.0
 
 
 class Refusal(click.ClickException):
@@ -49,13 +46,13 @@ class Refusal(click.ClickException):
 class _Commands(click.Group):
     def __call__(self, *args: Any, **kwargs: Any) -> object:
         """Run as the program itself."""
-        _postpone_collection()
+        collection.postpone()
         streams.prepare()
         if sys.platform == "win32" and not args:
             # Click's own expansion would take a formula, such as S*I or I[0], for a file's name.
             kwargs.setdefault("args", shell.expanded(sys.argv[1:]))
         try:
-            return super().__call__(*args, **kwargs)
+            return with_room(super().__call__, *args, **kwargs)
         except SystemExit as exit:
             if exit.code == INTERRUPTED:
                 # The work is saved. Python would now wait for any thread that is still compiling.
@@ -91,20 +88,6 @@ class _Commands(click.Group):
         except KeyboardInterrupt:
             click.echo("Interrupted.", err=True)
             ctx.exit(INTERRUPTED)
-
-
-def _postpone_collection() -> None:
-    """Imports make many lasting objects, which the collector would go through again and again.
-
-    That is a tenth of a short command's time, so it waits for the command to prove long.
-    """
-    gc.set_threshold(0)
-    timer = threading.Timer(
-        _SECONDS_WITHOUT_COLLECTION, gc.set_threshold, [_OBJECTS_BETWEEN_COLLECTIONS]
-    )
-    timer.daemon = True
-    timer.start()
-    atexit.register(gc.freeze)
 
 
 @contextmanager

@@ -11,8 +11,8 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from sweep import cache
+from sweep._background import soon
 from sweep.compiler import machine, shapes
-from sweep.compiler.background import soon
 from sweep.compiler.blocks import View, work
 from sweep.compiler.graph import Node, order
 from sweep.compiler.llvm import Function
@@ -95,7 +95,8 @@ class Kernel:
         e.f.do("ret void")
         self._arena = e.memory.lay_out()
         self._constants = np.frombuffer(bytes(e.memory.constants), np.int64)
-        self.text = machine.IN_ORDER * in_order + e.f.module(_PARAMETERS)
+        head = machine.IN_ORDER * in_order + machine.NO_BLOCKS * (not e.buffers)
+        self.text = head + e.f.module(_PARAMETERS)
         self.operations = sum(map(_operations, nodes))
         # At worst, every value is spilled to a place of its own.
         self._stack = len(e.f.lines) * e.width * 8

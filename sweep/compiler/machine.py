@@ -27,8 +27,11 @@ _JITLINK = sys.platform != "win32"
 # The stack that a kernel can count on: a thread has 2 MB in all on Windows, and 8 MB elsewhere.
 _SAFE_STACK = 2**20 if sys.platform == "win32" else 2**22
 _STACK_SIZE, _OPTIONS = threading.Lock(), threading.Lock()
-# A first line for the text of a kernel whose instructions are to stay in their order.
-IN_ORDER = "; in order\n"
+# Lines for the head of a kernel's text: its instructions are to stay in their order; it has no
+# loops over blocks, without which strength reduction takes a fifth of the time and gains nothing.
+IN_ORDER, NO_BLOCKS = "; in order\n", "; no blocks\n"
+# For each, LLVM's switch and its usual position. LLVM has them only for the whole process.
+_SWITCHES = {IN_ORDER: ("enable-misched", True), NO_BLOCKS: ("disable-lsr", False)}
 
 
 class NoMachineCode(Unsupported):
@@ -71,6 +74,7 @@ def host() -> Target:
         return Target(llvm.get_host_cpu_name(), features.flatten(), width)
 
 
+@functools.cache
 def target_machine(target: Target, triple: str | None = None) -> "TargetMachine":
     reloc, model = ("pic", "small") if _JITLINK else ("default", "jitdefault")
     with _llvm() as llvm:
@@ -90,15 +94,12 @@ def object_code(text: str, machine: "TargetMachine") -> bytes:
         passes.add_aggressive_dce_pass()
         builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options())
         passes.run(module, builder)
-        with _OPTIONS:
-            if not text.startswith(IN_ORDER):
-                return machine.emit_object(module)
-            # LLVM has this switch only for the whole process.
-            llvm.set_option("sweep", "--enable-misched=false")
-            try:
-                return machine.emit_object(module)
-            finally:
-                llvm.set_option("sweep", "--enable-misched=true")
+        with _OPTIONS, contextlib.ExitStack() as afterwards:
+            for line, (name, usual) in _SWITCHES.items():
+                if line in text:
+                    llvm.set_option("sweep", f"--{name}={not usual:d}")
+                    afterwards.callback(llvm.set_option, "sweep", f"--{name}={usual:d}")
+            return machine.emit_object(module)
 
 
 @functools.cache

@@ -74,9 +74,7 @@ def prepare(plan: Compilable, runs: int, earlier: Choice | None = None) -> Evalu
     engine, is_float64 = earlier.engine if earlier else solver.engine, solver.precision == "float64"
     if not is_float64 and solver.rtol < _FLOAT32_TOLERANCE:
         warn(f"float32 cannot reach rtol = {solver.rtol:g}. Use {_FLOAT32_TOLERANCE:g} or float64.")
-    on_cpu = (
-        engine == "simd" or solver.device == "cpu" or devices.choose(solver)[0].platform == "cpu"
-    )
+    on_cpu = engine == "simd" or devices.is_cpu(solver)
     if engine != "diffrax" and on_cpu and is_float64:
         try:
             taylor = not earlier or earlier.first_method == "taylor"

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from types import ModuleType
 
 import jax.numpy as jnp
-import jax.scipy.special
+from jax import lax
 
 from sweep.arrays import Scalar
 
@@ -71,5 +71,5 @@ OPERATORS: dict[str, Operation] = {
     # Imported mathematics needs these; a typed formula has no word for them.
     **_all_named("sinh cosh arcsin arccos arctan arcsinh arccosh arctanh"),
     "stack": _stack,
-    "factorial": lambda xp, n: jnp.round(jnp.exp(jax.scipy.special.gammaln(n + 1))),
+    "factorial": lambda xp, n: jnp.round(jnp.exp(lax.lgamma(n + 1.0))),
 }

@@ -14,6 +14,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple
 
+from sweep._stack import with_room
 from sweep.errors import SweepWarning, warn
 
 if TYPE_CHECKING:
@@ -96,6 +97,10 @@ def _started() -> "subprocess.Popen[bytes] | None":
 def serve() -> None:
     """The second process. It ends with an error once its input does."""
     gc.disable()
+    with_room(_serve)
+
+
+def _serve() -> None:
     answers, sys.stdout = sys.stdout.buffer, sys.stderr
     from sweep.report.figures import style
 

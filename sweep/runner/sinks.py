@@ -4,17 +4,22 @@ import json
 from collections.abc import Callable, Mapping
 from contextlib import closing, suppress
 from pathlib import Path
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from sweep._background import import_meanwhile
 from sweep.errors import SweepError, warn
 from sweep.runner.pieces import Piece
 from sweep.store import provenance, space
 from sweep.store.files import Files
+from sweep.store.overlay import recover
 from sweep.store.reader import check, read_file
 from sweep.store.result import Result
 from sweep.store.variables import Pending
+
+if TYPE_CHECKING:
+    from sweep.store.writer import Writer
 
 Finish = Callable[[Any], Any]
 
@@ -75,16 +80,15 @@ class Disk:
     def __init__(
         self, layout: Result, files: Files, identity: Mapping[str, str], force: bool
     ) -> None:
-        from sweep.store import writer
-
+        import_meanwhile("sweep.store.writer")  # h5py is slow to import
         self.layout, self.files, self.identity = layout, files, identity
-        self.writer: writer.Writer | None = None
+        self.writer: Writer | None = None
         self.earlier: Result | None = None
         self.resumed: dict[str, str] = {}
         with files.explained():
             if force or not files.finished.exists():
                 files.check_replaceable()
-            writer.recover(files)
+            recover(files)
             if files.finished.exists() and not force:
                 self.earlier = self._same(files.finished, "holds a different experiment", force)
             elif files.partial.exists():

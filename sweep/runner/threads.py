@@ -4,6 +4,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, Protocol
 
+from sweep._stack import with_room
 from sweep.design import Design
 from sweep.runner.pieces import Piece, Recipe, Settled
 from sweep.task import Choice, Stop, Task
@@ -46,7 +47,7 @@ class Threads:
 
     def start(self, earlier: Choice | None, chunk: int | None, idle: Callable[[], None]) -> Settled:
         self.worker = self.collect(
-            self.pool.submit(self.task.start, self.design.size, earlier), idle
+            self.pool.submit(with_room, self.task.start, self.design.size, earlier), idle
         )
         if self.threads > 1 and self.design.size > 1:
             self.pool.shutdown(wait=False)
@@ -59,7 +60,8 @@ class Threads:
 
     def submit(self, span: range) -> Future[Piece]:
         return self.pool.submit(
-            lambda: self.accept(self.recipe.compute(self.worker, self.design, span, self.stop))
+            with_room,
+            lambda: self.accept(self.recipe.compute(self.worker, self.design, span, self.stop)),
         )
 
     def collect(self, job: Future[Any], idle: Callable[[], None]) -> Any:

@@ -11,6 +11,8 @@ import struct
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from sweep.store.files import Files
+
 _PAIR = struct.Struct("<QQ")
 
 
@@ -82,3 +84,15 @@ def write_at(file: BinaryIO, offset: int, data: Any) -> None:
     file.seek(offset)
     while view:
         view = view[file.write(view) :]
+
+
+def recover(files: Files) -> None:
+    """Complete a change of structure that a crash cut short."""
+    if files.journal.exists():
+        if files.partial.exists():
+            overlay = Overlay()
+            overlay.load(files.journal)
+            with open(files.partial, "r+b", buffering=0) as file:
+                overlay.apply(file)
+                os.fsync(file.fileno())
+        files.journal.unlink()

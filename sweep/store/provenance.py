@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from sweep import _installed
 from sweep._version import __version__
 from sweep.errors import SweepError, Unreadable
 from sweep.store.files import Files
@@ -32,15 +33,8 @@ _WORDS = {"model_hash": "the model's equations", "design_hash": "the design's va
 
 @functools.cache
 def versions() -> str:
-    from importlib import metadata
-
-    found = {"sweep": __version__, "python": platform.python_version()}
-    for package in _PACKAGES:
-        try:
-            found[package] = metadata.version(package)
-        except metadata.PackageNotFoundError:
-            continue
-    return json.dumps(found)
+    found = {package: number for package in _PACKAGES if (number := _installed.version(package))}
+    return json.dumps({"sweep": __version__, "python": platform.python_version(), **found})
 
 
 def common() -> dict[str, Any]:

@@ -227,15 +227,3 @@ class Writer:
     def _write(self, offset: int, array: np.ndarray) -> None:
         with self.lock:
             write_at(self.file, offset, np.ascontiguousarray(array).reshape(-1).view(np.uint8))
-
-
-def recover(files: Files) -> None:
-    """Complete a change of structure that a crash cut short."""
-    if files.journal.exists():
-        if files.partial.exists():
-            overlay = Overlay()
-            overlay.load(files.journal)
-            with open(files.partial, "r+b", buffering=0) as file:
-                overlay.apply(file)
-                os.fsync(file.fileno())
-        files.journal.unlink()

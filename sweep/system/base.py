@@ -161,6 +161,7 @@ def track_peaks(
     """The peaks `found` after a step over `span`, whose dense output is `path(0..1)`."""
     t0, length = span[0], span[1] - span[0]
 
+    @jax.jit  # traced once, however often it is read
     def heights(x: jax.Array) -> jax.Array:
         return system.peak_quantities(t0 + x * length, path(x), aux)
 

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from sweep._background import compiling
 from sweep.arrays import Rows, Shared
-from sweep.compiler import Graph, Unsupported, background, flatten, nodes_of, order
+from sweep.compiler import Graph, Unsupported, flatten, nodes_of, order
 from sweep.compiler.kernels import Kernel, map_kernel, workspace
 from sweep.compiler.machine import NoMachineCode
 from sweep.compiler.stored import stored
@@ -39,7 +40,7 @@ class SimdBackend:
         """Keep on disk the kernels asked for inside. `key` must decide them and their order."""
         self._keys = ((*key, i) for i in itertools.count())
         try:
-            with background.compiling():
+            with compiling():
                 yield
         finally:
             self._keys = itertools.repeat(None)

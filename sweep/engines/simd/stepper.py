@@ -70,7 +70,6 @@ class LaneLoop:
         sizes = p.series_parts.sizes + [1] * bool(p.tallies.size)
         places = self.cursor, self.upcoming
         sampling = Sampling(self.upcoming < until, until, time, values, sizes, *places)
-        self.prepare = p.kernel(self._first, self.columns)
         self.loop = loop_kernel(
             self.columns,
             p.shared,
@@ -81,6 +80,7 @@ class LaneLoop:
             sampling=sampling if values else None,
             structure=structure,
         )
+        self.prepare = p.kernel(self._first, self.columns)
 
     def _scratch(self, sizes: list[int]) -> np.ndarray:
         inputs = [self._graph.input("scratch", size) for size in sizes]

@@ -1,6 +1,7 @@
 """LLVM on a thread of its own, so that one kernel compiles while the next is traced."""
 
 import contextlib
+import importlib
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -11,6 +12,12 @@ T = TypeVar("T")
 # Each of the many calls into LLVM waits this long for the interpreter lock, and not for 5 ms.
 _SWITCH_SECONDS = 2e-4
 _local = threading.local()
+_wanted_modules: set[str] = set()
+
+
+def import_meanwhile(module: str) -> None:
+    """Have a `module` that is soon needed imported by the next thread that waits for LLVM."""
+    _wanted_modules.add(module)
 
 
 def soon(work: Callable[[], T]) -> Future[T]:
@@ -34,6 +41,10 @@ def compiling() -> Iterator[None]:
     sys.setswitchinterval(min(usual, _SWITCH_SECONDS))
     try:
         yield
+        # Whoever needs a module imports it again, and then hears of any error.
+        with contextlib.suppress(Exception):
+            while _wanted_modules:
+                importlib.import_module(_wanted_modules.pop())
         for future in _local.queued:
             future.result()
     finally:
