@@ -4,7 +4,6 @@ import glob
 import os
 import re
 import shlex
-import subprocess
 import sys
 from collections.abc import Iterable
 
@@ -29,6 +28,8 @@ def _quoted(word: str) -> str:
         return f'"{word}"'
     if not windows:
         return shlex.quote(word)
+    import subprocess  # slow, and seldom needed
+
     # The space forces quotes, which brackets need in PowerShell.
     return '"' + subprocess.list2cmdline([f" {word}"])[2:]
 

@@ -1,7 +1,6 @@
 """Writing figures, pages and tables whole or not at all, so that a failure spoils no old file."""
 
 import os
-import secrets
 import shutil
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -55,7 +54,7 @@ def write_all(files: Mapping[Path, Contents]) -> list[Path]:
                 target = Path(os.path.realpath(path))  # a link survives
                 target.parent.mkdir(parents=True, exist_ok=True)
                 # Not made from the target's name, which may be as long as a name can be.
-                draft = target.with_name(f"sweep-{secrets.token_hex(4)}.draft")
+                draft = target.with_name(f"sweep-{os.urandom(4).hex()}.draft")
                 with open(draft, "xb") as file:
                     drafts.append((path, draft, target))
                     with suppress(OSError):

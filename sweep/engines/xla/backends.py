@@ -64,35 +64,51 @@ class BatchBackend:
             shared, times, limits, stop, *_ = arguments
             state = table, samples = begin(rows, stop, shared, times)
             ahead, stiffness = table[:, packing.AHEAD], table[:, packing.STIFFNESS]
+
+            def compile_finish() -> None:
+                finish(((table[:1], samples[:1]), rows[:1]), stop, shared, times, limits)
+
             for stiff, advance in enumerate(advances):
                 while len(chosen := np.flatnonzero((ahead >= 0) & ((stiffness >= 1) == stiff))):
                     # A batch waits for its slowest run, so put runs with as far to go together.
                     chosen = chosen[np.argsort(ahead[chosen], kind="stable")]
                     steps = _FEW_STEPS if len(chosen) > self._batch else _MANY_STEPS
-                    table[chosen], samples[chosen] = advance(
-                        (table[chosen], samples[chosen]), stop, times, limits, steps
-                    )
+                    part = table[chosen], samples[chosen]
+                    part = advance(part, stop, times, limits, steps, meanwhile=compile_finish)
+                    table[chosen], samples[chosen] = part
             return finish((state, rows), stop, shared, times, limits)
 
         return solve
 
     def _batched(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """`function(batch, *common)` on any number of runs, padded to whole batches."""
+        """`function(batch, *common)` on any number of runs, padded to whole batches.
+
+        If a call has to compile, its `meanwhile` runs beside that, for the same device.
+        """
         compiled: dict[tuple, Executable] = {}
         compiling = threading.Lock()
 
-        def launch(*arguments: Any) -> Any:
-            device = self._device()
+        def launch(arguments: tuple, meanwhile: Callable[[], None]) -> Any:
+            device, turn = self._device(), dict(vars(_local))
+
+            def beside() -> None:
+                vars(_local).update(turn)
+                meanwhile()
+
             key = device, *map(np.shape, jax.tree.leaves(arguments))
             with jax.enable_x64(self._float64), jax.default_device(device):
                 # One thread compiles, and the others wait rather than repeat it.
                 with compiling:
                     if key not in compiled:
-                        compiled[key] = executable(lambda: function, arguments, device)
+                        compiled[key] = executable(
+                            lambda: function, arguments, device, meanwhile=beside
+                        )
                 with _LAPACK if compiled[key].uses_lapack else nullcontext():
                     return jax.block_until_ready(compiled[key].call(*arguments))
 
-        def run(runs: Any, stop: Stop, *common: Array) -> Any:
+        def run(
+            runs: Any, stop: Stop, *common: Array, meanwhile: Callable[[], None] = lambda: None
+        ) -> Any:
             count, size = len(jax.tree.leaves(runs)[0]), self._batch
             padding = np.minimum(np.arange(-(-count // size) * size), count - 1)
             runs = jax.tree.map(lambda leaf: leaf[padding], runs) if count % size else runs
@@ -100,7 +116,7 @@ class BatchBackend:
             for first in range(0, count, size):
                 stop.check()
                 batch = jax.tree.map(lambda leaf, first=first: leaf[first : first + size], runs)
-                parts.append(launch(batch, *common))
+                parts.append(launch((batch, *common), meanwhile))
             return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
         return run
