@@ -3,11 +3,15 @@ import sys
 import time
 
 import click
+import numpy as np
 import pytest
 
+import sweep
 from sweep import waiting
 from sweep.errors import SweepWarning, warn
 from sweep.waiting import stage, working
+
+FIT_STAGES = ["searching", "intervals", "bands"]
 
 
 class Terminal(io.StringIO):
@@ -74,3 +78,21 @@ def test_a_warning_still_points_at_the_users_line():
     with pytest.warns(SweepWarning) as caught:
         working("analysing")(warn)("Take care.")
     assert caught[0].filename == __file__
+
+
+def test_a_fit_says_how_far_it_is(monkeypatch):
+    class Recorded(list):
+        def append(self, name):
+            seen.append(name), super().append(name)
+
+    seen, times = [], np.arange(1.0, 9.0)
+    monkeypatch.setattr(waiting, "_stages", Recorded())
+    decay = sweep.Model(
+        lambda t, y, p: {"x": -p.k * y.x}, parameters={"k": 1.0}, initial={"x": 100}, time=8
+    )
+    data = {"t": times, "x": np.round(100 * np.exp(-0.3 * times))}
+    free = {"k": {"from": 0.01, "to": 2}}
+    sweep.fit(
+        decay, data, observe={"x": {"mean": "x", "distribution": "poisson"}}, free=free, starts=2
+    )
+    assert [x for x in dict.fromkeys(seen) if x in FIT_STAGES] == FIT_STAGES

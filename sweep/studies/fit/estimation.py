@@ -16,6 +16,7 @@ from sweep.studies.fit.problem import FitSettings
 from sweep.studies.fit.profiles import IMPROVEMENT, End, Visited, profile, variances
 from sweep.studies.fit.sampling import sample_posterior
 from sweep.task import Stop
+from sweep.waiting import stage
 
 # The points of each profile that a result keeps.
 PROFILE_POINTS = 25
@@ -72,7 +73,8 @@ class GroupFit:
         ends: list[End] = []
         for _ in range(5 if self._settings.intervals else 0):
             least = known.f.min()
-            ends, inside = profile(self._likelihood, self._quantities, known, self._z, 1e-3)
+            with stage("intervals"):
+                ends, inside = profile(self._likelihood, self._quantities, known, self._z, 1e-3)
             known = known.joined(inside)
             if known.f.min() >= least - IMPROVEMENT:
                 break
@@ -98,6 +100,7 @@ class GroupFit:
         objective, free = self._likelihood.objective, self._free
         return minimise(objective, starts, free.lower, free.upper, iterations=iterations)
 
+    @stage("searching")
     def _search(self) -> Visited:
         """Where each start ends. The model's own values are one of them, if they are in range."""
         free, problem = self._free, self._problem
@@ -230,6 +233,7 @@ class GroupFit:
         curved[: len(best)] &= self._z * spreads[: len(best)] < room
         return curved
 
+    @stage("bands")
     def _record_band(self, known: Visited) -> None:
         """The envelope of all curves inside the intervals, with profiles of the curve itself."""
         reports, best = len(self._data.times), known.x[[known.f.argmin()]]
@@ -254,6 +258,7 @@ class GroupFit:
         self._record_curves("fitted_{}_lower", np.fmin.reduce(curves))
         self._record_curves("fitted_{}_upper", np.fmax.reduce(curves))
 
+    @stage("sampling")
     def _record_posterior(self, maxima: np.ndarray) -> None:
         settings, found = self._settings, self._found
         chains = sample_posterior(
