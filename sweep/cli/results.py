@@ -25,8 +25,7 @@ _DESIGNS = {"lhs": "Latin hypercube", "sobol": "Sobol sequence", "random": "rand
 @click.option("--json", "as_json", is_flag=True, help="Print everything that is recorded, as JSON.")
 def show(result: str, as_json: bool) -> None:
     """Summarise a result file, finished or not, and compare it with its checksums."""
-    from sweep.runner import negative
-    from sweep.store import read
+    from sweep.store import negative, read
     from sweep.store.damage import refuse
     from sweep.store.provenance import as_json as encoded
 
@@ -169,7 +168,7 @@ def _record(result: "Result") -> dict[str, Any]:
 
 
 def _causes(result: "Result") -> list[tuple["Status", int]]:
-    from sweep.runner.tally import Tally
+    from sweep.store.tally import Tally
 
     status = result.variables.get("status")
     return Tally.total(status.blocks()).causes() if status else []

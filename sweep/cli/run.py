@@ -13,10 +13,10 @@ from sweep.cli import options
 from sweep.cli.outcome import RESULTS, check_result_name, draw, tell
 from sweep.cli.values import parse_measures, parse_vary
 from sweep.errors import SweepError, located
-from sweep.studies.options import RunOptions
 
 if TYPE_CHECKING:
     from sweep.experiment import Experiment
+    from sweep.studies.options import RunOptions
 
 
 @dataclass(frozen=True)
@@ -74,6 +74,8 @@ def run(
 
     Flags take the place of what a file says. The same command again resumes an unfinished result.
     """
+    from sweep.studies.options import RunOptions
+
     for source in sources[1:]:
         if "=" in source and not Path(source).exists():
             raise SweepError(
@@ -126,7 +128,7 @@ def _settings(
     return changes | plain | {key: table for key, table in tables.items() if table}
 
 
-def _job(source: str, flags: dict[str, Any], output: str | None, shared: RunOptions) -> _Queued:
+def _job(source: str, flags: dict[str, Any], output: str | None, shared: "RunOptions") -> _Queued:
     from sweep.experiment import Experiment, overridden, read_experiment
 
     found = read_experiment(source)

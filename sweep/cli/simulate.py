@@ -10,7 +10,6 @@ from sweep.cli import options
 from sweep.cli.outcome import RESULT_ENDINGS
 from sweep.cli.results import write_csv
 from sweep.errors import SweepError
-from sweep.studies.options import RunOptions
 
 if TYPE_CHECKING:
     from sweep.model import Model
@@ -28,6 +27,7 @@ def simulate(
     """Run MODEL once, and write each state against time."""
     from sweep.engines.options import Solver
     from sweep.store import atomic
+    from sweep.studies.options import RunOptions
     from sweep.studies.sweep import compute
 
     output = None if output == "-" else output

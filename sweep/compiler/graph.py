@@ -4,8 +4,10 @@ A node is a float64 or a truth value; integers are held as floats. As in symboli
 constant 0 times anything is 0, which is what makes Jacobians and eliminations sparse.
 """
 
+import contextlib
+import gc
 import operator
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -274,3 +276,15 @@ def order(outputs: Any, leaf: Callable[[Node], bool] | None = None) -> list[Node
             if leaf is None or not leaf(node):
                 stack.extend(node.args)
     return sorted(seen, key=operator.attrgetter("id"))
+
+
+@contextlib.contextmanager
+def without_collection() -> Iterator[None]:
+    """Python's collector would go over a growing graph again and again, and free nothing."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()

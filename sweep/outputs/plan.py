@@ -31,7 +31,8 @@ from sweep.outputs.formulas import (
     named,
 )
 from sweep.outputs.pipeline import Pipeline, Source, fused, requests_of
-from sweep.system.graph import ModelGraph, describe
+from sweep.system.description import describe
+from sweep.system.graph import ModelGraph
 from sweep.system.request import INTEGRALS, SERIES, Request
 from sweep.system.schedule import refuse_unending
 from sweep.system.smoothness import warn_of_instants

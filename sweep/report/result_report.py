@@ -24,8 +24,8 @@ from sweep.report.model_sections import add_equations
 from sweep.report.names import Symbol
 from sweep.report.presentation import Presentation
 from sweep.report.tables import ReportTable
-from sweep.runner import negative
 from sweep.status import Status, explain
+from sweep.store import negative
 
 _MOST_LISTED = 20_000
 
@@ -160,9 +160,8 @@ def _results(dataset: xr.Dataset, presentation: Presentation, path: str) -> Sect
         section.add(Notice(f"{failures.failed:,} of {run_count(dataset):,} runs failed."))
         columns = ["runs", "status", "cause, and what to try"]
         section.add(failures=ReportTable(columns, rows, "The failed runs."))
-    if names := json.loads(dataset.attrs.get(negative.ATTRIBUTE, "[]")):
-        text = f"{', '.join(names)} went negative in at least one run."
-        section.add(Notice(text, " The results are those of the equations as written."))
+    if text := negative.notice(dataset.attrs):
+        section.add(Notice(text))
     section.add(*map(Notice, assumptions(dataset)))
     if dataset.attrs["complete"]:
         section.add(*map(Notice, presentation.notes(dataset)))

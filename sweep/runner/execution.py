@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 from sweep.design import Design
 from sweep.errors import SweepError, warn
-from sweep.runner import layout, negative
+from sweep.runner import layout
 from sweep.runner.pieces import Pace, Recipe
 from sweep.runner.progress import Progress
 from sweep.runner.signals import orderly_termination
 from sweep.runner.sinks import Disk, Finish, Memory, Sink
-from sweep.runner.tally import Tally
 from sweep.runner.threads import Crew, Threads
-from sweep.store import Result, provenance
+from sweep.store import Result, negative, provenance
 from sweep.store.files import Files
+from sweep.store.tally import Tally
 from sweep.store.variables import Pending
 from sweep.task import Choice, Task
 

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from sweep.runner.tally import Tally
+from sweep.store.tally import Tally
 from sweep.task import NEGATIVE, Choice, Stop, Worker
 
 # Short enough that a crash loses little, long enough to hide the cost of handing a piece over.

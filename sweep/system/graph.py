@@ -1,12 +1,10 @@
 """The model as a graph of scalar operations, and what can be read off that graph."""
 
-import contextlib
 import functools
-import gc
 import hashlib
 import json
 import re
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -22,6 +20,7 @@ from sweep.compiler import (
     order,
 )
 from sweep.compiler.flatten import Trace
+from sweep.compiler.graph import without_collection
 from sweep.compiler.transforms import refuse
 from sweep.expression import Expr
 from sweep.model import Flat, Inputs
@@ -196,17 +195,6 @@ class ModelGraph:
         return self.kept(("varies", formula), build)
 
 
-def describe(flat: Flat, varied: Sequence[str] = ()) -> dict[str, Any]:
-    """The model's part of `Task.describe`. Values that follow from others are in the hash."""
-    inputs = Inputs(flat)
-    fixed = {
-        name: np.asarray(value).tolist()
-        for name, value in inputs.layout.unpack(inputs.fixed).items()
-        if name not in varied and not callable(flat.starts[name])
-    }
-    return {"model": flat.record(), "model_hash": ModelGraph.of(flat).hash, "fixed": fixed}
-
-
 def uses_time(flat: Flat, formulas: Sequence[Expr] = ()) -> bool:
     """Whether the rates or the `formulas` so much as read `t`. It needs no nodes."""
 
@@ -215,18 +203,6 @@ def uses_time(flat: Flat, formulas: Sequence[Expr] = ()) -> bool:
 
     jaxpr = jax.make_jaxpr(everything)(jnp.zeros(()), flat.y0, flat.p).jaxpr
     return any(jaxpr.invars[0] is atom for eqn in jaxpr.eqns for atom in eqn.invars)
-
-
-@contextlib.contextmanager
-def without_collection() -> Iterator[None]:
-    """Python's collector would go over a growing graph again and again, and free nothing."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 def _names(flat: Flat) -> list:

@@ -1,7 +1,7 @@
 """What is wanted of a run: its items, such as `peak(I)`, and their derivatives."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweep.arrays import Array, Row, Scalar, Shared
-from sweep.expression import Call
-from sweep.model import Address, Inputs
+from sweep.expression import Call, Expr
+from sweep.model import Address, Inputs, Layout
 
 Shapes = Mapping[Call, tuple[int, ...]]
 # The items that have a value at each time of the series, and those that integrate a formula.
@@ -43,6 +43,23 @@ class Request:
         """The run's values at the addresses."""
         positions = np.array([self.inputs.position(address) for address in self.addresses])
         return jnp.concatenate(self.start(row, shared))[positions]
+
+
+class ItemFormulas:
+    """The formulas of the items that have one of these `names`, end to end in one vector."""
+
+    def __init__(self, items: Shapes, *names: str) -> None:
+        self.shapes = {item.args[0]: shape for item, shape in items.items() if item.name in names}
+        self._layout = Layout({str(i): shape for i, shape in enumerate(self.shapes.values())})
+        self.formulas, self.size = list(self.shapes), self._layout.size
+
+    def pick(self, vector: Array, formula: Expr) -> Array:
+        return self._layout.pick(vector, str(self.formulas.index(formula)))
+
+    def among(self, formulas: Collection[Expr]) -> np.ndarray:
+        """Marks the entries of some `formulas`."""
+        sizes = np.array([math.prod(shape) for shape in self.shapes.values()], int)
+        return np.repeat(np.array([x in formulas for x in self.formulas], bool), sizes)
 
 
 def joined(parts: Sequence[Scalar]) -> jax.Array:

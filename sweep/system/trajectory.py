@@ -1,7 +1,6 @@
 """A model and the items wanted along its run, as a `System`."""
 
 import math
-from collections.abc import Collection
 from itertools import compress
 from typing import Any
 
@@ -17,7 +16,7 @@ from sweep.status import Status
 from sweep.system.base import CROSSED, START, STOP
 from sweep.system.compartments import Compartments
 from sweep.system.powers import without_noise
-from sweep.system.request import INTEGRALS, SERIES, Request, Shapes, joined
+from sweep.system.request import INTEGRALS, SERIES, ItemFormulas, Request, joined
 from sweep.system.schedule import Agenda, Schedule, earliest
 from sweep.system.smoothness import Smoothness
 from sweep.system.surfaces import Point, Sides
@@ -29,23 +28,6 @@ from sweep.system.troughs import can_return
 # The named parts of a state or an auxiliary state, and their shapes.
 Parts = dict[str, Any]
 PartShapes = dict[str, tuple[int, ...]]
-
-
-class _Formulas:
-    """The formulas of the items that have one of these `names`, end to end in one vector."""
-
-    def __init__(self, items: Shapes, *names: str) -> None:
-        self.shapes = {item.args[0]: shape for item, shape in items.items() if item.name in names}
-        self._layout = Layout({str(i): shape for i, shape in enumerate(self.shapes.values())})
-        self.formulas, self.size = list(self.shapes), self._layout.size
-
-    def pick(self, vector: Array, formula: Expr) -> Array:
-        return self._layout.pick(vector, str(self.formulas.index(formula)))
-
-    def among(self, formulas: Collection[Expr]) -> np.ndarray:
-        """Marks the entries of some `formulas`."""
-        sizes = np.array([math.prod(shape) for shape in self.shapes.values()], int)
-        return np.repeat(np.array([x in formulas for x in self.formulas], bool), sizes)
 
 
 class Trajectory:
@@ -69,14 +51,15 @@ class Trajectory:
         self._request, shapes = request, request.shapes
         self.series = {item: shape for item, shape in shapes.items() if item.name in SERIES}
         self.values = {item: shape for item, shape in shapes.items() if item.name not in SERIES}
-        self.peaks = _Formulas(shapes, "peak", "peak_time")
-        self._awaited, integrands = _Formulas(shapes, "first_time"), _Formulas(shapes, *INTEGRALS)
+        self.peaks = ItemFormulas(shapes, "peak", "peak_time")
+        self._awaited = ItemFormulas(shapes, "first_time")
+        integrands = ItemFormulas(shapes, *INTEGRALS)
         self.needs_peak_times = any(item.name == "peak_time" for item in shapes)
         # `at(x, time)` and `integral(x, a, b)` are read at their last argument.
         self._readings = [item for item in shapes if len(item.args) > 1]
         self._windows = [item for item in self._readings if item.name == "integral"]
         integrals = {item: shape for item, shape in shapes.items() if item.name in INTEGRALS}
-        read = _Formulas(shapes, "final", "series", "at").formulas
+        read = ItemFormulas(shapes, "final", "series", "at").formulas
         read = [x for x in read if not (isinstance(x, Name) and x.name in flat.states.shapes)]
         awaited = self._awaited.formulas
         self.smoothness = Smoothness.of(

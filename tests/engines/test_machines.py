@@ -13,6 +13,7 @@ from sweep import cache
 from sweep.bench.workloads import seasonal_seir
 from sweep.compiler import machine
 from sweep.engines.options import Solver
+from sweep.engines.simd import solving
 from sweep.outputs import Plan
 from sweep.task import Cancelled, Stop
 from tests.common import ENGINES, model, run, sir
@@ -135,3 +136,22 @@ assert used == set(jax.devices()) and len(used) == 3
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
     subprocess.run([sys.executable, "-c", script], env=environment, check=True)
+
+
+def test_a_stiff_loop_that_is_too_large_is_tried_once(monkeypatch):
+    def loop(program, method, role):
+        if role is solving.Role.STIFF:
+            tries.append(role)
+            raise solving.Unsupported("is too large to gain from unrolling")
+        return usual(program, method, role)
+
+    tries, usual = [], solving.StepLoop
+    monkeypatch.setattr(solving, "StepLoop", loop)
+    monkeypatch.setenv("SWEEP_CACHE", "")
+    relaxing = sweep.Model(
+        lambda t, y, p: {"x": -p.k * (y.x - 0.4375)}, initial={"x": 1}, parameters={"k": 1}, time=10
+    )
+    rates = sweep.grid({"k": np.linspace(1e3, 2e3, 500)})
+    result = sweep.run(relaxing, rates, {"x": "final(x)"}, threads=2, engine="simd")
+    assert len(tries) == 1
+    np.testing.assert_allclose(result.x, 0.4375, rtol=1e-5)

@@ -22,6 +22,7 @@ from sweep.analysis.r0.linearisation import (
 )
 from sweep.arrays import Array, Parameters, Scalar, State
 from sweep.compiler import Unsupported
+from sweep.compiler.graph import without_collection
 from sweep.errors import SweepError
 from sweep.model import Flat
 from sweep.numerics.eager import namespace
@@ -29,7 +30,7 @@ from sweep.numerics.elimination import inverse, negligible
 from sweep.numerics.patterns import irreducible_blocks, reachable
 from sweep.numerics.perron import radius_gradient, spectral_radius
 from sweep.status import Status
-from sweep.system.graph import ModelGraph, without_collection
+from sweep.system.graph import ModelGraph
 
 # The most that the cubes of the blocks' sizes may add up to for unrolled code to pay.
 _UNROLLED = 15_000

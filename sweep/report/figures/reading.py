@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from sweep.report.figures.labels import brief, symbol
-from sweep.runner.tally import Tally
 from sweep.status import Status
+from sweep.store.tally import Tally
 from sweep.store.variables import BLOCK, Variable, blocks
 from sweep.store.variables import spread as range_of
 

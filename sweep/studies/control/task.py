@@ -18,7 +18,7 @@ from sweep.outputs.plan import sample_times
 from sweep.status import Status
 from sweep.studies.control.fields import fields_of, values_of
 from sweep.studies.control.outputs import ControlledOutputs
-from sweep.system.graph import describe
+from sweep.system.description import describe
 from sweep.task import Choice, Field, Stop
 
 # The numbers that a GPU holds at once, counting states, controls and the methods' memories.

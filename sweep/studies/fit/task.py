@@ -19,7 +19,7 @@ from sweep.studies.fit.data import GroupData
 from sweep.studies.fit.estimation import PROFILE_POINTS, GroupFit
 from sweep.studies.fit.problem import FitProblem, FitSettings
 from sweep.studies.fit.sampling import chain_shape
-from sweep.system.graph import describe
+from sweep.system.description import describe
 from sweep.task import Choice, Coordinate, Field, Stop
 
 _MOST_FORECAST = 2000

@@ -8,12 +8,13 @@ import json
 from collections.abc import Mapping, Set
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from sweep.errors import warn
 from sweep.store import atomic
 from sweep.store.files import Files
 
-ATTRIBUTE = "negative_states"
+_ATTRIBUTE = "negative_states"
 
 
 class NegativeStates:
@@ -32,10 +33,10 @@ class NegativeStates:
         if not names <= self._names:
             self._names.update(names)
             if self._path:
-                atomic.write(self._path, self.attrs()[ATTRIBUTE].encode())
+                atomic.write(self._path, self.attrs()[_ATTRIBUTE].encode())
 
     def attrs(self) -> dict[str, str]:
-        return {ATTRIBUTE: json.dumps(sorted(self._names))} if self._names else {}
+        return {_ATTRIBUTE: json.dumps(sorted(self._names))} if self._names else {}
 
     def discard(self) -> None:
         if self._path:
@@ -43,14 +44,18 @@ class NegativeStates:
                 self._path.unlink()
 
 
+def notice(attrs: Mapping[Any, object]) -> str:
+    """What to say if the result with these attributes has a compartment that went negative."""
+    if not (names := json.loads(str(attrs.get(_ATTRIBUTE, "[]")))):
+        return ""
+    which = f"compartment{'s' * (len(names) > 1)} {', '.join(names)}"
+    where = "" if attrs["runs"] == 1 else " in at least one run"
+    return f"The {which} went negative{where}. The results are those of the equations as written."
+
+
 def warn_of(attrs: Mapping[str, object]) -> None:
-    """Warn if the result with these attributes has a compartment that went negative."""
-    if ATTRIBUTE in attrs:
-        names = json.loads(str(attrs[ATTRIBUTE]))
-        which = f"compartment{'s' * (len(names) > 1)} {', '.join(names)}"
-        where = "" if attrs["runs"] == 1 else " in at least one run"
+    if text := notice(attrs):
         warn(
-            f"The {which} went negative{where}. The results are those of the equations as written. "
-            "Look for an outflow or an event that goes on when nobody is left, and make it "
+            f"{text} Look for an outflow or an event that goes on when nobody is left, and make it "
             'proportional to the compartment, or stop it as in "doses if S > 0 else 0".'
         )
