@@ -1,22 +1,20 @@
 """A model from a Python file. This is the one kind of file that is run."""
 
 import runpy
-import sys
 import traceback
 from pathlib import Path
 
 from sweep.errors import SweepError
+from sweep.formats import neighbours
 from sweep.model import Model
 
 
 def read_python(path: Path) -> Model:
     """The file's `model`, or else its only `Model`."""
-    # As for a script, the modules beside it can be imported.
-    folder = str(path.resolve().parent)
-    sys.path.insert(0, folder)
     try:
-        # Under a name that cannot be imported, its functions reach workers by value.
-        names = runpy.run_path(str(path), run_name="sweep_model_file")
+        with neighbours.importable(path.resolve().parent):
+            # Under a name that cannot be imported, its functions reach workers by value.
+            names = runpy.run_path(str(path), run_name="sweep_model_file")
     except SweepError:
         raise
     except (Exception, SystemExit) as error:
@@ -24,8 +22,6 @@ def read_python(path: Path) -> Model:
         lines = [frame.lineno for frame in frames if frame.filename == str(path)]
         where = f"line {lines[-1]}" if lines else "the file"
         raise SweepError(f"{where} failed with {type(error).__name__}: {error}") from error
-    finally:
-        sys.path.remove(folder)
     models = {name: value for name, value in names.items() if isinstance(value, Model)}
     if "model" in models or len(models) == 1:
         return models.get("model") or next(iter(models.values()))
