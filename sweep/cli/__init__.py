@@ -13,7 +13,7 @@ import click
 from sweep import shell
 from sweep._stack import with_room
 from sweep._version import __version__
-from sweep.cli import collection, streams
+from sweep.cli import collection, interrupts, streams
 from sweep.cli.options import ARGUMENTS
 from sweep.errors import SweepError, SweepWarning, suggest
 from sweep.waiting import working
@@ -77,7 +77,7 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> object:
         try:
-            with _plain_warnings(), working("sweep"):
+            with interrupts.between_imports(), _plain_warnings(), working("sweep"):
                 return super().invoke(ctx)
         except SweepError as error:
             raise Refusal(str(error)) from None
