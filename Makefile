@@ -1,5 +1,5 @@
-# A target first makes the virtual environment, so only Python 3.11+ and make are needed.
-PYTHON ?= python3
+# A target first makes the virtual environment, so only Python 3.14 and make are needed.
+PYTHON ?= python$(shell cat .python-version)
 VENV ?= .venv
 BIN := $(VENV)/bin
 
@@ -31,7 +31,7 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks
 
 $(BIN)/pip:
-	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("sweep needs Python 3.11 or later. Try: make PYTHON=python3.11")'
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 14) or sys.exit("sweep needs Python 3.14. Try: make PYTHON=python3.14")'
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/pip

@@ -55,7 +55,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     cells.insert(1, ["-" * width for width in widths])
     for row in cells:
-        print("| " + " | ".join(map(str.ljust, row, widths)) + " |")
+        print("| " + " | ".join(map(str.ljust, row, widths, strict=True)) + " |")
     print(flush=True)
 
 

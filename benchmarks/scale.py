@@ -74,7 +74,7 @@ class Instant:
     def describe(self) -> dict[str, Any]:
         return {}
 
-    def start(self, runs: int, earlier: Choice | None = None) -> "Instant":
+    def start(self, runs: int, earlier: Choice | None = None) -> Instant:
         return self
 
     def __call__(self, rows: np.ndarray, stop: Any) -> tuple[dict[str, np.ndarray], np.ndarray]:

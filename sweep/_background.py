@@ -6,9 +6,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
 
-T = TypeVar("T")
 # Each of the many calls into LLVM waits this long for the interpreter lock, and not for 5 ms.
 _SWITCH_SECONDS = 2e-4
 _local = threading.local()
@@ -20,7 +18,7 @@ def import_meanwhile(module: str) -> None:
     _wanted_modules.add(module)
 
 
-def soon(work: Callable[[], T]) -> Future[T]:
+def soon[T](work: Callable[[], T]) -> Future[T]:
     """Do `work` now, or queue it if this thread is within `compiling`."""
     if pool := getattr(_local, "pool", None):
         _local.queued.append(future := pool.submit(work))

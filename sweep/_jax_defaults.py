@@ -4,13 +4,8 @@ A setting that the user has made is never changed.
 """
 
 import os
-import re
 import sys
 
-from sweep import _installed
-
-# Has XLA compile a whole loop as one kernel, which jax 0.12 does by itself.
-_FUSE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
 _GPU_MEMORY_SETTINGS = (
     "XLA_PYTHON_CLIENT_PREALLOCATE",
     "XLA_PYTHON_CLIENT_ALLOCATOR",
@@ -20,7 +15,7 @@ _GPU_MEMORY_SETTINGS = (
 
 
 def apply() -> None:
-    """Make float64 the default, take a GPU's memory only as needed, and fuse loops on a CPU."""
+    """Make float64 the default, and take a GPU's memory only as needed."""
     if "jax" in sys.modules:
         sys.modules["jax"].config.update("jax_enable_x64", True)
         if _has_started():
@@ -29,9 +24,6 @@ def apply() -> None:
         os.environ.setdefault("JAX_ENABLE_X64", "1")
     if not any(name in os.environ for name in _GPU_MEMORY_SETTINGS):
         os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
-    flags = os.environ.get("XLA_FLAGS", "")
-    if "xla_backend_extra_options" not in flags and _jaxlib_version() < (0, 12):
-        os.environ["XLA_FLAGS"] = f"{flags} {_FUSE_LOOPS}".strip()
 
 
 def _has_started() -> bool:
@@ -44,8 +36,3 @@ def _has_started() -> bool:
         return True
     config.update("jax_num_cpu_devices", count)
     return False
-
-
-def _jaxlib_version() -> tuple[int, int]:
-    match = re.match(r"(\d+)\.(\d+)", _installed.version("jaxlib") or "")
-    return (int(match[1]), int(match[2])) if match else (0, 0)

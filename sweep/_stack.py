@@ -6,13 +6,9 @@ such an end does so thousands of times, which can be a tenth of a short command'
 """
 
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
-
-P = ParamSpec("P")
-T = TypeVar("T")
 
 
-def with_room(function: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
+def with_room[**P, T](function: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
     """`function(*args, **kwargs)`, with all its frames in one chunk."""
     return function(*args, **kwargs)
 

@@ -17,11 +17,10 @@ import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
-from typing import Any, Literal, TypeVar, get_args
+from typing import Any, Literal, get_args
 
 from sweep._version import __version__
 
-T = TypeVar("T")
 # The folders on disk: LLVM's machine code, which kernels a computation has, and XLA's machine code.
 Shelf = Literal["kernels", "plans", "xla"]
 
@@ -36,7 +35,7 @@ _lock = threading.RLock()
 _growth: dict[Path, float] = {}
 
 
-def cached(key: Hashable, build: Callable[[], T]) -> T:
+def cached[T](key: Hashable, build: Callable[[], T]) -> T:
     """`build()`, or what it gave for this `key` before. The least recently used entry goes."""
     with _lock:
         if key not in entries:
@@ -116,7 +115,7 @@ def lasting_key(*parts: object) -> str | None:
         return None
     try:
         text = json.dumps([build, parts], default=_fields)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         return None
     return hashlib.sha256(text.encode()).hexdigest()
 

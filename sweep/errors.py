@@ -22,7 +22,7 @@ class Unreadable(SweepError):
     """A file that the system will not let this process read. Nothing says that it is damaged."""
 
     @classmethod
-    def at(cls, place: object) -> "Unreadable":
+    def at(cls, place: object) -> Unreadable:
         held = "Close it in any program that has it open, or check its permissions."
         cure = held if sys.platform == "win32" else "Check its permissions."
         return cls(f"{place} cannot be read: Permission denied. {cure}")

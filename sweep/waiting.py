@@ -46,7 +46,7 @@ def working(name: str) -> Iterator[None]:
 def is_terminal(stream: TextIO | None) -> bool:
     try:
         return stream is not None and stream.isatty()
-    except (ValueError, AttributeError):
+    except ValueError, AttributeError:
         return False
 
 

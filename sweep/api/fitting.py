@@ -44,7 +44,7 @@ def fit(
     path: FilePath | None = None,
     force: bool = False,
     progress: bool | None = None,
-    scheduler: "Scheduler | None" = None,
+    scheduler: Scheduler | None = None,
     experiment: str | None = None,
     solver_method: str = "auto",
     **solver: object,

@@ -27,7 +27,7 @@ def run(
     path: FilePath | None = None,
     force: bool = False,
     progress: bool | None = None,
-    scheduler: "Scheduler | None" = None,
+    scheduler: Scheduler | None = None,
     **solver: object,
 ) -> "xarray.Dataset":
     """Compute `outputs` for every row of a design.

@@ -1,9 +1,7 @@
 """Options that several commands share. Each decorator hands its command finished values."""
 
 import functools
-import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import click
@@ -75,9 +73,7 @@ def model_options(command: Command) -> Command:
     def loaded(model: str, changes: dict[str, Any], **rest: object) -> object:
         from sweep.formats import load
 
-        found = load(model, **changes)
-        with without_dask():
-            return command(model=found, **rest)
+        return command(model=load(model, **changes), **rest)
 
     return click.argument("model")(model_flags(loaded))
 
@@ -125,22 +121,6 @@ def solver_options(command: Command) -> Command:
 def force_option(command: Command) -> Command:
     """--force, as `force`."""
     return click.option("--force", is_flag=True, help="Replace what is already there.")(command)
-
-
-@contextmanager
-def without_dask(hide: bool = True) -> Iterator[None]:
-    """Hide Dask from xarray, which would spend half a second on importing it to test a type.
-
-    A user's model may import it, so that is loaded first. An xarray that is loaded already has
-    noted that Dask is there.
-    """
-    hidden = {"dask": None} if hide and not {"dask", "xarray"} & sys.modules.keys() else {}
-    sys.modules.update(hidden)  # type: ignore[arg-type]
-    try:
-        yield
-    finally:
-        for name in hidden:
-            del sys.modules[name]
 
 
 def command_line() -> str:

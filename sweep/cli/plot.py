@@ -5,7 +5,6 @@ from pathlib import Path
 
 import click
 
-from sweep.cli.options import without_dask
 from sweep.cli.outcome import save
 from sweep.cli.values import parse_at
 
@@ -26,7 +25,6 @@ from sweep.cli.values import parse_at
     help="Draw one slice of a grid, such as gamma=0.3. Repeatable.",
 )
 @click.option("--dpi", type=click.IntRange(30, 1200), default=200, show_default=True)
-@without_dask()
 def plot(
     result: Path, output: Path | None, only: Sequence[str], at: Sequence[str], dpi: int
 ) -> None:

@@ -62,7 +62,6 @@ def report(
         click.echo(printable(f"Wrote {len(files)} files in {parts}"), err=True)
 
 
-@options.without_dask()
 def _of_result(path: str, changes: dict[str, Any], choices: dict[str, Any]) -> "Document":
     from sweep.report.result_report import result_report
     from sweep.store import open_result
@@ -75,12 +74,9 @@ def _of_result(path: str, changes: dict[str, Any], choices: dict[str, Any]) -> "
 
 def _of_model(name: str, changes: dict[str, Any], choices: dict[str, Any]) -> "Document":
     from sweep.formats import load
+    from sweep.report.model_report import model_report
 
-    model = load(name, **changes)
-    with options.without_dask():
-        from sweep.report.model_report import model_report
-
-        return model_report(model, [name, *_flags(changes)], **choices)
+    return model_report(load(name, **changes), [name, *_flags(changes)], **choices)
 
 
 def _flags(changes: dict[str, Any]) -> list[str]:

@@ -96,13 +96,12 @@ def run(
     for job in jobs:
         if len(jobs) > 1:
             click.secho(f"\n{job.file or job.path.stem}", bold=True)
-        with options.without_dask(scheduler is None):
-            with _within(job.file):
-                result = job.experiment.run()
-            path = tell(result, job.path)
-            if not no_plots:
-                draw(result, path)
-            code |= job.experiment.study.exit_code(result, strict)
+        with _within(job.file):
+            result = job.experiment.run()
+        path = tell(result, job.path)
+        if not no_plots:
+            draw(result, path)
+        code |= job.experiment.study.exit_code(result, strict)
         result.close()
     click.get_current_context().exit(code)
 

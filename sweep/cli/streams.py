@@ -72,7 +72,7 @@ def _is_console(stream: TextIO) -> bool:
     if sys.platform == "win32" and stream.isatty():
         try:
             os.get_terminal_size(stream.fileno())
-        except (OSError, ValueError):
+        except OSError, ValueError:
             return False
     return stream.isatty()
 

@@ -115,7 +115,7 @@ def _numbers(texts: Sequence[str], place: str) -> list[float]:
 def _array(text: str, place: str) -> object:
     try:
         return json.loads(text)
-    except (ValueError, RecursionError):
+    except ValueError, RecursionError:
         raise SweepError(f'{place} is "{text}". Write an array as [[1, 2], [3, 4]].') from None
 
 

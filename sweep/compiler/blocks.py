@@ -24,7 +24,7 @@ class Data:
     dtype: str
 
     @classmethod
-    def of(cls, array: np.ndarray) -> "Data":
+    def of(cls, array: np.ndarray) -> Data:
         return cls(array.tobytes(), array.dtype.str)
 
     @property
@@ -53,7 +53,7 @@ class View:
     places: range | Data
 
     @classmethod
-    def at(cls, places: np.ndarray) -> "View":
+    def at(cls, places: np.ndarray) -> View:
         first, step = int(places[0]), int(places[1] - places[0]) if len(places) > 1 else 1
         if step and (np.diff(places) == step).all():
             return cls(range(first, first + step * len(places), step))

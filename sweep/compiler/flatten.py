@@ -196,7 +196,8 @@ def _cond(graph: Graph, eqn: Any, args: Arrays) -> Arrays:
 
 def _scan(graph: Graph, eqn: Any, args: Arrays) -> Arrays:
     body, length = eqn.params["jaxpr"], eqn.params["length"]
-    fixed, carried = _scan_counts(eqn.params)
+    # The operands are described by a tree of constants, carries and slices.
+    fixed, carried, _ = map(len, eqn.params["ft_in"].unpack())
     carry = args[fixed : fixed + carried]
     stacks = [np.empty(variable.aval.shape, object) for variable in eqn.outvars[carried:]]
     if length > 20_000:
@@ -208,14 +209,6 @@ def _scan(graph: Graph, eqn: Any, args: Arrays) -> Arrays:
         for stack, result in zip(stacks, results[carried:], strict=True):
             stack[i, ...] = result
     return [*carry, *stacks]
-
-
-def _scan_counts(params: dict[str, Any]) -> tuple[int, int]:
-    if "num_consts" in params:
-        return params["num_consts"], params["num_carry"]
-    # From jax 0.12, the operands are described by a tree of constants, carries and slices.
-    fixed, carried, _ = params["ft_in"].unpack()
-    return len(fixed), len(carried)
 
 
 def _while(graph: Graph, eqn: Any, args: list[Value]) -> Arrays:

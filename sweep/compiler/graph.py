@@ -23,8 +23,8 @@ class Unsupported(Exception):
     """The computation cannot be flattened or compiled. The message completes "the model ..."."""
 
 
-def _operator(op: str, swap: bool = False) -> Callable[["Node", Any], "Node"]:
-    def method(self: "Node", other: Any) -> "Node":
+def _operator(op: str, swap: bool = False) -> Callable[[Node, Any], Node]:
+    def method(self: Node, other: Any) -> Node:
         if isinstance(other, np.ndarray):
             return NotImplemented
         return self.graph.op(op, other, self) if swap else self.graph.op(op, self, other)
@@ -42,7 +42,7 @@ class Node:
     __slots__ = ("args", "depth", "graph", "id", "op", "size", "truth", "value")
 
     def __init__(
-        self, graph: "Graph", op: str, args: tuple["Node", ...], value: Any, truth: bool
+        self, graph: Graph, op: str, args: tuple[Node, ...], value: Any, truth: bool
     ) -> None:
         self.graph, self.op, self.args, self.value, self.truth = graph, op, args, value, truth
         self.id, self.size = graph.size, 0
@@ -63,13 +63,13 @@ class Node:
     __le__, __ge__ = _operator("le"), _operator("le", True)
     __and__, __or__ = _operator("and"), _operator("or")
 
-    def __neg__(self) -> "Node":
+    def __neg__(self) -> Node:
         return self.graph.op("neg", self)
 
-    def __abs__(self) -> "Node":
+    def __abs__(self) -> Node:
         return self.graph.op("abs", self)
 
-    def __invert__(self) -> "Node":
+    def __invert__(self) -> Node:
         return self.graph.op("not", self)
 
     def __bool__(self) -> bool:

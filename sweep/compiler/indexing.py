@@ -17,7 +17,7 @@ def _shape(eqn: Any) -> tuple[int, ...]:
 def _broadcast(graph: Graph, eqn: Any, a: np.ndarray) -> np.ndarray:
     shape = np.ones(len(_shape(eqn)), dtype=int)
     shape[list(eqn.params["broadcast_dimensions"])] = a.shape
-    return np.broadcast_to(a.reshape(shape), _shape(eqn))
+    return np.broadcast_to(a.reshape(tuple(shape)), _shape(eqn))
 
 
 def _reshape(graph: Graph, eqn: Any, a: np.ndarray) -> np.ndarray:
@@ -31,7 +31,7 @@ def _at(places: Iterable[int | slice]) -> Any:
 
 def _slice(graph: Graph, eqn: Any, a: np.ndarray) -> np.ndarray:
     start, stop = eqn.params["start_indices"], eqn.params["limit_indices"]
-    return a[_at(map(slice, start, stop, eqn.params["strides"] or [1] * a.ndim))]
+    return a[_at(map(slice, start, stop, eqn.params["strides"] or [1] * a.ndim, strict=True))]
 
 
 def _pad(graph: Graph, eqn: Any, a: np.ndarray, filler: np.ndarray) -> np.ndarray:

@@ -56,7 +56,7 @@ class Columns(dict[Node, int]):
         self[new], self.factors[new] = self[node], factor
         return new
 
-    def extended(self) -> "Columns":
+    def extended(self) -> Columns:
         """A copy to add more to."""
         more = Columns()
         more.update(self)
@@ -112,7 +112,7 @@ class Kernel:
         return [self._key, self._constants.tobytes().hex(), *sizes]
 
     @classmethod
-    def restored(cls, record: list) -> "Kernel | None":
+    def restored(cls, record: list) -> Kernel | None:
         """The kernel of a `record`, if its machine code is still in the cache."""
         kernel = cls.__new__(cls)
         kernel._key, constants, kernel._arena, kernel._stack, kernel.operations = record

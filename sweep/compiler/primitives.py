@@ -202,7 +202,7 @@ def _dot(graph: Graph, eqn: Any, a: np.ndarray, b: np.ndarray) -> np.ndarray:
                 found = found if matrix is left else found.swapaxes(1, 2)
                 return found.reshape(eqn.outvars[0].aval.shape)
     sums = [
-        sum(map(functools.partial(graph.op, "mul"), row, column), graph.const(0.0))
+        sum(map(functools.partial(graph.op, "mul"), row, column, strict=True), graph.const(0.0))
         for rows, columns in zip(left, right, strict=True)
         for row in rows
         for column in columns

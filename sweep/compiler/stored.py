@@ -3,16 +3,16 @@
 import contextlib
 import json
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from sweep import cache
 from sweep.compiler import machine
 from sweep.compiler.kernels import Kernel
 
-Bundle = TypeVar("Bundle", bound=NamedTuple)
 
-
-def stored(key: tuple | None, kind: type[Bundle], build: Callable[[], Bundle]) -> Bundle:
+def stored[Bundle: NamedTuple](
+    key: tuple | None, kind: type[Bundle], build: Callable[[], Bundle]
+) -> Bundle:
     """`build()`, or what it gave an earlier process. Its fields are kernels or plain data.
 
     `key` must hold all that the result depends on; with None, nothing is stored.

@@ -45,11 +45,11 @@ class Tensor:
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __getitem__(self, index: Any) -> "Tensor":
+    def __getitem__(self, index: Any) -> Tensor:
         return Tensor(self.graph, self.addresses[index])
 
     @staticmethod
-    def of(graph: Graph, values: "Tensor | np.ndarray | Sequence | Node") -> "Tensor":
+    def of(graph: Graph, values: Tensor | np.ndarray | Sequence | Node) -> Tensor:
         """From an array of numbers, or of nodes that are single numbers."""
         if isinstance(values, Tensor):
             return values
@@ -60,7 +60,7 @@ class Tensor:
         return Tensor(graph, np.array(addresses, np.int64).reshape(array.shape))
 
     @staticmethod
-    def joined(graph: Graph, nodes: Sequence[Node] | np.ndarray, sizes: Sequence[int]) -> "Tensor":
+    def joined(graph: Graph, nodes: Sequence[Node] | np.ndarray, sizes: Sequence[int]) -> Tensor:
         """A vector in which each node fills so many entries."""
         parts = [_addresses(node, size) for node, size in zip(nodes, sizes, strict=True)]
         return Tensor(graph, np.concatenate([np.zeros(0, np.int64), *parts]))
@@ -317,7 +317,7 @@ class Partition:
         self.has_blocks = len(self.sizes) < length
 
     @staticmethod
-    def of(vector: Value) -> "Partition":
+    def of(vector: Value) -> Partition:
         """The parts that a vector lies in."""
         return Partition(len(vector), vector.breaks() if isinstance(vector, Tensor) else None)
 

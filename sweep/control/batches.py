@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,10 +18,8 @@ from sweep.engines.xla.executables import Executable, executable
 from sweep.errors import SweepError
 from sweep.system.graph import ModelGraph
 
-Tree = TypeVar("Tree")
 
-
-def each(function: Callable[..., Tree], together: bool, *arguments: Array | Mesh) -> Tree:
+def each[Tree](function: Callable[..., Tree], together: bool, *arguments: Array | Mesh) -> Tree:
     """`function` over the first two axes of `arguments`, which are row and strategy.
 
     A GPU wants all the problems `together`. A CPU is faster with one after another, each in one
@@ -110,9 +108,6 @@ class BatchSolver:
             options: dict[str, Any] = (
                 {"xla_backend_optimization_level": 0} if self.unoptimized else {}
             )
-            if not self.together and jax.__version_info__ < (0, 12):
-                # XLA's older code generator is quicker, and its code here is no slower.
-                options["xla_cpu_use_fusion_emitters"] = False
             # The form shows the values of a user's function, but not its rules for derivatives.
             lasting = None if any(map(callable, self.problem.terms)) else key
             return executable(

@@ -54,7 +54,7 @@ class Mesh(NamedTuple):
         """`u`, where a node whose steps take no time has the control of the last that has one."""
         return u[lax.cummax(jnp.where(self.weights > 0, jnp.arange(len(self.t)), 0))]
 
-    def steps(self, u: jax.Array) -> "MeshStep":
+    def steps(self, u: jax.Array) -> MeshStep:
         """All steps, along a first axis, under the control `u` of shape (nodes, controls)."""
         return MeshStep(self.t[:-1], self.t[1:], u[:-1], u[1:], self.event)
 
@@ -74,7 +74,7 @@ class MeshStep(NamedTuple):
         middle = ((self.t0 + self.t1) / 2, (self.u0 + self.u1) / 2)
         return [(self.t0 + inset, self.u0), middle, (self.t1 - inset, self.u1)]
 
-    def part(self, start: Scalar, end: Scalar) -> "MeshStep":
+    def part(self, start: Scalar, end: Scalar) -> MeshStep:
         """The stretch between two fractions of this one."""
         h, rise = self.t1 - self.t0, self.u1 - self.u0
         t0, t1 = self.t0 + start * h, self.t0 + end * h

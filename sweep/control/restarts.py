@@ -71,7 +71,7 @@ def with_unbounded(problem: ControlProblem, solved: Solved, held: SolveHeld) -> 
     outcome = solved["outcome"].copy()
     # A grid that fails without control is the model's trouble, not the objective's.
     suspect = np.isin(outcome, _SUSPECT) & (solved["grid_error"][:, :1] <= COARSE)
-    for row, strategy in np.argwhere(suspect):
+    for row, strategy in np.argwhere(suspect).tolist():
         if _is_unbounded(problem, solved, held, (row, strategy)):
             outcome[row, strategy] = Outcome.UNBOUNDED
     return outcome

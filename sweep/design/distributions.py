@@ -132,7 +132,7 @@ class Distribution:
         if name in _FAMILIES:
             try:
                 self._read_family(name, spec, place)
-            except (OverflowError, ZeroDivisionError):
+            except OverflowError, ZeroDivisionError:
                 raise SweepError(_too_extreme(place)) from None
         else:
             self._read_range(name, spec, place)

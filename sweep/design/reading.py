@@ -76,7 +76,7 @@ def values(given: Any, place: str) -> np.ndarray:
             raise ValueError
         # A mapped file may be larger than memory, so it stays where it is.
         array = array.view() if isinstance(given, np.memmap) else array.astype(np.float64)
-    except (TypeError, ValueError, OverflowError):
+    except TypeError, ValueError, OverflowError:
         raise SweepError(f"{place} is {reprlib.repr(given)}. Give numbers.") from None
     if array.ndim != 1 or not array.size:
         raise SweepError(

@@ -67,7 +67,7 @@ class Solver:
             )
 
     @classmethod
-    def of(cls, options: Mapping[str, Any]) -> "Solver":
+    def of(cls, options: Mapping[str, Any]) -> Solver:
         for key in options:
             if key not in SOLVER_KEYS:
                 raise SweepError(f'"{key}" is not an option. {suggest(key, SOLVER_KEYS)}')

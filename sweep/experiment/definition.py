@@ -22,7 +22,7 @@ class Experiment:
     run: Job
 
     @classmethod
-    def of(cls, settings: Settings, options: RunOptions | None = None) -> "Experiment":
+    def of(cls, settings: Settings, options: RunOptions | None = None) -> Experiment:
         """From the keys of an experiment file. Nothing is compiled or run.
 
         `options` has those that no file gives, such as where the result goes.

@@ -120,7 +120,7 @@ def _check_shapes(node: Expr, shapes: list[tuple[int, ...]]) -> None:
     if isinstance(node, Index):
         shape = shapes[0]
         # JAX would clamp an index that is out of range.
-        if len(node.index) > len(shape) or any(map(int.__ge__, node.index, shape)):
+        if len(node.index) > len(shape) or any(map(int.__ge__, node.index, shape, strict=False)):
             has = f"has the shape {shape}, counted from 0" if shape else "is a single number"
             raise SweepError(f'"{text(node)}" does not exist: {text(node.base)} {has}.')
         return

@@ -42,14 +42,14 @@ class Initial:
 
 @dataclass(frozen=True)
 class Index:
-    base: "Expr"
+    base: Expr
     index: tuple[int, ...]
 
 
 @dataclass(frozen=True)
 class Call:
     name: str
-    args: tuple["Expr", ...]
+    args: tuple[Expr, ...]
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Apply:
     """An operator. `neg` and `not` take one argument; `if` takes condition, yes and no."""
 
     op: str
-    args: tuple["Expr", ...]
+    args: tuple[Expr, ...]
 
     def __reduce__(self) -> tuple[object, ...]:
         # The default form nests deeply enough to overflow pickle's stack within MAX_DEPTH.

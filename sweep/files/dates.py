@@ -139,7 +139,7 @@ class Calendar:
     time_unit: str = ""
 
     @classmethod
-    def of(cls, start: object, time_unit: str = "") -> "Calendar":
+    def of(cls, start: object, time_unit: str = "") -> Calendar:
         date = as_date(start)
         if start is not None and date is None:
             raise SweepError(f"start is {start!r}. Give the date of t = 0, as in 2020-03-01.")

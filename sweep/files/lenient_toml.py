@@ -44,7 +44,7 @@ def parse_toml(text: str) -> dict[str, Any]:
         raise _explained(str(error), text.split("\n")) from None
     except SweepError:
         raise
-    except (RecursionError, ValueError):
+    except RecursionError, ValueError:
         raise SweepError("a value is nested too deeply, or has too many digits.") from None
 
 

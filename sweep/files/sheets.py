@@ -87,7 +87,7 @@ class _FormulaFlags(NamedTuple):
     uncalculated: bool
 
     @classmethod
-    def of(cls, archive: zipfile.ZipFile) -> "_FormulaFlags":
+    def of(cls, archive: zipfile.ZipFile) -> _FormulaFlags:
         present = uncalculated = False
         for name in archive.namelist():
             if name.endswith(".xml"):

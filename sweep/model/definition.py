@@ -5,7 +5,7 @@ import datetime
 import re
 from collections.abc import Mapping, Sequence
 from types import ModuleType
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -24,7 +24,6 @@ from sweep.model.time_series import InputDefinitions, WithInputs, no_definitions
 from sweep.model.values import Start, named, numbers, resolve, time_span
 from sweep.model.values import start as starting_value
 
-T = TypeVar("T")
 Infected = Sequence[str] | Mapping[str, Sequence[str]]
 
 
@@ -142,7 +141,7 @@ class Model(Specification, Displayed):
             with located(f"presets.{key}"):
                 self.with_values(values)
 
-    def with_values(self, values: Mapping[str, Any]) -> "Model":
+    def with_values(self, values: Mapping[str, Any]) -> Model:
         """This model with other values, such as `{"beta": 0.3, "I(0)": 1, "C[0,1]": 2}`."""
         if not isinstance(values, Mapping):
             raise SweepError('Give new values as a mapping, such as {"beta": 0.3}.')
@@ -159,7 +158,7 @@ class Model(Specification, Displayed):
         model._values = _worked_out(model._starts)
         return model
 
-    def with_preset(self, preset: str) -> "Model":
+    def with_preset(self, preset: str) -> Model:
         """This model with the values of one of its presets."""
         if preset not in self.presets:
             raise SweepError(
@@ -169,7 +168,7 @@ class Model(Specification, Displayed):
         model._origin = self._origin | {"preset": preset}
         return model
 
-    def with_infected(self, infected: Infected) -> "Model":
+    def with_infected(self, infected: Infected) -> Model:
         """This model with its infected states named, as threshold analysis needs."""
         model = copy.copy(self)
         model._infected, model._pathogens = self._infected_states(infected)
@@ -203,7 +202,7 @@ class Model(Specification, Displayed):
         pathogens = {key: states(names) for key, names in named(infected, "infected").items()}
         return tuple(dict.fromkeys(s for names in pathogens.values() for s in names)), pathogens
 
-    def _with_inputs(self, function: T) -> T:
+    def _with_inputs[T](self, function: T) -> T:
         """A function of `(t, y, p)`, able to read the inputs from `p`. Anything else is kept."""
         if self._inputs and callable(function):
             return cast(T, WithInputs(function, self._inputs))

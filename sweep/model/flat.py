@@ -266,7 +266,7 @@ class Flat:
             source = model._origin.get("source") or (
                 "" if model._flows else inspect.getsource(model._equations)
             )
-        except (OSError, TypeError):
+        except OSError, TypeError:
             source = ""
         data = {
             "inputs": {name: series.record() for name, series in self.time_series.items()},

@@ -113,7 +113,7 @@ class Address:
         return str(Address(self.name, (), self.initial))
 
     @classmethod
-    def parse(cls, address: str) -> "Address":
+    def parse(cls, address: str) -> Address:
         match parse(str(address), f'The name "{address}"'):
             case Name(name):
                 return cls(name)

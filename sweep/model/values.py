@@ -22,7 +22,7 @@ def numbers(value: object, place: str, *, infinite: bool = False) -> np.ndarray:
         if value is None or np.asarray(value).dtype.kind in "USbc":
             raise ValueError
         array = np.array(value, dtype=np.float64)
-    except (TypeError, ValueError, OverflowError):
+    except TypeError, ValueError, OverflowError:
         raise SweepError(f"{place} is {value!r}. Give a number or an array of numbers.") from None
     if array.size == 0 or (np.isnan(array) if infinite else ~np.isfinite(array)).any():
         raise SweepError(f"{place} is {value!r}. Give finite numbers.")

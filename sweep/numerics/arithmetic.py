@@ -5,7 +5,7 @@ entries on the first axis. Under JAX, a last axis may hold the runs of a batch.
 """
 
 from collections.abc import Callable
-from typing import Any, Protocol, TypeAlias, TypeVar
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,7 @@ from sweep.compiler import Graph
 from sweep.numerics.eager import namespace
 
 # A node, an object array of nodes, a JAX array or a plain number: whatever the namespace takes.
-Number: TypeAlias = Any
-Tree = TypeVar("Tree")
+type Number = Any
 
 
 class Arithmetic(Protocol):
@@ -117,14 +116,14 @@ class JaxArithmetic:
 JAX = JaxArithmetic()
 
 
-def choose(condition: Mask, yes: Tree, no: Tree) -> Tree:
+def choose[Tree](condition: Mask, yes: Tree, no: Tree) -> Tree:
     """`jnp.where` for pytrees."""
     if isinstance(condition, np.bool_) and namespace(yes, no) is np:
         return yes if condition else no
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
-def repeat(count: Scalar, body: Callable[[jax.Array, Tree], Tree], state: Tree) -> Tree:
+def repeat[Tree](count: Scalar, body: Callable[[jax.Array, Tree], Tree], state: Tree) -> Tree:
     """`lax.fori_loop` from 0, as a loop that the compiler does not unroll."""
     return jax.lax.while_loop(
         lambda carry: carry[0] < count,
@@ -133,7 +132,7 @@ def repeat(count: Scalar, body: Callable[[jax.Array, Tree], Tree], state: Tree) 
     )[1]
 
 
-def with_slope(curve: Callable[[jax.Array], Tree], x: Scalar) -> tuple[Tree, Tree]:
+def with_slope[Tree](curve: Callable[[jax.Array], Tree], x: Scalar) -> tuple[Tree, Tree]:
     """`curve(x)` and its derivative."""
     return jax.jvp(curve, (x,), (jnp.ones_like(x),))
 

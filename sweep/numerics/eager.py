@@ -6,15 +6,12 @@ values. A routine written with these names runs at once when it is given NumPy's
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from sweep.arrays import Mask
-
-Tree = TypeVar("Tree")
 
 
 def namespace(*trees: object) -> ModuleType:
@@ -25,7 +22,7 @@ def namespace(*trees: object) -> ModuleType:
     )
 
 
-def while_loop(
+def while_loop[Tree](
     condition: Callable[[Tree], Mask], body: Callable[[Tree], Tree], state: Tree
 ) -> Tree:
     """`lax.while_loop`, or Python's own loop for a `state` of NumPy's."""
@@ -36,7 +33,7 @@ def while_loop(
     return state
 
 
-def fori_loop(count: int, body: Callable[..., Tree], state: Tree, *, unroll: bool) -> Tree:
+def fori_loop[Tree](count: int, body: Callable[..., Tree], state: Tree, *, unroll: bool) -> Tree:
     """`lax.fori_loop` from 0, or Python's own loop for a `state` of NumPy's."""
     if namespace(state) is jnp:
         return jax.lax.fori_loop(0, count, body, state, unroll=unroll)

@@ -10,14 +10,13 @@ Roots of a function of one number are in `roots`.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sweep.arrays import Array, Mask
 from sweep.numerics.eager import namespace, while_loop
 
-Vector = TypeVar("Vector", bound=Array)
 EPSILON = float(np.finfo(float).eps)
 _MOST_ITERATIONS = 140
 # The pseudo-transient phase ends after this many iterations.
@@ -115,7 +114,7 @@ def root_on_plane(
     return None
 
 
-def polished(
+def polished[Vector: Array](
     correction: Callable[[Vector], Array],
     start: Vector,
     scale: Array,

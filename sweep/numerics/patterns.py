@@ -5,7 +5,7 @@ A `pattern` is a constant Boolean matrix (n, n) that marks the entries which may
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,6 @@ import numpy as np
 
 from sweep.arrays import Array
 from sweep.numerics.eager import namespace
-
-T = TypeVar("T")
 
 
 def reachable(pattern: np.ndarray) -> np.ndarray:
@@ -52,7 +50,7 @@ def stacked(blocks: list[np.ndarray]) -> list[np.ndarray]:
     return [np.array([block for block in blocks if len(block) == size]) for size in sizes]
 
 
-def each_block(function: Callable[..., T], stack: np.ndarray, *arrays: Array) -> T:
+def each_block[T](function: Callable[..., T], stack: np.ndarray, *arrays: Array) -> T:
     """`function` of each block's part of the given vectors and square matrices."""
     parts = [a[places(stack, a.ndim)] for a in arrays]
     if namespace(*arrays) is jnp:
@@ -70,7 +68,7 @@ def uncoupled(pattern: np.ndarray) -> list[np.ndarray]:
     return stacked(irreducible_blocks(pattern | pattern.T))
 
 
-def blockwise(function: Callable[..., T], pattern: np.ndarray, *arrays: Array) -> T:
+def blockwise[T](function: Callable[..., T], pattern: np.ndarray, *arrays: Array) -> T:
     """The vectors and matrices that `function` gives, from each uncoupled block on its own."""
     stacks, n = uncoupled(pattern), len(pattern)
 

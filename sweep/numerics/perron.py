@@ -4,6 +4,8 @@ It is the largest Perron root r among the irreducible blocks. With u and v the r
 eigenvectors of a block A, dr = v^T dA u / (v^T u).
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +21,8 @@ def spectral_radius(matrix: Array, pattern: np.ndarray) -> Array:
     xp, blocks = namespace(matrix), _cycles(pattern)
     if not blocks:
         return xp.zeros((), matrix.dtype)
-    root, largest = (_perron_root, np.max) if xp is np else (_root, _largest)
+    root: Callable[..., Array] = _perron_root if xp is np else _root
+    largest: Callable[..., Array] = np.max if xp is np else _largest
     roots = xp.concatenate([each_block(root, stack, matrix) for stack in stacked(blocks)])
     return roots[0] if len(blocks) == 1 else largest(roots)
 

@@ -94,7 +94,7 @@ class Plan:
     def __reduce__(self) -> tuple[Any, ...]:
         return functools.partial(Plan, **self._options), (self.model, self.varied, self.formulas)
 
-    def differentiated(self) -> "Plan":
+    def differentiated(self) -> Plan:
         """A plan of each output's derivatives by the varied values."""
         formulas = {name: f"derivative({formula})" for name, formula in self.formulas.items()}
         options: dict[str, Any] = self._options | {"by": self.inputs.varied}

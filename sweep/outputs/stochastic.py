@@ -66,7 +66,7 @@ class Stochastic:
             object.__setattr__(self, "step", float(self.step))
 
     @classmethod
-    def of(cls, keys: object) -> "Stochastic":
+    def of(cls, keys: object) -> Stochastic:
         if not isinstance(keys, Mapping):
             raise SweepError(
                 f'stochastic is {keys!r}. Give a table, such as {{"replicates": 1000, "seed": 0}}.'

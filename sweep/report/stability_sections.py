@@ -140,8 +140,8 @@ def _add_polynomial(
         whole = formula.xreplace(found.entries)
         always = length(whole) < 150 and limited(functools.partial(signs.positive, whole))
         numbers = [value(formula, point) for point in points]
-        cells = list(map(analysis_tables.sign_if_tiny, numbers, equilibria))
-        holds = "always" if always else ", ".join(map(_holds, numbers, cells))
+        cells = list(map(analysis_tables.sign_if_tiny, numbers, equilibria, strict=True))
+        holds = "always" if always else ", ".join(map(_holds, numbers, cells, strict=True))
         rows.append([Inline(shown(condition)), *cells, holds])
     caption = (
         "The Routh-Hurwitz conditions, in Liénard and Chipart's form: every root has a negative "

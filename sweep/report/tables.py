@@ -28,7 +28,7 @@ class ReportTable:
     caption: str = ""
     digits: int = 4
 
-    def trimmed(self) -> "ReportTable":
+    def trimmed(self) -> ReportTable:
         """Without the columns that have nothing in them."""
         kept = [
             i

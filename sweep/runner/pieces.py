@@ -39,7 +39,7 @@ class Settled:
     divisible: bool
 
     @classmethod
-    def of(cls, worker: Worker, chunk: int | None) -> "Settled":
+    def of(cls, worker: Worker, chunk: int | None) -> Settled:
         return cls(worker.choice, worker.device, chunk or worker.chunk, worker.divisible)
 
 

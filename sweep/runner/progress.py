@@ -96,5 +96,5 @@ class Progress:
         try:
             self.stream.write(text)
             self.stream.flush()
-        except (OSError, ValueError, AttributeError):  # a closed log must not end a long job
+        except OSError, ValueError, AttributeError:  # a closed log must not end a long job
             self.show = False

@@ -35,7 +35,7 @@ class Files:
         )
 
     @classmethod
-    def of_result(cls, path: str | os.PathLike[str]) -> "Files":
+    def of_result(cls, path: str | os.PathLike[str]) -> Files:
         """For a result that is to be written, under a name that does not mislead."""
         files = cls(path)
         if files.given.suffix.lower() in _OTHER_KINDS:
@@ -98,7 +98,7 @@ class Files:
             descriptor = os.open(self.lock, os.O_RDWR | os.O_CREAT, 0o666)
             try:
                 _lock(descriptor)
-            except (BlockingIOError, PermissionError):
+            except BlockingIOError, PermissionError:
                 os.close(descriptor)
                 raise SweepError(
                     f"{self.given} is being written by another run. Wait for it to end, stop it, "

@@ -75,7 +75,7 @@ class Manifest:
         owner.attrs[ATTRIBUTE] = f"{crc(text):08x} {text}"
 
     @classmethod
-    def load(cls, owner: "h5py.Group") -> "Manifest | None":
+    def load(cls, owner: "h5py.Group") -> Manifest | None:
         # A netCDF library's mark: the file is a copy, whose values may be changed on purpose.
         if ATTRIBUTE not in owner.attrs or "_NCProperties" in owner.attrs:
             return None

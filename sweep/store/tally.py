@@ -16,14 +16,14 @@ class Tally:
     counts: Counter[int] = field(default_factory=Counter)
 
     @classmethod
-    def of(cls, status: np.ndarray) -> "Tally":
+    def of(cls, status: np.ndarray) -> Tally:
         if not status.any():
             return cls()
         counts = np.bincount(status.reshape(-1))
         return cls(Counter({int(s): int(counts[s]) for s in np.flatnonzero(counts) if s}))
 
     @classmethod
-    def total(cls, statuses: Iterable[np.ndarray]) -> "Tally":
+    def total(cls, statuses: Iterable[np.ndarray]) -> Tally:
         """The failures in a result; a row that is not computed yet is not one."""
         tally = cls()
         for status in statuses:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 # The keys and tables of an experiment file, or of the flags that stand for them.
 Settings = Mapping[str, Any]
 # A plain sweep gives a `Result`, so that its command need not wait for xarray to load.
-AnyResult: TypeAlias = "Result | xr.Dataset"
+type AnyResult = Result | xr.Dataset
 # An experiment that is checked, with nothing compiled. Calling it carries it out.
 Job = Callable[[], AnyResult]
 

@@ -4,7 +4,7 @@ import dataclasses
 import os
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 from sweep.engines.options import SOLVER_KEYS, Solver
 from sweep.errors import SweepError, suggest
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 FilePath = str | os.PathLike[str]
 # The address of a Dask scheduler, or a client of one.
-Scheduler: TypeAlias = "str | Client"
+type Scheduler = str | Client
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,13 +43,13 @@ class RunOptions:
     path: FilePath | None = None
     force: bool = False
     progress: bool | None = None
-    scheduler: "Scheduler | None" = None
+    scheduler: Scheduler | None = None
     experiment: str | None = None
 
     @classmethod
     def of_call(
         cls, arguments: Mapping[str, Any], model: "Model", own_keys: Collection[str] = ()
-    ) -> "RunOptions":
+    ) -> RunOptions:
         """The options among the `arguments` of a public function, which are its `locals()`.
 
         An option that the signature does not name arrives in `**solver`, so a new field of this

@@ -34,7 +34,7 @@ class Monomial(NamedTuple):
     divisors: frozenset[Node] = frozenset()
     doubtful: bool = False
 
-    def times(self, other: "Monomial") -> "Monomial":
+    def times(self, other: Monomial) -> Monomial:
         factors, divisors = self.factors | other.factors, self.divisors | other.divisors
         return Monomial(self.sign * other.sign, factors, divisors, self.doubtful or other.doubtful)
 
@@ -56,7 +56,7 @@ class Compartments:
     """
 
     @staticmethod
-    def of(flat: Flat) -> "Compartments":
+    def of(flat: Flat) -> Compartments:
         return ModelGraph.of(flat).kept(Compartments, lambda: Compartments(flat))
 
     def __init__(self, flat: Flat) -> None:

@@ -5,7 +5,7 @@ import hashlib
 import json
 import re
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,6 @@ from sweep.model.flows import DeclaredFlow
 from sweep.model.layout import Values
 from sweep.system.nodes import ModelNodes
 
-T = TypeVar("T")
 # Rates of more operations than this are read from a sketch.
 _LARGE = 8000
 # A model without nodes is probed state by state, if it has no more than this many.
@@ -48,7 +47,7 @@ class ModelGraph:
     """
 
     @staticmethod
-    def of(flat: Flat) -> "ModelGraph":
+    def of(flat: Flat) -> ModelGraph:
         """The graph of a view. A model with Python code of the user's is traced for each view.
 
         Its function may read a global that has changed. If the trace is the same as an earlier
@@ -146,7 +145,7 @@ class ModelGraph:
 
         return self.kept(ModelNodes, sketch) if self.is_large else self.nodes()
 
-    def kept(self, key: Hashable, build: Callable[[], T]) -> T:
+    def kept[T](self, key: Hashable, build: Callable[[], T]) -> T:
         """`build()`, once for each `key`. It must not depend on the model's values."""
         if key not in self._kept:
             self._kept[key] = build()

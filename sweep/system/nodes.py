@@ -50,7 +50,7 @@ class ModelNodes:
         self.rates, *_, self.definitions, self.new_infections, self.disease_free = parts
         return nodes_of(*jax.tree.leaves(parts))
 
-    def copy(self) -> "ModelNodes":
+    def copy(self) -> ModelNodes:
         """The same in a new graph."""
         new, parts = ModelNodes(self._flat), self._functions()
         old_inputs, new_inputs = (nodes_of(x.t, x.y, x.p, x.y0) for x in (self, new))

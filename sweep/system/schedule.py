@@ -95,7 +95,7 @@ class Agenda(NamedTuple):
         is_tied = waiting <= first + 4 * self._rounding(first)
         return (positions == jnp.argmin(jnp.where(is_tied, first, waiting))) & (first <= t)
 
-    def after(self, due: Mask) -> "Agenda":
+    def after(self, due: Mask) -> Agenda:
         """Once the events have happened for the listed times that are `due`."""
         return self._replace(applied=jnp.where(due, self.applied + 1.0, self.applied))
 

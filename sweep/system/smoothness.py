@@ -7,7 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweep.arrays import Array, Scalar, State
-from sweep.compiler import Node, Unsupported, downstream, jacobian, nodes_of, order, to_jax
+from sweep.compiler import (
+    Node,
+    Unsupported,
+    downstream,
+    jacobian,
+    nodes_of,
+    order,
+    substitute,
+    to_jax,
+)
 from sweep.compiler.transforms import Nodes
 from sweep.errors import warn
 from sweep.expression import Expr
@@ -53,7 +62,7 @@ class Smoothness:
         others: Sequence[Expr] = (),
         locate: bool = True,
         awaited: Sequence[Expr] = (),
-    ) -> "Smoothness":
+    ) -> Smoothness:
         """It warns where conditions on `t`, or steps in a state, may go unseen."""
         graph = ModelGraph.of(flat)
         given = tuple(integrands), tuple(peaks), tuple(others), locate, tuple(awaited)
@@ -165,6 +174,9 @@ def warn_of_instants(flat: Flat, integrands: Sequence[Expr] = ()) -> None:
 
 
 def _has_instant(nodes: ModelNodes, rates: list[Node]) -> bool:
+    # What takes the place of a NaN, as in `jnp.interp`, only fills a gap.
+    numbers = [x for x in order(rates) if x.op == "eq" and x.args[0] is x.args[1]]
+    rates = nodes_of(substitute(rates, dict.fromkeys(numbers, nodes.graph.const(True))))
     timed, divisors = of_time_alone(rates, nodes.t, nodes.y), _divisors(rates)
     # `b if a == b else a` is just `a`. JAX's searches have it, to drop the sign of a zero.
     idle = {x.args[0] for x in timed if x.op == "select" and {*x.args[1:]} == {*x.args[0].args}}

@@ -25,7 +25,7 @@ class Stoichiometry:
     """
 
     @staticmethod
-    def of(flat: Flat) -> "Stoichiometry":
+    def of(flat: Flat) -> Stoichiometry:
         """The flows of a view. Raises `SweepError` for a model that has no graph."""
         if Stoichiometry not in flat.derived:
             try:

@@ -5,7 +5,6 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 
@@ -15,7 +14,6 @@ from sweep.model import Flat
 from sweep.system.node_values import NodeValues
 from sweep.system.nodes import ModelNodes
 
-T = TypeVar("T")
 # Nodes, each with its power.
 Factors = frozenset[tuple[Node, int]]
 # A product of sums that would have more terms than this stays a product.
@@ -31,10 +29,10 @@ class Term:
     fixed: Factors = frozenset()
     varying: Factors = frozenset()
 
-    def __neg__(self) -> "Term":
+    def __neg__(self) -> Term:
         return Term(-self.number, self.fixed, self.varying)
 
-    def times(self, other: "Term", power: int = 1) -> "Term":
+    def times(self, other: Term, power: int = 1) -> Term:
         """The product with `other`, or with `power=-1` the quotient."""
 
         def merged(a: Factors, b: Factors) -> Factors:
@@ -143,7 +141,7 @@ class RateTerms:
             self._matrix.update(dict.fromkeys(entries, entries[0]))
             self._negative.update(entries[is_negative])
 
-    def decide(self, question: Callable[[TypicalValues], T]) -> T:
+    def decide[T](self, question: Callable[[TypicalValues], T]) -> T:
         """The answer to a question about the model's values. It should be one of few."""
         answer = question(self._typical)
         self._decisions.append((question, answer))

@@ -61,7 +61,7 @@ class Thresholds:
     """
 
     @staticmethod
-    def of(flat: Flat, awaited: Sequence[Expr]) -> "Thresholds":
+    def of(flat: Flat, awaited: Sequence[Expr]) -> Thresholds:
         """Those of the events' conditions, and then of each element of the `awaited` ones."""
         graph = ModelGraph.of(flat)
 

@@ -6,7 +6,6 @@ import subprocess
 import sys
 import threading
 
-import jax
 import numpy as np
 import pytest
 
@@ -95,9 +94,7 @@ print(json.dumps(first))
 
 @pytest.mark.parametrize("before", ["", "import jax"])
 def test_jax_is_set_up_on_import(before):
-    preallocate, flags = python(SETTINGS.format(before))
-    assert preallocate == "false"
-    assert ("small_while_loop" in (flags or "")) == (jax.__version_info__ < (0, 12))
+    assert python(SETTINGS.format(before)) == ["false", None]
 
 
 def test_the_settings_of_a_user_or_of_a_running_back_end_stay():

@@ -3,7 +3,7 @@
 import copy
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, ParamSpec, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,18 +26,16 @@ _FEW_STATES = 24
 
 # The state that fixes the conserved totals, from `(p, y0)`.
 Start = Callable[[Parameters, State], jax.Array]
-_Given = ParamSpec("_Given")
-_Result = TypeVar("_Result")
 
 
-def quietly(function: Callable[_Given, _Result]) -> Callable[_Given, _Result]:
+def quietly[**P, T](function: Callable[P, T]) -> Callable[P, T]:
     """`function` without NumPy's warnings: an analysis tries states where the rates have no value.
 
     As a decorator, `np.errstate` would make our own warnings seem to come from NumPy.
     """
 
     @functools.wraps(function)
-    def quiet(*args: _Given.args, **options: _Given.kwargs) -> _Result:
+    def quiet(*args: P.args, **options: P.kwargs) -> T:
         with np.errstate(all="ignore"):
             return function(*args, **options)
 
@@ -92,7 +90,7 @@ class Dynamics:
             self._has_formulas = bool(formulas)
         self._move()
 
-    def at(self, value: float, *second: float) -> "Dynamics":
+    def at(self, value: float, *second: float) -> Dynamics:
         moved = copy.copy(self)
         moved.held_values = np.array(second) if second else self.held_values
         moved.value = float(value)

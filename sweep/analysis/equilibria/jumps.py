@@ -27,7 +27,7 @@ class Jumps:
     """`count` conditions are known. Others may be `hidden` in a model that cannot be flattened."""
 
     @staticmethod
-    def of(flat: Flat) -> "Jumps":
+    def of(flat: Flat) -> Jumps:
         return ModelGraph.of(flat).kept(Jumps, lambda: Jumps(flat))
 
     def __init__(self, flat: Flat) -> None:

@@ -46,7 +46,7 @@ class CycleResults(NamedTuple):
     growth: Array
 
     @classmethod
-    def of(cls, values: Array) -> "CycleResults":
+    def of(cls, values: Array) -> CycleResults:
         """From their numbers, which are on the last axis."""
         n = (values.shape[-1] - 4) // 2
         return cls(values[..., :n], values[..., n : 2 * n], values[..., -4:-1], values[..., -1])

@@ -19,7 +19,7 @@ def number(expression: Expr, values: Substitution) -> float:
     """The value of an expression; NaN if it has no real one."""
     try:
         return float(expression.xreplace(values))
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         return math.nan
 
 
@@ -199,7 +199,7 @@ def steady_state(
             roots = [dict(zip(states, x, strict=True)) for x in _solutions(equations, [*states])]
         else:
             roots = sympy.solve(equations, list(states), dict=True, simplify=False)
-    except (NotImplementedError, ValueError):
+    except NotImplementedError, ValueError:
         return None
     size = max(abs(values[x]) for x in states)
     for root in roots:

@@ -11,9 +11,7 @@ import threading
 import time
 import traceback
 from collections.abc import Callable
-from typing import TypeVar
 
-T = TypeVar("T")
 # The seconds between two looks at the clock.
 _INTERVAL = 0.02
 
@@ -22,7 +20,7 @@ class _Expired(BaseException):
     """Not an `Exception`, which SymPy would catch."""
 
 
-def within(seconds: float, work: Callable[[], T]) -> T | None:
+def within[T](seconds: float, work: Callable[[], T]) -> T | None:
     """`work()`, or None if it uses more processor time than this."""
     if seconds <= 0:
         return None

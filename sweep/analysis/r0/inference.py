@@ -14,7 +14,7 @@ from sweep.system.terms import RateTerms, Term
 _MOST_PASTED = 200
 
 
-def infer(flat: Flat, rates: RateTerms, flows: Flows) -> dict[int, "InfectedEquation"]:
+def infer(flat: Flat, rates: RateTerms, flows: Flows) -> dict[int, InfectedEquation]:
     """The equation of each infected state, with its new infections found."""
     found = {state: InfectedEquation(rates, flows, state) for state in sorted(rates.infected)}
     groups = {f" with {name}": states for name, states in flat.pathogens.items()}
@@ -38,7 +38,7 @@ def infer(flat: Flat, rates: RateTerms, flows: Flows) -> dict[int, "InfectedEqua
 
 
 def _ambiguity(
-    flat: Flat, rates: RateTerms, equations: Mapping[int, "InfectedEquation"], state: int
+    flat: Flat, rates: RateTerms, equations: Mapping[int, InfectedEquation], state: int
 ) -> str:
     """The refusal of an unclear term of `state`, with a declaration for each way of reading it."""
     # SymPy is slow to import.

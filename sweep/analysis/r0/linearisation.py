@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from types import ModuleType
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,6 @@ import numpy as np
 from sweep.arrays import Array, Parameters, Scalar, State
 from sweep.engines import devices
 from sweep.model import Flat
-
-T = TypeVar("T")
 
 
 class Demography(NamedTuple):
@@ -55,7 +53,7 @@ class Linearisation:
     # The library of the arrays that its functions take and give.
     xp: ModuleType = jnp
 
-    def on_numpy(self) -> "Linearisation":
+    def on_numpy(self) -> Linearisation:
         """The same for NumPy's arrays, by compiling each function."""
         return replace(
             self,
@@ -66,7 +64,7 @@ class Linearisation:
         )
 
 
-def on_numpy(function: Callable[..., T]) -> Callable[..., T]:
+def on_numpy[T](function: Callable[..., T]) -> Callable[..., T]:
     """A JAX function of floats, compiled for the CPU, with NumPy's arrays as its results."""
     compiled = jax.jit(function)
 

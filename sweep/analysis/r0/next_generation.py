@@ -61,7 +61,7 @@ class NextGeneration:
     """
 
     @staticmethod
-    def of(flat: Flat) -> "NextGeneration":
+    def of(flat: Flat) -> NextGeneration:
         """An earlier one, if deriving it from this model's values would give just the same."""
         # Building the graph of so large a model, only to refuse it, would itself take long.
         if flat.p.size > MOST_OPERATIONS and not flat.declares_new_infections:

@@ -3,7 +3,6 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import TypeVar
 
 import numpy as np
 import sympy
@@ -22,7 +21,6 @@ from sweep.model import Flat
 from sweep.system.graph import ModelGraph
 from sweep.system.node_values import NodeValues
 
-T = TypeVar("T")
 # A number, or a formula, for each symbol.
 Point = dict[Symbol, Expr]
 
@@ -41,7 +39,7 @@ _BEYOND_SYMPY = (
 )
 
 
-def limited(work: Callable[[], T]) -> T:
+def limited[T](work: Callable[[], T]) -> T:
     """`work()`. Raises `SweepError` if it runs out of time, or is beyond SymPy."""
     try:
         done = within(SECONDS, lambda: [work()])

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from sympy import Expr, Symbol
@@ -17,8 +17,6 @@ from sweep.analysis.theory.global_stability import GlobalProof, global_proof
 from sweep.analysis.theory.model import Point, SymbolicModel, limited
 from sweep.analysis.theory.signs import Signs
 from sweep.errors import SweepError
-
-T = TypeVar("T")
 
 
 class EndemicKind(NamedTuple):
@@ -41,7 +39,7 @@ class Theory:
         self.study, self.flat = study, study.flat
         self._results: dict[object, object] = {}
 
-    def _once(self, key: object, derive: Callable[[], T]) -> T:
+    def _once[T](self, key: object, derive: Callable[[], T]) -> T:
         """A failure is kept too, so that its time is not spent again."""
         if key not in self._results:
             try:

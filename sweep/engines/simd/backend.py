@@ -71,7 +71,7 @@ class _Unrolled(NamedTuple):
     shapes: list[tuple[int, ...]]
 
     @classmethod
-    def of(cls, function: RowFunction, row_size: int, shared_size: int) -> "_Unrolled":
+    def of(cls, function: RowFunction, row_size: int, shared_size: int) -> _Unrolled:
         graph = Graph()
         row, shared = graph.inputs("row", row_size), graph.inputs("shared", shared_size)
         leaves, tree = jax.tree.flatten(flatten(graph, function, row, shared))

@@ -50,7 +50,7 @@ class _Frame(NamedTuple):
     flags: int
 
     @classmethod
-    def of(cls, p: Program, begin: Kernel) -> "_Frame":
+    def of(cls, p: Program, begin: Kernel) -> _Frame:
         next_segment = p.next_segment_kernel() if p.system.is_segmented else None
         finish, values, flags = p.finish_kernel()
         nodes = {name: getattr(p, name) for name in ("t", "h", "status", "steps", "stiffness")}
@@ -70,7 +70,7 @@ class _Steps(NamedTuple):
     upcoming: int
 
     @classmethod
-    def of(cls, steps: LaneLoop) -> "_Steps":
+    def of(cls, steps: LaneLoop) -> _Steps:
         places = steps.columns.height, steps.columns[steps.cursor], steps.columns[steps.upcoming]
         return cls(steps.prepare, steps.loop, *map(int, places))
 
@@ -126,7 +126,7 @@ class _Driver:
         flags = table.cells[ends[1] : ends[2], : len(rows)].copy().T
         return Solution(results[:, : frame.values], samples, status, steps, flags)
 
-    def _to_segment_end(self, table: "_Table") -> None:
+    def _to_segment_end(self, table: _Table) -> None:
         table.advance(self.first)
 
 
@@ -181,7 +181,7 @@ class CompiledSolve(_Driver):
         first = _Steps.of(StepLoop(p, METHODS[method], role))
         return p, _FirstLoop(method, role.name), first, _Frame.of(p, begin)
 
-    def _to_segment_end(self, table: "_Table") -> None:
+    def _to_segment_end(self, table: _Table) -> None:
         table.advance(self.first)
         if self._asked != "auto":
             return

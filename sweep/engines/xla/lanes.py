@@ -8,25 +8,24 @@ import jax
 import jax.numpy as jnp
 
 from sweep.arrays import Aux, Mask, Scalar, State
-from sweep.numerics.arithmetic import Tree
 
 _MOST_STATES, _MOST_AUX = 32, 128
 
 
-def runs_last(tree: Tree) -> Tree:
+def runs_last[Tree](tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), tree)
 
 
-def runs_first(tree: Tree) -> Tree:
+def runs_first[Tree](tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), tree)
 
 
-def each(function: Callable[..., Tree]) -> Callable[..., Tree]:
+def each[Tree](function: Callable[..., Tree]) -> Callable[..., Tree]:
     """A function of one run, for every run of a batch."""
     return jax.vmap(function, -1, -1)
 
 
-def either(condition: Mask, yes: Tree, no: Tree) -> Tree:
+def either[Tree](condition: Mask, yes: Tree, no: Tree) -> Tree:
     """Chooses run by run. A scalar belongs to the whole batch, and is taken from `yes`."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b) if jnp.ndim(a) else a, yes, no)
 

@@ -36,7 +36,7 @@ def _operator(op: str) -> Callable[..., Expr]:
 
 
 def _compared(op: str) -> Callable[..., Expr]:
-    return lambda *args: joined("and", [*map(_operator(op), args, args[1:])], ONE)
+    return lambda *args: joined("and", [*map(_operator(op), args, args[1:], strict=False)], ONE)
 
 
 def _quotient(a: Expr, b: Expr) -> Expr:

@@ -88,5 +88,5 @@ def _families_with(letters: frozenset[int]) -> tuple[str, ...]:
 def _letters(file: str) -> frozenset[int]:
     try:
         return frozenset(font_manager.get_font(file).get_charmap())
-    except (OSError, RuntimeError):  # removed or damaged since matplotlib listed it
+    except OSError, RuntimeError:  # removed or damaged since matplotlib listed it
         return frozenset()

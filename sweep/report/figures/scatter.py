@@ -94,5 +94,5 @@ def _triangles(x: np.ndarray, y: np.ndarray, scales: list[str]) -> Triangulation
     try:
         u, v = ((w - w.min()) / (np.ptp(w) or 1) for w in seen)
         return Triangulation(x, y, Triangulation(u, v).triangles)
-    except (ValueError, RuntimeError):
+    except ValueError, RuntimeError:
         return None

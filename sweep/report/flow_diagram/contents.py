@@ -180,7 +180,7 @@ class _Typeset(sympy.Symbol):
     """A piece of LaTeX with its place in a product. SymPy orders factors by their names."""
 
     @staticmethod
-    def of(latex: str, place: int) -> "_Typeset":
+    def of(latex: str, place: int) -> _Typeset:
         return _Typeset(f"{place + 1:06}{latex}")
 
     def _latex(self, printer: LatexPrinter) -> str:

@@ -33,7 +33,7 @@ class Lettering(NamedTuple):
     half: np.ndarray
 
     @staticmethod
-    def of(formula: Formula, font: int) -> "Lettering":
+    def of(formula: Formula, font: int) -> Lettering:
         """What Matplotlib cannot typeset, such as a choice between cases, is set as text."""
         shown, latex = f"${formula.latex}$".replace(r"\frac", r"\dfrac"), formula.latex
         measure = TextToPath().get_text_width_height_descent

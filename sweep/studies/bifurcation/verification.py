@@ -58,7 +58,8 @@ def against_equations(result: Result, flat: Flat, tolerance: float = _TOLERANCE)
             states[:, i] = result.variables[f"state_{labels[i]}"].data[()]
 
     models, where = [dynamics.at(value) for value in values], {parameter: values}
-    rates, sizes, jacobians = map(np.array, zip(*map(_balance, models, states), strict=True))
+    balances = map(_balance, models, states, strict=True)
+    rates, sizes, jacobians = map(np.array, zip(*balances, strict=True))
     with np.errstate(all="ignore"):
         imbalance = np.nan_to_num(np.where(rates == 0, 0, np.abs(rates) / sizes), nan=np.inf)
     comparisons = [

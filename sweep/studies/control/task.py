@@ -98,7 +98,7 @@ class ControlTask:
             "solver": self.solver.describe(),
         }
 
-    def start(self, runs: int, earlier: Choice | None = None) -> "_ControlWorker":
+    def start(self, runs: int, earlier: Choice | None = None) -> _ControlWorker:
         return _ControlWorker(self, runs)
 
 

@@ -5,7 +5,7 @@ import numbers
 import os
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import pandas
 
 # A file, a DataFrame, or lists by the titles of their columns.
-DataSource: TypeAlias = "str | os.PathLike[str] | pandas.DataFrame | Mapping[str, Sequence[Any]]"
+type DataSource = str | os.PathLike[str] | pandas.DataFrame | Mapping[str, Sequence[Any]]
 
 
 @dataclass(frozen=True)

@@ -72,7 +72,7 @@ class Likelihood:
 
     def columns(self, x: np.ndarray, derived: bool) -> list[ColumnFit]:
         found = self.curves.formulas(x, self._data.times, derived)
-        return list(map(self._column, self._observations, self.seen, found))
+        return list(map(self._column, self._observations, self.seen, found, strict=True))
 
     def _column(
         self, observation: Observation, seen: np.ndarray, formulas: dict[str, np.ndarray]

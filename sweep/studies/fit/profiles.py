@@ -38,7 +38,7 @@ class Visited(NamedTuple):
     x: np.ndarray
     f: np.ndarray
 
-    def joined(self, other: "Visited") -> "Visited":
+    def joined(self, other: Visited) -> Visited:
         return Visited(np.vstack([self.x, other.x]), np.append(self.f, other.f))
 
 
@@ -67,7 +67,7 @@ class End:
     beyond: tuple[float, float] | None = None
     slope: float = 0.0
     is_slow: bool = False
-    resumed: "_Aim | None" = None
+    resumed: _Aim | None = None
     trace: list[tuple[float, float]] = field(default_factory=list)
     state: str = "open"
     is_limited: bool = False
@@ -76,7 +76,7 @@ class End:
     def value(self) -> float:
         return self.sign * self.q if self.state in ("found", "bound") else np.nan
 
-    def aim(self, z: float) -> "_Aim":
+    def aim(self, z: float) -> _Aim:
         """The next minimisation. Its target is put further out by what f will pull it back."""
         if self.resumed:
             return self.resumed

@@ -149,7 +149,7 @@ class FitTask:
             "solver": self.solver.describe(),
         }
 
-    def start(self, runs: int, earlier: Choice | None = None) -> "_FitWorker":
+    def start(self, runs: int, earlier: Choice | None = None) -> _FitWorker:
         return _FitWorker(self, earlier)
 
 

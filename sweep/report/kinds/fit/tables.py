@@ -24,7 +24,7 @@ def tables(dataset: xr.Dataset) -> dict[str, ReportTable]:
     for label, fit in groups:
         columns = [fit[key].values.tolist() for key in keys]
         for name, *cells in zip(fit["parameter"].values, *columns, strict=True):
-            estimates.append([label, Symbol(str(name)), *map(_cell, keys, cells)])
+            estimates.append([label, Symbol(str(name)), *map(_cell, keys, cells, strict=True)])
         cells = [_cell(key, fit[key].item()) for key in measures]
         cells[3] = f"{cells[3]} of {settings['starts']}"
         quality.append([label, *cells])
