@@ -90,12 +90,13 @@ class Kernel:
     A kernel that is `restored` has no `text`.
     """
 
-    def __init__(self, e: LoopEmitter, nodes: Sequence[Node], in_order: bool = False) -> None:
+    def __init__(self, e: LoopEmitter, nodes: Sequence[Node], shape: shapes.Shape) -> None:
         e.f.start("exit")
         e.f.do("ret void")
         self._arena = e.memory.lay_out()
         self._constants = np.frombuffer(bytes(e.memory.constants), np.int64)
-        head = machine.IN_ORDER * in_order + machine.NO_BLOCKS * (not e.buffers)
+        head = machine.UNOPTIMIZED * shape.unoptimized + machine.IN_ORDER * shape.in_order
+        head += machine.NO_BLOCKS * (not e.buffers)
         self.text = head + e.f.module(_PARAMETERS)
         self.operations = sum(map(_operations, nodes))
         # At worst, every value is spilled to a place of its own.
@@ -180,15 +181,16 @@ def map_kernel(
     shared: Sequence[Node],
     outputs: Mapping[int, Node],
     sizes: Sequence[int] = (),
+    one_run: bool = False,
 ) -> Kernel:
     """Write `outputs` to their columns. Inputs are in `columns`, or end to end in `shared`.
 
-    `sizes` says how many columns each output fills, if not one.
+    `sizes` says how many columns each output fills, if not one. For `one_run`, see `shapes`.
     """
     results = list(expand(list(outputs.values())))
     nodes, f, sizes = order(results), Function(), sizes or [1] * len(results)
-    has_blocks = any(node.size for node in nodes)
-    e = LoopEmitter(f, shapes.map_lanes(len(nodes), has_blocks), results, Workspace(f))
+    shape = shapes.of_map(len(nodes), any(node.size for node in nodes), one_run)
+    e = LoopEmitter(f, shape.lanes, results, Workspace(f))
     variable = f.variable("i64")
     f.do(f"store i64 0, ptr {variable}")
     nodes = prologue(e, nodes, shared, columns)
@@ -215,7 +217,7 @@ def map_kernel(
     f.do(f"store i64 {index}, ptr {variable}")
     last = f.let(f"icmp sge i64 {index}, %count")
     f.branch(f.let(f"or i1 {last}, {f.stopping()}"), "exit", "rows")
-    return Kernel(e, nodes)
+    return Kernel(e, nodes, shape)
 
 
 def copy_inputs(e: LoopEmitter, nodes: Iterable[Node], inputs: Mapping[Node, object]) -> None:

@@ -49,6 +49,7 @@ def loop_kernel(
     saved: Sequence[Node],
     sampling: Sampling | None = None,
     structure: Structure = Structure.OTHER,
+    one_run: bool = False,
 ) -> Kernel:
     """Repeat `updates` on each row whose `wanted` is not 0, until it is `done`.
 
@@ -62,7 +63,8 @@ def loop_kernel(
     kept = frontier(extra[1:], [sampling.time]) if sampling else []
     needed = [*new.values(), done, *extra[:1], *kept]
     nodes, f = order(needed), Function()
-    shape = shapes.of_loop(len(nodes), structure, any(node.size for node in [*nodes, *new]))
+    has_blocks = any(node.size for node in [*nodes, *new])
+    shape = shapes.of_loop(len(nodes), structure, has_blocks, one_run)
     e = LoopEmitter(f, shape.lanes, needed, Workspace(f))
     e.wide_truths = shape.wide_truths
     own = [wanted, *((sampling.cursor, sampling.upcoming) if sampling else ()), *new]
@@ -106,7 +108,7 @@ def loop_kernel(
     f.branch(f.stopping(), "exit", "onward", rare=True)
     f.start("onward")
     f.branch(f.let(f"icmp ne i64 {free}, 0"), "refill", "step")
-    return Kernel(e, nodes, shape.in_order)
+    return Kernel(e, nodes, shape)
 
 
 def _lanes(e: LoopEmitter, inputs: list[Node]) -> dict[Node, str]:

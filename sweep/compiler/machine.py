@@ -30,7 +30,9 @@ _STACK_SIZE, _OPTIONS = threading.Lock(), threading.Lock()
 # Lines for the head of a kernel's text: its instructions are to stay in their order; it has no
 # loops over blocks, without which strength reduction takes a fifth of the time and gains nothing.
 IN_ORDER, NO_BLOCKS = "; in order\n", "; no blocks\n"
-# For each, LLVM's switch and its usual position. LLVM has them only for the whole process.
+# Another: it is compiled in a sixth of the time, to slower code that gives the same bits.
+UNOPTIMIZED = "; unoptimized\n"
+# For the first two, LLVM's switch and its usual position. These hold for the whole process.
 _SWITCHES = {IN_ORDER: ("enable-misched", True), NO_BLOCKS: ("disable-lsr", False)}
 
 
@@ -75,11 +77,16 @@ def host() -> Target:
 
 
 @functools.cache
-def target_machine(target: Target, triple: str | None = None) -> "TargetMachine":
+def target_machine(target: Target, triple: str | None = None, level: int = 2) -> "TargetMachine":
     reloc, model = ("pic", "small") if _JITLINK else ("default", "jitdefault")
     with _llvm() as llvm:
         return llvm.Target.from_triple(triple or llvm.get_process_triple()).create_target_machine(
-            cpu=target.cpu, features=target.features, opt=2, reloc=reloc, codemodel=model, jit=True
+            cpu=target.cpu,
+            features=target.features,
+            opt=level,
+            reloc=reloc,
+            codemodel=model,
+            jit=True,
         )
 
 
@@ -125,7 +132,8 @@ def compiled(text: str) -> bytes:
     code = cache.read("kernels", key := key_of(text))
     if code is None:
         with stage("compiling"):
-            code = object_code(text, target_machine(host()))
+            level = 0 if text.startswith(UNOPTIMIZED) else 2
+            code = object_code(text, target_machine(host(), level=level))
         cache.write("kernels", key, code)
     return code
 

@@ -1,4 +1,8 @@
-"""How a kernel is laid out for this processor. Each choice is by timing, and changes no result."""
+"""How a kernel is laid out for this processor. Each choice is by timing, and changes no result.
+
+A kernel for `one_run` is not optimised, which would take as long as tens of thousands of its steps.
+Loops over blocks always are, since their work is far greater than their code.
+"""
 
 import enum
 from typing import NamedTuple
@@ -20,30 +24,34 @@ class Structure(enum.Enum):
 class Shape(NamedTuple):
     lanes: int
     # Whether independent operations go side by side, at the price of more live values.
-    by_levels: bool
+    by_levels: bool = False
     # How many shared numbers are kept as scalars, and spread at each use.
-    as_scalars: range
+    as_scalars: range = range(0)
     # Whether to keep LLVM from making masked stores of the updates.
-    whole_stores: bool
+    whole_stores: bool = False
     # Whether to keep LLVM from reordering. To spare registers, it would make long chains.
     in_order: bool = False
     # Whether truths stay as wide as numbers. LLVM would pack those that span several registers.
     wide_truths: bool = False
+    unoptimized: bool = False
 
 
-def map_lanes(size: int, has_blocks: bool = False) -> int:
+def of_map(size: int, has_blocks: bool = False, one_run: bool = False) -> Shape:
     """Two registers a value hide latency. Over blocks, the entries do that."""
-    return machine.host().width * (2 if size < _SMALL and not has_blocks else 1)
-
-
-def of_loop(size: int, structure: Structure, has_blocks: bool = False) -> Shape:
     width = machine.host().width
-    if has_blocks:
-        return Shape(width, False, range(0), True)
+    if has_blocks or one_run:
+        return Shape(width, unoptimized=not has_blocks)
+    return Shape(width * (2 if size < _SMALL else 1))
+
+
+def of_loop(size: int, structure: Structure, has_blocks: bool, one_run: bool) -> Shape:
+    width = machine.host().width
+    if has_blocks or one_run:
+        return of_map(size, has_blocks, one_run)._replace(whole_stores=True)
     if width == 8:
         # So many shared numbers, such as a contact matrix, would fill the cache as whole vectors.
         # With more still, keeping them as scalars doubles the time to compile.
-        return Shape(map_lanes(size), False, range(100, 512), False)
+        return of_map(size)._replace(as_scalars=range(100, 512))
     # Without AVX-512 there are half the registers, a spread is an instruction of its own, and a
     # masked store is slow.
     chained = structure is Structure.CHAIN

@@ -41,6 +41,10 @@ class Compilable(Protocol):
     def typical_row(self) -> np.ndarray:
         """The model's own values of what is varied."""
 
+    @property
+    def is_one_run(self) -> bool:
+        """Whether every design of it has a single run. Its `signature` decides this."""
+
     def signature(self) -> tuple[Hashable, ...]:
         """All that compiled code depends on."""
 
@@ -88,7 +92,8 @@ def on_simd(plan: Compilable, taylor: bool) -> Evaluator:
     """`prepare` with no other engine to fall back on. It raises `Unsupported`."""
     method, work = plan.solver.method, plan.workload
     spare = BatchBackend(method, sizing.batch(work, _SPARE_BATCH))
-    pipeline, backend = _compiled(plan, SimdBackend(method, spare, taylor), "simd", taylor)
+    backend = SimdBackend(method, spare, taylor, plan.is_one_run)
+    pipeline, backend = _compiled(plan, backend, "simd", taylor)
     uses_taylor = any(solve.method == "taylor" for solve in backend.solves)
     choice = Choice("simd", "taylor" if uses_taylor else _first_method(plan.solver))
     chunk, threads = sizing.simd_chunk(work, backend.uses_spare), plan.solver.cores

@@ -124,6 +124,10 @@ class Plan:
         return *parts, *(output.key for output in self._beside_r0.values())
 
     @property
+    def is_one_run(self) -> bool:
+        return not self.varied
+
+    @property
     def typical_row(self) -> np.ndarray:
         return self.inputs.fixed[[self.inputs.position(address) for address in self.inputs.varied]]
 

@@ -116,6 +116,10 @@ class StochasticPlan(Plan):
     def signature(self) -> tuple[Hashable, ...]:
         return *super().signature(), self.stochastic.method, self.jumps.hash
 
+    @property
+    def is_one_run(self) -> bool:
+        return False
+
     def check_counts(self, rows: np.ndarray) -> None:
         """Refuse rows of varied values from which a run would not start with whole numbers."""
         y0 = self._initial(rows) if self.varied else self.flat.y0[None]

@@ -73,6 +73,26 @@ def test_the_shape_of_a_kernel_changes_no_bit(monkeypatch):
     np.testing.assert_array_equal(*found)
 
 
+@pytest.mark.windows
+@pytest.mark.parametrize("method", ["auto", "tsit5", "stiff"])
+def test_the_unoptimized_kernels_of_one_run_change_no_bit(method, monkeypatch):
+    events = [{"at": "40 * beta", "set": {"S": "0.9 * S"}}]
+    forced = model(seasonal, {"S": 0.9, "I": 0.1, "W": 0}, {"beta": 1, "k": 9}, events=events)
+    outputs = ["peak(I)", "series(W)", "sqrt(final(S))", "elasticity(final(I), beta)"]
+    texts, compiled, found = [], machine.compiled, []
+    monkeypatch.setattr(machine, "compiled", lambda text: texts.append(text) or compiled(text))
+    for is_one_run in True, False:
+        monkeypatch.setattr(cache, "entries", type(cache.entries)())
+        plan = Plan(forced, [], outputs, solver=Solver(method=method))
+        values, status = plan.start(1)(np.zeros((1, 0)))
+        assert not status.any()
+        assert {text.startswith(machine.UNOPTIMIZED) for text in texts} == {is_one_run}
+        found.append(values)
+        texts.clear()
+        monkeypatch.setattr(Plan, "is_one_run", False)
+    np.testing.assert_equal(*found)
+
+
 @pytest.mark.parametrize("engine", ENGINES)
 def test_a_second_call_compiles_nothing(engine, monkeypatch):
     run(sir(), {"beta": [0.5, 1]}, ["final(S)", "R0"], engine=engine)

@@ -28,8 +28,14 @@ class SimdBackend:
 
     xp = np
 
-    def __init__(self, method: str, spare: Backend, taylor: bool = True) -> None:
-        """`taylor` says whether the method "auto" may start with the Taylor method."""
+    def __init__(
+        self, method: str, spare: Backend, taylor: bool = True, one_run: bool = False
+    ) -> None:
+        """`taylor` says whether the method "auto" may start with the Taylor method.
+
+        With `one_run`, the kernels are those that are soonest compiled.
+        """
+        self._one_run = one_run
         self._method, self._spare, self._taylor = method, spare, taylor
         self.solves: list[CompiledSolve] = []
         self.uses_spare = False
@@ -47,7 +53,8 @@ class SimdBackend:
 
     def map(self, function: RowFunction, sizes: Sizes, unroll: bool = True) -> Mapped:
         try:
-            compiled = CompiledMap(function, *sizes, next(self._keys)) if unroll else None
+            key = next(self._keys) if unroll else None
+            compiled = CompiledMap(function, *sizes, key, self._one_run) if unroll else None
         except NoMachineCode:
             raise
         except Unsupported:
@@ -58,8 +65,8 @@ class SimdBackend:
         return lambda rows, arguments: compiled(rows, arguments.shared, arguments.stop)
 
     def solve(self, system: System, sizes: Sizes) -> Solve:
-        key = next(self._keys)
-        self.solves.append(CompiledSolve(system, *sizes, self._method, self._taylor, key))
+        options = self._method, self._taylor, next(self._keys), self._one_run
+        self.solves.append(CompiledSolve(system, *sizes, *options))
         return self.solves[-1]
 
 
@@ -71,7 +78,7 @@ class _Unrolled(NamedTuple):
     shapes: list[tuple[int, ...]]
 
     @classmethod
-    def of(cls, function: RowFunction, row_size: int, shared_size: int) -> _Unrolled:
+    def of(cls, function: RowFunction, row_size: int, shared_size: int, one_run: bool) -> _Unrolled:
         graph = Graph()
         row, shared = graph.inputs("row", row_size), graph.inputs("shared", shared_size)
         leaves, tree = jax.tree.flatten(flatten(graph, function, row, shared))
@@ -79,7 +86,7 @@ class _Unrolled(NamedTuple):
         if len(order(outputs)) > _MOST_OPERATIONS:
             raise Unsupported("is too large to gain from unrolling")
         columns = {node: i for i, node in enumerate(row)}
-        kernel = map_kernel(columns, list(shared), dict(enumerate(outputs, row_size)))
+        kernel = map_kernel(columns, list(shared), dict(enumerate(outputs, row_size)), (), one_run)
         return cls(
             kernel, jax.tree.unflatten(tree, [0] * len(leaves)), [leaf.shape for leaf in leaves]
         )
@@ -92,11 +99,16 @@ class CompiledMap:
     """
 
     def __init__(
-        self, function: RowFunction, row_size: int, shared_size: int, key: tuple | None = None
+        self,
+        function: RowFunction,
+        row_size: int,
+        shared_size: int,
+        key: tuple | None = None,
+        one_run: bool = False,
     ) -> None:
         sizes = row_size, shared_size
         self.kernel, nesting, self._shapes = stored(
-            key and (*key, sizes), _Unrolled, lambda: _Unrolled.of(function, *sizes)
+            key and (*key, sizes), _Unrolled, lambda: _Unrolled.of(function, *sizes, one_run)
         )
         self._tree = jax.tree.structure(nesting)
         self._ends = np.cumsum([row_size, *map(math.prod, self._shapes)]).tolist()

@@ -41,14 +41,22 @@ class Program:
     """
 
     def __init__(
-        self, system: System, row_size: int, shared_size: int, blocks: bool = True
+        self,
+        system: System,
+        row_size: int,
+        shared_size: int,
+        blocks: bool = True,
+        one_run: bool = False,
     ) -> None:
-        """Without `blocks`, each number is a node of its own, however long the state is."""
+        """Without `blocks`, each number is a node of its own, however long the state is.
+
+        With `one_run`, the kernels are those that are soonest compiled.
+        """
         begin = Trace(system.begin, (row_size,), (shared_size,))
         (size,), (aux_size,) = begin.shapes
         rates = Trace(system.rates, (), (size,), (aux_size,))
         parts = _partition(system, rates, size, aux_size) if blocks else Partition(size)
-        self.parts = parts
+        self.parts, self.one_run = parts, one_run
         g = self.graph = Graph(parts.has_blocks)
         self.system, self.xp, self.columns = system, GraphArithmetic(g), Columns()
         row, limits = self._kept("row", row_size), g.inputs("limits", len(Limits._fields))
@@ -146,7 +154,8 @@ class Program:
         columns = columns or self.columns
         new = {node: value for node, value in new.items() if value is not node}
         outputs = {columns[node]: value for node, value in new.items()}
-        return map_kernel(columns, self.shared, outputs, [node.size or 1 for node in new])
+        sizes = [node.size or 1 for node in new]
+        return map_kernel(columns, self.shared, outputs, sizes, self.one_run)
 
     def begin_kernel(self) -> Kernel:
         return self.kernel(self._first)
@@ -183,7 +192,7 @@ class Program:
         outputs = zip(
             (self.columns.height + parts.starts).tolist(), parts.split(values), strict=True
         )
-        kernel = map_kernel(self.columns, self.shared, dict(outputs), parts.sizes)
+        kernel = map_kernel(self.columns, self.shared, dict(outputs), parts.sizes, self.one_run)
         return kernel, len(values) - self.series_parts.length - len(flags), len(flags)
 
     def _segments(self, size: int, aux_size: int) -> dict[Node, Node]:

@@ -154,9 +154,10 @@ class CompiledSolve(_Driver):
         method: str,
         taylor: bool = True,
         key: tuple | None = None,
+        one_run: bool = False,
     ) -> None:
         self._system, self._sizes = system, (row_size, shared_size)
-        self._asked, self._may_use_taylor = method, taylor
+        self._asked, self._may_use_taylor, self._one_run = method, taylor, one_run
         watch = system.watch.positions.tolist(), system.watch.closely.tolist()
         self._key = key and (*key, type(system).__name__, self._sizes, method, taylor, watch)
         self.method, role = stored(self._key, _FirstLoop, lambda: self._built[1])
@@ -171,7 +172,8 @@ class CompiledSolve(_Driver):
     @functools.cached_property
     def _built(self) -> tuple[Program, _FirstLoop, _Steps, _Frame]:
         """Always in one go, so that a later loop finds the same graph whatever was on disk."""
-        p, method, role = Program(self._system, *self._sizes), self._asked, Role.ALL
+        p = Program(self._system, *self._sizes, one_run=self._one_run)
+        method, role = self._asked, Role.ALL
         # LLVM starts up on this one, while the step is being traced.
         begin = p.begin_kernel()
         if method == "auto":

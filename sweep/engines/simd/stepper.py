@@ -79,6 +79,7 @@ class LaneLoop:
             saved=[node for node in new if node in p.columns],
             sampling=sampling if values else None,
             structure=structure,
+            one_run=p.one_run,
         )
         self.prepare = p.kernel(self._first, self.columns)
 
