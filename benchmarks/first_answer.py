@@ -1,11 +1,14 @@
 """The time to the first answer: whole commands on a user's own files, beside a SciPy script.
 
-Each command runs with an empty cache, and then with the cache that this left. The commands and the
-script take turns, so that a change in the machine's load falls on both.
+In each round the script runs, and then a command: with an empty cache, and with the cache that this
+left. A ratio is the median over the rounds, so a change in the machine's load falls on both sides.
 """
 
+import compileall
 import math
 import os
+import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -15,7 +18,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks import records
+from sweep.bench.machine import peak_memory
 
+ROOT = Path(__file__).resolve().parent.parent
 SCRIPT = """
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -116,81 +121,120 @@ def _processor_time() -> float:
     return times.children_user + times.children_system
 
 
-def _seconds(
-    arguments: Sequence[str], folder: Path, cache: str, clock: Callable[[], float]
-) -> float:
-    # An installed package has its bytecode, and a user has set nothing for JAX.
-    unset = ("PYTHONDONTWRITEBYTECODE", "JAX_", "XLA_")
-    environment = {key: value for key, value in os.environ.items() if not key.startswith(unset)}
-    environment["SWEEP_CACHE"] = str(folder / cache)
-    start = clock()
-    done = subprocess.run(
-        [sys.executable, *arguments], cwd=folder, env=environment, capture_output=True, text=True
-    )
-    if done.returncode:
-        sys.exit(f"{' '.join(arguments)} failed:\n{done.stderr}")
-    return clock() - start
+class Stopwatch(NamedTuple):
+    """Times Python programs in the `folder` that holds their files."""
+
+    folder: Path
+    clock: Callable[[], float]
+
+    def seconds(self, arguments: Sequence[str], cache: str, source: Path = ROOT) -> float:
+        """`source` is the folder from which `sweep` is imported."""
+        # An installed package has its bytecode, and a user has set nothing for JAX.
+        unset = ("PYTHONDONTWRITEBYTECODE", "JAX_", "XLA_")
+        variables = {key: value for key, value in os.environ.items() if not key.startswith(unset)}
+        variables |= {"SWEEP_CACHE": cache, "PYTHONPATH": str(source)}
+        command, start = [sys.executable, *arguments], self.clock()
+        done = subprocess.run(
+            command, cwd=self.folder, env=variables, capture_output=True, text=True
+        )
+        if done.returncode:
+            sys.exit(f"{' '.join(arguments)} failed:\n{done.stderr}")
+        return self.clock() - start
+
+    def round(self, question: Question, earlier: Path | None) -> dict[str, float]:
+        """The seconds of the script, of a command, and of the `earlier` source's when cold."""
+        command = ["-m", "sweep", *question.arguments.split()]
+        took = {"script": self.seconds(["script.py"], "")}
+        if earlier:
+            with tempfile.TemporaryDirectory() as cache:
+                took["earlier"] = self.seconds(command, cache, earlier)
+        with tempfile.TemporaryDirectory() as cache:
+            return took | {state: self.seconds(command, cache) for state in ("cold", "warm")}
 
 
-def _call_times(model_file: Path, calls: int, clock: Callable[[], float]) -> dict[str, float]:
-    """The median milliseconds of each of `CALLS`, with another value of a parameter each time."""
+def _summary(rounds: Sequence[dict[str, float]]) -> dict[str, float]:
+    """The medians of each time, and of the ratios between them."""
+    pairs = [("cold", "script"), ("warm", "script"), ("cold", "earlier")]
+    columns = {key: [took[key] for took in rounds] for key in rounds[0]} | {
+        f"{a} ÷ {b}": [took[a] / took[b] for took in rounds] for a, b in pairs if b in rounds[0]
+    }
+    return {key: statistics.median(values) for key, values in columns.items()}
+
+
+def _source_at(revision: str, folder: Path) -> Path:
+    """A copy of the package as it is in a `revision` of git."""
+    archive = folder / "earlier.zip"
+    subprocess.run(["git", "archive", "-o", archive, revision, "sweep"], cwd=ROOT, check=True)
+    shutil.unpack_archive(archive, folder / "earlier")
+    return folder / "earlier"
+
+
+def _loops(model_file: Path, count: int, clock: Callable[[], float]) -> dict[str, dict[str, float]]:
+    """For each of `CALLS`, with another value of a parameter each time: the median milliseconds,
+    and the megabytes by which the peak memory grows after the first tenth of the calls."""
     import sweep
 
-    model, medians = sweep.load(model_file), {}
+    model, found = sweep.load(model_file), {}
     for name in CALLS:
-        times = []
-        for i in range(calls):
-            changed, start = model.with_values({"beta": 0.3 + i / calls}), clock()
+        times, peaks = [], []
+        for i in range(count):
+            changed, start = model.with_values({"beta": 0.3 + i / count}), clock()
             getattr(sweep, name)(changed)
             times.append(clock() - start)
-        medians[name] = 1e3 * sorted(times)[calls // 2]
-    return medians
+            peaks.append(peak_memory() or math.nan)
+        growth = peaks[-1] - peaks[count // 10]
+        found[name] = {"ms": 1e3 * statistics.median(times), "MB": growth / 1e6}
+    return found
 
 
 def main() -> None:
     parser = records.options(__doc__)
     parser.add_argument("questions", nargs="*", help=f"some of: {'; '.join(QUESTIONS)}")
-    parser.add_argument("--repeats", type=int, default=2, help="warm runs; the best counts")
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--against", metavar="REVISION", help="time this one too, when cold")
     parser.add_argument("--processor", action="store_true", help="processor time, not wall time")
     given = parser.parse_args()
     names = given.questions or (["run"] if given.quick else list(QUESTIONS))
-    clock = _processor_time if given.processor else time.perf_counter
-    script, seconds = math.inf, {}
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
         write_files(folder)
-        for i, name in enumerate(names):
-            command = ["-m", "sweep", *QUESTIONS[name].arguments.split()]
-            runs = 2 if given.quick else 1 + given.repeats
-            cold, *warm = (_seconds(command, folder, f"cache{i}", clock) for _ in range(runs))
-            seconds[name] = {"cold": cold, "warm": min(warm)}
-            script = min(script, _seconds(["script.py"], folder, "none", clock))
+        watch = Stopwatch(folder, _processor_time if given.processor else time.perf_counter)
+        earlier = _source_at(given.against, folder) if given.against else None
+        for source in filter(None, (ROOT, earlier)):
+            compileall.compile_dir(source / "sweep", quiet=1)
+        rounds = range(1 if given.quick else given.rounds)
+        commands = {
+            name: _summary([watch.round(QUESTIONS[name], earlier) for _ in rounds])
+            for name in names
+        }
         os.environ["SWEEP_CACHE"] = str(folder / "calls")
-        own_clock = time.process_time if given.processor else time.perf_counter
-        count = 3 if given.quick else 21
-        calls = {} if given.questions else _call_times(folder / "seir.toml", count, own_clock)
+        clock = time.process_time if given.processor else time.perf_counter
+        count = 3 if given.quick else 1000
+        calls = {} if given.questions else _loops(folder / "seir.toml", count, clock)
 
-    print(f"The SciPy script takes {script:.2f} s.\n")
     records.print_table(
-        ["command", "cold, s", "warm, s", "cold ÷ script", "warm ÷ script", "must reach", "aim"],
-        (
-            [name, *took.values(), *(t / script for t in took.values()), *QUESTIONS[name][1:]]
-            for name, took in seconds.items()
-        ),
+        ["command, in seconds", *commands[names[0]], "must reach", "aim"],
+        ([name, *took.values(), *QUESTIONS[name][1:]] for name, took in commands.items()),
     )
     records.print_table(
-        ["call", "ms", "must reach"], ([name, ms, CALLS[name]] for name, ms in calls.items())
+        ["call", "ms", "MB gained", "must reach"],
+        ([name, *found.values(), CALLS[name]] for name, found in calls.items()),
     )
     targets = [
-        records.target(f"first answer: {name}", script / took["warm"], 1 / must, 1 / aim)
-        for name, took in seconds.items()
+        records.target(f"first answer: {name}", 1 / took["warm ÷ script"], 1 / must, 1 / aim)
+        for name, took in commands.items()
         for _, must, aim in [QUESTIONS[name]]
     ]
     targets += [
-        records.target(f"sweep.{name}, against {CALLS[name]} ms", CALLS[name] / ms, 1)
-        for name, ms in calls.items()
+        records.target(f"{name}, cold, against {given.against}", 1 / took["cold ÷ earlier"], 1)
+        for name, took in commands.items()
+        if earlier
     ]
-    record = {"script": script, "seconds": seconds, "milliseconds": calls, "targets": targets}
+    targets += [
+        records.target(f"sweep.{name}, against {CALLS[name]} ms", CALLS[name] / found["ms"], 1)
+        for name, found in calls.items()
+    ]
+    record = {"commands": commands, "calls": calls, "targets": targets}
     records.save("first_answer", record | {"clock": "processor" if given.processor else "wall"})
 
 
