@@ -18,7 +18,7 @@ test-windows:
 test-windows-all:
 	PYTHON=$(PYTHON) .ci/windows -n 2 --dist loadfile
 
-check: $(VENV)/.installed-dev
+check: $(VENV)/.installed-dev .stubs_cache
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -29,6 +29,10 @@ experiments: $(VENV)/.installed
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks
+
+# For mypy: see pyproject.toml.
+.stubs_cache: | $(BIN)/pip
+	$(BIN)/python -m pip install --no-deps --target $@ 'numpy==2.5.*'
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 14) or sys.exit("sweep needs Python 3.14. Try: make PYTHON=python3.14")'

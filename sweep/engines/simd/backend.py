@@ -65,9 +65,10 @@ class SimdBackend:
         return lambda rows, arguments: compiled(rows, arguments.shared, arguments.stop)
 
     def solve(self, system: System, sizes: Sizes) -> Solve:
-        options = self._method, self._taylor, next(self._keys), self._one_run
-        self.solves.append(CompiledSolve(system, *sizes, *options))
-        return self.solves[-1]
+        key = next(self._keys)
+        solve = CompiledSolve(system, *sizes, self._method, self._taylor, key, self._one_run)
+        self.solves.append(solve)
+        return solve
 
 
 class _Unrolled(NamedTuple):
