@@ -2,7 +2,6 @@
 
 import signal
 import threading
-import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
@@ -41,5 +40,6 @@ def between_imports() -> Iterator[None]:
 
 
 def _is_importing(frame: FrameType | None) -> bool:
-    files = (caller.f_code.co_filename for caller, _ in traceback.walk_stack(frame))
-    return any(file.startswith("<frozen importlib.") for file in files)
+    while frame and not frame.f_code.co_filename.startswith("<frozen importlib."):
+        frame = frame.f_back
+    return frame is not None

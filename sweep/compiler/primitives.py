@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sweep.compiler.graph import Graph, Node, integer_power
+from sweep.compiler.graph import Graph, Node, Unsupported, integer_power
 from sweep.compiler.operations import ARRAY_NAMES
 
 if TYPE_CHECKING:
@@ -122,6 +122,8 @@ def rule_for(eqn: Any) -> Rule | None:
         return _position
     if name == "select_n":
         return lambda graph, eqn, *args: choose(graph, *args)
+    if name == "platform_index":
+        return _for_processor
     scalar = _scalar(name, eqn.params, integer)
     return scalar and (lambda graph, eqn, *args: each(scalar, *args))
 
@@ -140,6 +142,15 @@ def _scalar(name: str, params: dict[str, Any], integer: bool) -> Callable[..., N
     if params["new_dtype"] == np.bool_:
         return lambda a: a if a.truth else ~a.graph.op("eq", a, 0.0)
     return lambda a: a.graph.op("trunc", a) if integer and not a.truth else _number(a)
+
+
+def _for_processor(graph: Graph, eqn: Any) -> Node:
+    """The number of the branch that a CPU takes, as in `jnp.diag`. None marks the default one."""
+    branches = eqn.params["platforms"]
+    named = (i for i, platforms in enumerate(branches) if platforms is None or "cpu" in platforms)
+    if (index := next(named, None)) is None:
+        raise Unsupported("has code for other devices only")
+    return graph.const(float(index))
 
 
 def _along(function: Callable[[list[Node]], Node], a: np.ndarray, axes: Any) -> np.ndarray:

@@ -28,6 +28,10 @@ CASES = {
     "padding": lambda x: jnp.pad(jnp.diff(x[::2]), (1, 2)) + jnp.concatenate(jnp.split(x, 2))[1:],
     "reductions": lambda x: jnp.array([x.max(), x.min(), x.prod(), x.mean(), x.argmin()]),
     "running": lambda x: jnp.cumsum(x) + lax.cummax(x, reverse=True) + jnp.cumprod(x),
+    "platforms": lambda x: (
+        lax.platform_dependent(x, cuda=jnp.cos, cpu=jnp.sin, default=jnp.exp)
+        + lax.platform_dependent(x, cuda=jnp.cos, default=jnp.tanh)
+    ),
     "gather": lambda x: x[np.array([4, 0, 0])] + jnp.diag(jnp.outer(x, x))[:3],
     "scatter": lambda x: x.at[np.array([1, 1, 3])].add(x[:3]).at[0].set(2.0).at[4:].mul(x[:2]),
     "moving index": lambda x: x.at[index(x)].set(x[index(-x)]) + jnp.asarray(M)[index(x)],
