@@ -176,16 +176,17 @@ def _print_formulas(analyser: "Analyser", matrices: "tuple[np.ndarray, ...]") ->
 
 def _definitions(analyser: "Analyser", pending: "list[Expr]") -> list[str]:
     """The model's definitions that the `pending` expressions use."""
-    from sweep.analysis.r0 import formula
+    from sweep.analysis.r0.notation import Notation, text
 
-    known = formula.equations(analyser.flat).definitions if pending else {}
+    derivation = analyser.threshold.derivation
+    known = Notation(analyser.flat, derivation.nodes).definitions(elide=True) if derivation else {}
     used: dict[str, Expr] = {}
     for expression in pending:
         for name in sorted(symbol.name for symbol in expression.free_symbols):
             if name in known and name not in used:
                 used[name] = known[name]
                 pending.append(known[name])
-    return [f"where {name} = {formula.text(x)}" for name, x in used.items()]
+    return [f"where {name} = {text(x)}" for name, x in used.items()]
 
 
 def _section(title: str, lines: Iterable[str]) -> None:

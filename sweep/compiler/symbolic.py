@@ -7,8 +7,14 @@ from typing import Any
 
 import sympy
 
-from sweep.compiler.graph import Node, order
+from sweep.compiler.graph import Node, Unsupported, order
 from sweep.compiler.transforms import nodes_of, refuse
+
+ELIDED = "(...)"
+# A formula repeats what the graph shares, so its length can grow exponentially.
+_LONGEST = 20_000
+# SymPy multiplies out the choices within a condition, case by case.
+_MOST_CASES = 8
 
 
 def _product(*factors: Any) -> Any:
@@ -21,6 +27,9 @@ def _product(*factors: Any) -> Any:
 
 
 def _select(condition: Any, yes: Any, no: Any) -> Any:
+    cases = math.prod(len(choice.args) for choice in condition.atoms(sympy.Piecewise, sympy.ITE))
+    if cases > _MOST_CASES or condition.has(sympy.Dummy):
+        raise Unsupported("searches a table, or has many conditions within one")
     return sympy.Piecewise((yes, condition), (no, True))
 
 
@@ -62,22 +71,38 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-def to_sympy(outputs: Any, symbols: Mapping[Node, Any]) -> list[Any]:
-    """An expression for each output. `symbols` names the inputs, and any other nodes."""
-    known = dict(symbols)
-    for node in order(outputs, known.__contains__):
+def to_sympy(outputs: Any, symbols: Mapping[Node, Any], *, elide: bool = False) -> list[Any]:
+    """An expression for each output. `symbols` names the inputs, and any other nodes.
+
+    A part that has no formula raises `Unsupported`, or with `elide` becomes a symbol of its own.
+    """
+    known, lengths = dict(symbols), dict.fromkeys(symbols, 1)
+    for node in order(outputs, lambda node: node in known or (elide and node.op == "result")):
         if node in known:
             continue
-        if node.op == "const":
-            known[node] = sympy.S(node.value) if node.truth else _number(node.value)
-        elif operands := _of_remainder(node):
-            known[node] = sympy.Mod(*(known[arg] for arg in operands), evaluate=False)
-        elif node.op in _OPERATIONS:
-            operation = sympy.ITE if node.op == "select" and node.truth else _OPERATIONS[node.op]
-            known[node] = operation(*(known[arg] for arg in node.args))
-        else:
-            raise refuse(node)
+        lengths[node] = 1 + sum(lengths.get(arg, 0) for arg in node.args)
+        try:
+            if lengths[node] > _LONGEST:
+                raise Unsupported("has rates that are too long to write out")
+            known[node] = _expression(node, known)
+        except Unsupported:
+            if not elide:
+                raise
+            known[node] = sympy.Dummy(ELIDED)
+            # What holds a part that is too long is elided too, or it would grow as long again.
+            lengths[node] = lengths[node] if lengths[node] > _LONGEST else 1
     return [known[node] for node in nodes_of(outputs)]
+
+
+def _expression(node: Node, known: Mapping[Node, Any]) -> Any:
+    if node.op == "const":
+        return sympy.S(node.value) if node.truth else _number(node.value)
+    if operands := _of_remainder(node):
+        return sympy.Mod(*(known[arg] for arg in operands), evaluate=False)
+    if node.op not in _OPERATIONS:
+        raise refuse(node)
+    operation = sympy.ITE if node.op == "select" and node.truth else _OPERATIONS[node.op]
+    return operation(*(known[arg] for arg in node.args))
 
 
 def _of_remainder(node: Node) -> tuple[Node, ...]:

@@ -3,6 +3,7 @@
 Symbols have the model's labels as names. `S*` is a disease-free value, `S(0)` an initial one.
 """
 
+import contextlib
 import functools
 import math
 from dataclasses import dataclass, field
@@ -24,6 +25,7 @@ from sweep.errors import SweepError
 from sweep.model import Flat
 from sweep.numerics.patterns import irreducible_blocks
 from sweep.system.graph import ModelGraph
+from sweep.waiting import stage
 
 __all__ = [
     "R0Formulas",
@@ -87,6 +89,7 @@ def new_infections(r0: ReproductionNumber) -> dict[str, Expr]:
     return inflows(r0.flat, derivation.nodes, derivation.new_infections) if derivation else {}
 
 
+@stage("deriving formulas")
 def formulas(
     r0: ReproductionNumber, time: float | None = None, *, seconds: float = 4
 ) -> R0Formulas:
@@ -101,9 +104,14 @@ def formulas(
     numbers, state = r0.at(t)
     algebra = _Algebra(flat, derivation, t, state)
     # Half of the time may go to the disease-free state, without which R0 is still useful.
-    solved = within(seconds / 2, algebra.disease_free) or {}
-    if not within(seconds, lambda: algebra.fill(result, solved, numbers)):
-        result.note = f"No closed form of R0 was found within {seconds:g} seconds."
+    solved = {}
+    with contextlib.suppress(Unsupported):
+        solved = within(seconds / 2, algebra.disease_free) or {}
+    try:
+        if not within(seconds, lambda: algebra.fill(result, solved, numbers)):
+            result.note = f"No closed form of R0 was found within {seconds:g} seconds."
+    except Unsupported as reason:
+        result.note = f"R0 has no formula, because the model {reason}."
     used = [x for x in (result.F, result.V) if x is not None]
     symbols = set().union(*(matrix.free_symbols for matrix in used))
     result.where = {x: solved.get(x, algebra.values[x]) for x in algebra.starred if x in symbols}

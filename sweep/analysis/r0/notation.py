@@ -10,8 +10,8 @@ from sympy.printing.str import StrPrinter
 
 from sweep.analysis.r0.closed_form import positive_factors
 from sweep.analysis.r0.declaring import entry
-from sweep.compiler import Node, order
-from sweep.compiler.symbolic import to_sympy
+from sweep.compiler import Node
+from sweep.compiler.symbolic import ELIDED, to_sympy
 from sweep.compiler.transforms import Nodes
 from sweep.model import Flat, Layout
 from sweep.system.nodes import ModelNodes
@@ -51,16 +51,16 @@ class Notation:
         names = {
             n: s for (n, s), hides in zip(self._names.items(), hiding, strict=True) if not hides
         }
-        unprintable = {n: sympy.Symbol("(...)") for n in order(nodes) if n.op == "result"}
-        return to_sympy(nodes, unprintable | names | self.inputs)
+        return to_sympy(nodes, names | self.inputs, elide=True)
 
-    def definitions(self) -> dict[str, sympy.Expr]:
-        return {
-            name: to_sympy(
-                [node], {n: s for n, s in self._names.items() if n is not node} | self.inputs
-            )[0]
-            for name, node in self.defined.items()
-        }
+    def definitions(self, *, elide: bool = False) -> dict[str, sympy.Expr]:
+        """Each in terms of the others. For `elide`, see `to_sympy`."""
+
+        def formula(node: Node) -> sympy.Expr:
+            others = {n: s for n, s in self._names.items() if n is not node}
+            return to_sympy([node], others | self.inputs, elide=elide)[0]
+
+        return {name: formula(node) for name, node in self.defined.items()}
 
 
 def inflows(flat: Flat, nodes: ModelNodes, new_infections: np.ndarray) -> dict[str, sympy.Expr]:
@@ -102,7 +102,7 @@ def declaration(flat: Flat, nodes: ModelNodes, new_infections: np.ndarray) -> st
         if set(parts) != {"0"}:
             lines.append(entry(name, np.reshape(parts, shape)))
     block = "\n".join(["[new_infections]", *lines])
-    return block if lines and "(...)" not in block else ""
+    return block if lines and ELIDED not in block else ""
 
 
 def text(expression: sympy.Expr) -> str:
@@ -128,6 +128,8 @@ class _Text(StrPrinter):
         # A star would read as a product.
         name = expr.name
         return re.sub(r"^\w+", r"\g<0>_free", name[:-1]) if name.endswith("*") else name
+
+    _print_Dummy = _print_Symbol
 
     def _print_Float(self, expr: sympy.Expr) -> str:
         return f"{float(expr):.15g}"
