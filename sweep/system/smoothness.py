@@ -174,9 +174,7 @@ def warn_of_instants(flat: Flat, integrands: Sequence[Expr] = ()) -> None:
 
 
 def _has_instant(nodes: ModelNodes, rates: list[Node]) -> bool:
-    # What takes the place of a NaN, as in `jnp.interp`, only fills a gap.
-    numbers = [x for x in order(rates) if x.op == "eq" and x.args[0] is x.args[1]]
-    rates = nodes_of(substitute(rates, dict.fromkeys(numbers, nodes.graph.const(True))))
+    rates = nodes_of(substitute(rates, {}, _as_a_number))
     timed, divisors = of_time_alone(rates, nodes.t, nodes.y), _divisors(rates)
     # `b if a == b else a` is just `a`. JAX's searches have it, to drop the sign of a zero.
     idle = {x.args[0] for x in timed if x.op == "select" and {*x.args[1:]} == {*x.args[0].args}}
@@ -192,6 +190,13 @@ def _has_instant(nodes: ModelNodes, rates: list[Node]) -> bool:
         if not (divisors.intersection((a, b)) and (a.equals(0) or b.equals(0)))
     ]
     return not all(slope.equals(0) for slope in jacobian(gaps, [nodes.t]).flat)
+
+
+def _as_a_number(node: Node, args: list[Node]) -> Node | None:
+    """Leaves out what only mends a NaN or a derivative, as `jnp.interp` does at its knots."""
+    if node.op == "eq" and args[0] is args[1]:
+        return node.graph.const(True)
+    return args[0] if node.op == "hold" else None
 
 
 def _divisors(outputs: Nodes) -> set[Node]:
