@@ -25,16 +25,17 @@ from tests.compiler.cases import CASES
 ROWS = np.random.default_rng(0).normal(size=(64, 6))
 
 
-def build(function, size):
+def build(function, size, one_run=False):
     graph = Graph()
     x = graph.inputs("x", size)
     y = flatten(graph, function, x)
-    return map_kernel({n: i for i, n in enumerate(x)}, [], dict(enumerate(y.flat, size))), y
+    columns = {n: i for i, n in enumerate(x)}
+    return map_kernel(columns, [], dict(enumerate(y.flat, size)), one_run=one_run), y
 
 
-def compiled(function, rows):
+def compiled(function, rows, one_run=False):
     count, size = rows.shape
-    kernel, y = build(function, size)
+    kernel, y = build(function, size, one_run)
     table = np.ones((size + y.size, -(-count // PADDING) * PADDING))
     table[:size, :count] = rows.T
     kernel(table, count, np.zeros(0), ctypes.c_int64(0))
@@ -44,7 +45,9 @@ def compiled(function, rows):
 @pytest.mark.parametrize("name", CASES)
 def test_kernel_agrees_with_jax(name):
     expected = jax.jit(jax.vmap(CASES[name]))(ROWS)
-    np.testing.assert_allclose(compiled(CASES[name], ROWS), expected, rtol=1e-12, atol=1e-14)
+    found = compiled(CASES[name], ROWS)
+    np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-14)
+    np.testing.assert_array_equal(compiled(CASES[name], ROWS, one_run=True), found)
 
 
 UNARY = [jnp.sin, jnp.cos, jnp.tanh, jnp.abs, operator.neg, lambda a: a**2]

@@ -62,7 +62,7 @@ def test_a_kernel_too_large_for_the_stack_gets_its_own(nothing_compiled, monkeyp
     sizes, set_size = [], threading.stack_size
     monkeypatch.setattr(machine, "_SAFE_STACK", 2**15)
     monkeypatch.setattr(threading, "stack_size", lambda size: sizes.append(size) or set_size(size))
-    assert run(sir(), None, "peak(I)").peak_I.item() == pytest.approx(PEAK, rel=1e-5)
+    assert run(sir(), {"beta": [0.5]}, "peak(I)").peak_I.item() == pytest.approx(PEAK, rel=1e-5)
     assert sizes[0] > 2**16 and set_size() == 0
 
 
