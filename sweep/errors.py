@@ -5,9 +5,15 @@ import difflib
 import inspect
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from types import FrameType
+
+# contextlib's frames are those of our decorators.
+_OURS = os.path.dirname(__file__) + os.sep, contextlib.contextmanager.__code__.co_filename
+_local = threading.local()
 
 
 class SweepError(ValueError):
@@ -29,13 +35,25 @@ class Unreadable(SweepError):
 
 
 def warn(message: str) -> None:
-    """Warn at the first line outside this package, which is the user's own."""
-    package, level, frame = os.path.dirname(__file__) + os.sep, 1, inspect.currentframe()
-    # contextlib's frames are those of our decorators.
-    ours = package, contextlib.contextmanager.__code__.co_filename
-    while frame and frame.f_back and frame.f_code.co_filename.startswith(ours):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, SweepWarning, stacklevel=level)
+    """Warn at the user's own line."""
+    frame = users_frame()
+    names, place = frame.f_globals, (frame.f_code.co_filename, frame.f_lineno)
+    module, registry = names.get("__name__", "?"), names.setdefault("__warningregistry__", {})
+    warnings.warn_explicit(message, SweepWarning, *place, module, registry)
+
+
+def users_frame() -> FrameType:
+    """The first frame outside this package; on a worker thread, the one that it works for."""
+    frame = getattr(_local, "frame", None) or inspect.currentframe()
+    assert frame
+    while frame.f_back and frame.f_code.co_filename.startswith(_OURS):
+        frame = frame.f_back
+    return frame
+
+
+def work_for(frame: FrameType) -> None:
+    """Have this thread warn at the `users_frame` of another, which waits for it."""
+    _local.frame = frame
 
 
 def suggest(name: str, valid: Iterable[str]) -> str:

@@ -8,8 +8,11 @@ import pytest
 
 import sweep
 from sweep import waiting
+from sweep.api import plotting, threshold
 from sweep.errors import SweepWarning, warn
+from sweep.formats import loading
 from sweep.waiting import stage, working
+from tests.common import sir
 
 FIT_STAGES = ["searching", "intervals", "bands"]
 
@@ -78,6 +81,34 @@ def test_a_warning_still_points_at_the_users_line():
     with pytest.warns(SweepWarning) as caught:
         working("analysing")(warn)("Take care.")
     assert caught[0].filename == __file__
+
+
+def test_a_warning_from_a_worker_thread_does_too():
+    vaccinated = sir(events=[{"at": 5, "set": {"S": "S/2"}}])
+    with pytest.warns(SweepWarning, match="changes with time") as caught:
+        sweep.run(vaccinated, {"beta": [0.5, 1]}, "R0")
+    assert {warning.filename for warning in caught} == {__file__}
+
+
+@pytest.mark.parametrize(
+    ("module", "slow", "call", "words"),
+    [
+        (loading, "read_bytes", lambda: sweep.load("absent.toml"), "reading the model"),
+        (threshold, "as_model", lambda: sweep.r0(sir()), "finding R0"),
+        (threshold, "as_model", lambda: sweep.critical_value(sir(), "beta"), "finding the crit"),
+        (plotting, "open_result", lambda: sweep.plot("absent.h5"), "drawing"),
+    ],
+)
+def test_python_functions_show_the_line(module, slow, call, words, monkeypatch):
+    def wait(*_):
+        assert terminal.shows(words)
+        raise KeyboardInterrupt
+
+    terminal = attached(monkeypatch, Terminal())
+    monkeypatch.setattr(module, slow, wait)
+    with pytest.raises(KeyboardInterrupt):
+        call()
+    assert terminal.screen() == [""]
 
 
 def test_a_fit_says_how_far_it_is(monkeypatch):

@@ -12,10 +12,12 @@ from sweep.report.drawing import draw_slice
 from sweep.report.figures import save_all, style
 from sweep.store import open_result
 from sweep.studies.options import FilePath
+from sweep.waiting import working
 
 _DPI = range(30, 1201)
 
 
+@working("drawing")
 def plot(
     result: xr.Dataset | FilePath,
     *,

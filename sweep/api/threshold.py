@@ -14,8 +14,10 @@ from sweep.formats import as_model
 from sweep.model import Flat
 from sweep.model.values import numbers
 from sweep.system.schedule import Agenda, Schedule
+from sweep.waiting import working
 
 
+@working("finding R0")
 def r0(model: Any, *, pathogen: str | None = None, time: float | None = None) -> float:
     """The basic reproduction number: the spectral radius of the next-generation matrix.
 
@@ -48,6 +50,7 @@ def r0(model: Any, *, pathogen: str | None = None, time: float | None = None) ->
     return float(values.pathogens[pathogen] if pathogen else values.overall)
 
 
+@working("finding the critical value")
 def critical_value(model: Any, parameter: str, *, pathogen: str | None = None) -> float | None:
     """The value of `parameter` at which R0 = 1, or None if there is none.
 

@@ -20,6 +20,7 @@ from sweep.formats.toml_model import read_toml_model
 from sweep.model import Address, Flat, Model
 from sweep.model.definition import Infected
 from sweep.model.values import is_infinity
+from sweep.waiting import working
 
 Source = Model | str | os.PathLike[str]
 
@@ -82,6 +83,7 @@ def from_record(record: Mapping[str, Any]) -> Model | None:
     return load(model, preset=record.get("preset"), infected=record.get("infected"))
 
 
+@working("reading the model")
 def _from_file(path: Path) -> Model:
     suffix = path.suffix.lower()
     if suffix in (".csv", ".tsv", ".xlsx", ".h5", ".omex", ".zip"):

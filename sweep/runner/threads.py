@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 from sweep._stack import with_room
 from sweep.design import Design
+from sweep.errors import users_frame, work_for
 from sweep.runner.pieces import Piece, Recipe, Settled
 from sweep.task import Choice, Stop, Task
 
@@ -39,7 +40,7 @@ class Threads:
     ) -> None:
         self.task, self.design, self.recipe, self.accept = task, design, recipe, accept
         self.stop = Stop()
-        self.pool = ThreadPoolExecutor(1, "sweep")
+        self.pool = _pool(1)
 
     @property
     def threads(self) -> int:
@@ -51,7 +52,7 @@ class Threads:
         )
         if self.threads > 1 and self.design.size > 1:
             self.pool.shutdown(wait=False)
-            self.pool = ThreadPoolExecutor(self.threads, "sweep")
+            self.pool = _pool(self.threads)
         self.settled = Settled.of(self.worker, chunk)
         return self.settled
 
@@ -72,3 +73,7 @@ class Threads:
     def close(self) -> None:
         self.stop.set()
         self.pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, "sweep", work_for, (users_frame(),))
