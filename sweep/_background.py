@@ -14,8 +14,15 @@ _wanted_modules: set[str] = set()
 
 
 def import_meanwhile(module: str) -> None:
-    """Have a `module` that is soon needed imported by the next thread that waits for LLVM."""
+    """Have a `module` that is soon needed imported by the next thread that waits for a compiler."""
     _wanted_modules.add(module)
+
+
+def import_wanted() -> None:
+    # Whoever needs a module imports it again, and then hears of any error.
+    with contextlib.suppress(Exception):
+        while _wanted_modules:
+            importlib.import_module(_wanted_modules.pop())
 
 
 def soon[T](work: Callable[[], T]) -> Future[T]:
@@ -39,10 +46,7 @@ def compiling() -> Iterator[None]:
     sys.setswitchinterval(min(usual, _SWITCH_SECONDS))
     try:
         yield
-        # Whoever needs a module imports it again, and then hears of any error.
-        with contextlib.suppress(Exception):
-            while _wanted_modules:
-                importlib.import_module(_wanted_modules.pop())
+        import_wanted()
         for future in _local.queued:
             future.result()
     finally:

@@ -52,3 +52,21 @@ def test_a_file_that_a_users_program_leaves_open_is_written(tmp_path):
     program = "log = open('log', 'w'); log.write('kept'); from sweep.cli import main; main()"
     subprocess.run([sys.executable, "-c", program, "--version"], cwd=tmp_path, check=True)
     assert (tmp_path / "log").read_text() == "kept"
+
+
+def test_a_control_problem_without_figures_loads_no_xarray(tmp_path):
+    """The least of x' = u from 0, with the cost (x - 1)^2 at t = 1 and u^2 on the way, is 1/2."""
+    model = 'time = 1\nparameters = { u = 0 }\ninitial = { x = 0 }\nequations = { x = "u" }'
+    problem = 'minimize = "integral(u^2) + (final(x) - 1)^2"\nbounds = { u = [0, 1] }'
+    (tmp_path / "model.toml").write_text(model, "utf-8")
+    (tmp_path / "best.toml").write_text(f'model = "model.toml"\n[control]\n{problem}', "utf-8")
+    program = """
+import sys
+from sweep.cli import main
+main(["run", "best.toml", "--no-plots"], standalone_mode=False)
+assert not {"xarray", "pandas", "matplotlib", "sympy"} & set(sys.modules)
+"""
+    command = [sys.executable, "-c", program]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert ["u", "0.5", "converged"] in [line.split()[:3] for line in done.stdout.splitlines()]

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from sweep._background import import_meanwhile
 from sweep.formats import as_model
 from sweep.formats.loading import Source
 from sweep.outputs.formulas import Formulas
@@ -82,7 +83,7 @@ def optimal_control(
         has `converged` false, and gives a `SweepWarning` that says what to try.
     """
     model = compute.weighted(as_model(model), weights)
-    return compute.prepare(
+    job = compute.prepare(
         model,
         as_design(design, model),
         outputs,
@@ -101,4 +102,6 @@ def optimal_control(
         tolerance=tolerance,
         max_iterations=max_iterations,
         optimizer=optimizer,
-    )()
+    )
+    import_meanwhile("xarray")
+    return job().to_dataset()

@@ -37,11 +37,10 @@ def tell(result: "AnyResult", path: Path) -> Path:
     from sweep.report.kinds import presentation_of
     from sweep.store import Result
     from sweep.store.files import Files
-    from sweep.studies.base import as_dataset
 
     presentation = presentation_of(result.attrs["kind"])
     if presentation.has_summary:
-        print_blocks(presentation.summary(as_dataset(result)))
+        print_blocks(presentation.summary(result))
     elif not _print_rows(results.as_result(result)):
         results.summary(result)
     written = Path(str(result.path if isinstance(result, Result) else result.encoding["source"]))

@@ -74,6 +74,7 @@ def run(
 
     Flags take the place of what a file says. The same command again resumes an unfinished result.
     """
+    from sweep._background import import_meanwhile
     from sweep.studies.options import RunOptions
 
     for source in sources[1:]:
@@ -93,15 +94,17 @@ def run(
         if job.path in (other.path for other in jobs[:i]):
             raise SweepError(f"Two experiments would write {job.path}. Run them apart, with -o.")
     code = 0
+    if not no_plots:
+        import_meanwhile("xarray")
     for job in jobs:
         if len(jobs) > 1:
             click.secho(f"\n{job.file or job.path.stem}", bold=True)
         with _within(job.file):
             result = job.experiment.run()
         path = tell(result, job.path)
+        code |= job.experiment.study.exit_code(result, strict)
         if not no_plots:
             draw(result, path)
-        code |= job.experiment.study.exit_code(result, strict)
         result.close()
     click.get_current_context().exit(code)
 

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from sweep._background import import_wanted
 from sweep.arrays import Array, Rows
 from sweep.cache import cached
 from sweep.control.goals import Cap
@@ -42,13 +43,6 @@ def batched(solver: ControlSolver, together: bool) -> Callable[..., dict[str, Ar
         return each(functools.partial(solver, shared=shared), together, *cases)
 
     return solve
-
-
-def _load_xarray() -> None:
-    """Import xarray, for the result, while XLA compiles. A first array loads the rest of it."""
-    import xarray
-
-    xarray.DataArray(np.zeros(1), {"x": np.zeros(1)})
 
 
 class BatchSolver:
@@ -111,7 +105,7 @@ class BatchSolver:
             # The form shows the values of a user's function, but not its rules for derivatives.
             lasting = None if any(map(callable, self.problem.terms)) else key
             return executable(
-                make, args, self.device, key=lasting, options=options, meanwhile=_load_xarray
+                make, args, self.device, key=lasting, options=options, meanwhile=import_wanted
             )
 
         with jax.default_device(self.device):

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
+from sweep.studies.base import AnyResult, as_dataset
+
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
@@ -29,9 +31,9 @@ class Presentation(ABC):
     has_summary = False
     names_engine = True
 
-    def summary(self, dataset: "xr.Dataset") -> list["ReportTable | str"]:
+    def summary(self, result: AnyResult) -> list["ReportTable | str"]:
         """The tables and sentences that the terminal shows of a finished result."""
-        return list(self.tables(dataset).values())
+        return list(self.tables(as_dataset(result)).values())
 
     def tables(self, dataset: "xr.Dataset") -> dict[str, "ReportTable"]:
         """The tables of the report, by name. The result may be unfinished."""

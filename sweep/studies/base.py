@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    import numpy as np
     import xarray as xr
 
     from sweep.model import Model
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 
 # The keys and tables of an experiment file, or of the flags that stand for them.
 Settings = Mapping[str, Any]
-# A plain sweep gives a `Result`, so that its command need not wait for xarray to load.
+# A sweep or a control problem gives a `Result`, so that its command need not wait for xarray.
 type AnyResult = Result | xr.Dataset
 # An experiment that is checked, with nothing compiled. Calling it carries it out.
 Job = Callable[[], AnyResult]
@@ -26,6 +27,13 @@ def as_dataset(result: AnyResult) -> "xr.Dataset":
     from sweep.store import Result
 
     return result.to_dataset() if isinstance(result, Result) else result
+
+
+def array_of(result: AnyResult, name: str) -> "np.ndarray":
+    """All the values of one variable."""
+    import numpy as np
+
+    return np.asarray(result.variables[name].data[()])
 
 
 class Study(ABC):

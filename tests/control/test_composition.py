@@ -1,6 +1,7 @@
 """Control with events, conditions on time, arrays, designs, other outputs and other devices."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import cloudpickle
 import jax
@@ -26,8 +27,12 @@ EXPERIMENTS = Path(__file__).parents[2] / "experiments"
 
 def task_of(monkeypatch, *args, **options):
     """The task that `optimal_control` hands to the runner."""
-    monkeypatch.setattr(compute, "execute", lambda task, design, **_: {"task": task})
-    return sweep.optimal_control(*args, **options)["task"]
+
+    def hand_back(task, design, **_):
+        return SimpleNamespace(variables={}, to_dataset=lambda: task)
+
+    monkeypatch.setattr(compute, "carry_out", hand_back)
+    return sweep.optimal_control(*args, **options)
 
 
 def interrupted(t, y, p):

@@ -10,7 +10,7 @@ from sweep.errors import SweepError, warn
 from sweep.model import Model
 from sweep.model.weights import with_weights
 from sweep.outputs.formulas import Formulas
-from sweep.runner import execute
+from sweep.runner import carry_out
 from sweep.store import Result
 from sweep.studies.control.notes import doubts, failures
 from sweep.studies.control.task import ControlTask
@@ -19,7 +19,6 @@ from sweep.studies.options import RunOptions
 
 if TYPE_CHECKING:
     import optax
-    import xarray as xr
 
 # A formula, a running cost `g(t, y, p)`, or `{"running": g, "terminal": h}`.
 GoalLike = str | Callable[..., object] | Mapping[str, Callable[..., object]]
@@ -50,7 +49,7 @@ def prepare(
     tolerance: float = 1e-6,
     max_iterations: int = 1000,
     optimizer: "optax.GradientTransformation | None" = None,
-) -> Callable[[], "xr.Dataset"]:
+) -> Callable[[], Result]:
     """Check a problem, and give the function that solves it. See `sweep.optimal_control`."""
     settings = ControlSettings(method, steps, update, tolerance, max_iterations, optimizer)
     if (cost is None) != (effect is None):
@@ -77,8 +76,8 @@ def prepare(
 
     task = task_for(design, model, make_task)
 
-    def job() -> "xr.Dataset":
-        result = execute(task, design, explain=_explain, **options.for_runner)
+    def job() -> Result:
+        result = carry_out(task, design, explain=_explain, **options.for_runner)
         for note in doubts(result):
             warn(note)
         return result
@@ -87,5 +86,4 @@ def prepare(
 
 
 def _explain(result: Result) -> str:
-    # A Dataset closes the result that it is made from, and this one has yet to be returned.
-    return " ".join(failures(Result(result.variables, result.attrs).to_dataset()))
+    return " ".join(failures(result))

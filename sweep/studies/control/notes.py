@@ -2,32 +2,30 @@
 
 import json
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from sweep.control.convergence import Outcome
 from sweep.status import Status, explain
-
-if TYPE_CHECKING:
-    import xarray as xr
+from sweep.studies.base import AnyResult, array_of
 
 # The relative difference of objectives beyond which the two methods have not found one optimum.
 _DISAGREEMENT = 1e-4
 _MOST_NAMED = 4
 
 
-def recorded(dataset: "xr.Dataset", key: str) -> dict[str, Any]:
+def recorded(result: AnyResult, key: str) -> dict[str, Any]:
     """The `control` problem, or the `outputs`."""
-    return json.loads(dataset.attrs[key])
+    return json.loads(result.attrs[key])
 
 
-def failures(dataset: "xr.Dataset") -> list[str]:
+def failures(result: AnyResult) -> list[str]:
     """A few sentences for each way in which solutions failed."""
-    problem, status = recorded(dataset, "control"), dataset["status"].values
-    outcomes = dataset["outcome"].values
+    problem, status = recorded(result, "control"), array_of(result, "status")
+    outcomes = array_of(result, "outcome")
     notes = [
-        f"{_subject(dataset, found)} {_reason(outcome, dataset, found, problem)}"
+        f"{_subject(result, found)} {_reason(outcome, result, found, problem)}"
         for outcome in Outcome
         if outcome != Outcome.CONVERGED and (found := outcomes == outcome).any()
     ]
@@ -36,30 +34,30 @@ def failures(dataset: "xr.Dataset") -> list[str]:
     return notes + [explain(others)] * bool(others)
 
 
-def doubts(dataset: "xr.Dataset") -> list[str]:
+def doubts(result: AnyResult) -> list[str]:
     """What the comparison of both methods shows against the solutions that converged."""
-    if "disagreement" not in dataset:
+    if "disagreement" not in result.variables:
         return []
-    converged, apart = dataset["converged"].values, dataset["disagreement"].values
-    unfinished = converged & (dataset["outcome_shooting"].values != Outcome.CONVERGED)
+    converged, apart = array_of(result, "converged"), array_of(result, "disagreement")
+    unfinished = converged & (array_of(result, "outcome_shooting") != Outcome.CONVERGED)
     differing = converged & ~unfinished & (apart > _DISAGREEMENT)
     notes = []
     if unfinished.any():
         notes.append(
-            f"{_subject(dataset, unfinished)} converged by fbs but not by shooting, so their "
+            f"{_subject(result, unfinished)} converged by fbs but not by shooting, so their "
             "disagreement says little. Raise max_iterations."
         )
     if differing.any():
         notes.append(
-            f"{_subject(dataset, differing)} differs between fbs and shooting, by up to "
+            f"{_subject(result, differing)} differs between fbs and shooting, by up to "
             f"{apart[differing].max():.2g} of the objective. One has found a local optimum, or "
             "the grid is coarse: try another guess, or raise steps."
         )
     return notes
 
 
-def _subject(dataset: "xr.Dataset", found: np.ndarray) -> str:
-    labels = dataset["strategy"].values
+def _subject(result: AnyResult, found: np.ndarray) -> str:
+    labels = array_of(result, "strategy")
     found = found.reshape(-1, len(labels))
     names = list(map(str, labels[found.any(axis=0)]))
     listed = ", ".join(names[:_MOST_NAMED]) + ", ..." * (len(names) > _MOST_NAMED)
@@ -69,11 +67,9 @@ def _subject(dataset: "xr.Dataset", found: np.ndarray) -> str:
     return f"{rows} optimal control for {listed}"
 
 
-def _reason(
-    outcome: Outcome, dataset: "xr.Dataset", found: np.ndarray, problem: dict[str, Any]
-) -> str:
+def _reason(outcome: Outcome, result: AnyResult, found: np.ndarray, problem: dict[str, Any]) -> str:
     def worst(name: str) -> float:
-        return float(np.nan_to_num(dataset[name].values[found], nan=np.inf, posinf=np.inf).max())
+        return float(np.nan_to_num(array_of(result, name)[found], nan=np.inf, posinf=np.inf).max())
 
     extreme = "minimum" if "minimize" in problem else "maximum"
     unbounded = ", ".join(name for name, pair in problem["bounds"].items() if None in pair)
@@ -85,13 +81,13 @@ def _reason(
             "square."
         )
     if outcome == Outcome.INFEASIBLE:
-        violations = dataset["violation"].values[found].max(axis=0)
+        violations = array_of(result, "violation")[found].max(axis=0)
         miss = violations.max()
         share = f"{miss:,.0f} times" if miss >= 10 else f"{100 * miss:.3g}% of"
+        constraint = array_of(result, "constraint")[violations.argmax()]
         return (
-            f'was not found: the constraint "{dataset["constraint"].values[violations.argmax()]}" '
-            f"seems infeasible, and is still missed by {share} its size. Relax it or another "
-            "constraint, or widen the bounds."
+            f'was not found: the constraint "{constraint}" seems infeasible, and is still missed '
+            f"by {share} its size. Relax it or another constraint, or widen the bounds."
         )
     open_ended = (
         f" With an open bound on {unbounded}, the objective may have no {extreme}: give finite "

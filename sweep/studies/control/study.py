@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from sweep.studies.base import AnyResult, Job, Settings, Study, as_dataset
+from sweep.studies.base import AnyResult, Job, Settings, Study, array_of
 
 if TYPE_CHECKING:
     from sweep.model import Model
@@ -51,5 +51,6 @@ class ControlStudy(Study):
 
     def succeeded(self, result: AnyResult) -> bool:
         """One run holds every strategy. Any will do but `none`, which has nothing to converge."""
-        dataset = as_dataset(result)
-        return bool(dataset["converged"].drop_sel(strategy="none", errors="ignore").any())
+        return bool(
+            array_of(result, "converged")[..., array_of(result, "strategy") != "none"].any()
+        )

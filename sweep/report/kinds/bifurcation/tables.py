@@ -8,7 +8,7 @@ import numpy as np
 
 from sweep.report.names import Symbol
 from sweep.report.tables import ReportTable
-from sweep.studies.base import AnyResult
+from sweep.studies.base import AnyResult, array_of
 
 _MOST_STATES = 12
 CURVES = {"threshold": "R0 = 1", "fold": "fold", "hopf": "Hopf"}
@@ -32,10 +32,10 @@ def tables(result: AnyResult) -> dict[str, ReportTable]:
 def _curves(result: AnyResult) -> ReportTable:
     """Each curve with its two ends."""
     first, second = names = json.loads(result.attrs["parameters"])
-    branch, rows = _values(result, "branch"), []
+    branch, rows = array_of(result, "branch"), []
     for ends in (np.flatnonzero(branch == i)[[0, -1]] for i in np.unique(branch)):
-        places = [float(_values(result, name)[end]) for end in ends for name in names]
-        rows.append([CURVES[str(_values(result, "curve")[ends[0]])], *places])
+        places = [float(array_of(result, name)[end]) for end in ends for name in names]
+        rows.append([CURVES[str(array_of(result, "curve")[ends[0]])], *places])
     columns = ["curve", f"from {first}", second, f"to {first}", second]
     return ReportTable(columns, rows, f"Curves in the plane of {first} and {second}")
 
@@ -43,18 +43,18 @@ def _curves(result: AnyResult) -> ReportTable:
 def _branches(result: AnyResult) -> ReportTable:
     """A row for each stretch of a branch that has one stability."""
     parameter, rows = result.attrs["parameter"], []
-    values, points = _values(result, parameter), _values(result, "bifurcation")
+    values, points = array_of(result, parameter), array_of(result, "bifurcation")
     names = [str(name) for name in result.variables if str(name).startswith("state_")]
     infected = [name for name in names if result.variables[name].attrs.get("infected")]
     for stability, part in stretches(result):
         # At its ends a stretch may meet another, to within rounding.
         inner = slice(part.start + 1, part.stop - 1) if part.stop - part.start > 2 else part
-        present = [x.removeprefix("state_") for x in infected if _values(result, x)[inner].any()]
+        present = [x.removeprefix("state_") for x in infected if array_of(result, x)[inner].any()]
         kind = "endemic" if present else "disease-free"
         if 0 < len(present) < len(infected):
             kind += f", with {', '.join(present)}"
         ends = sorted([part.start, part.stop - 1], key=lambda i: values[i])
-        kind = kind if infected else f"branch {int(_values(result, 'branch')[part.start])}"
+        kind = kind if infected else f"branch {int(array_of(result, 'branch')[part.start])}"
         limits = [cell for i in ends for cell in (float(values[i]), str(points[i]))]
         rows.append([kind, stability, *limits])
     rows.sort(key=lambda row: (row[0], row[2]))
@@ -65,7 +65,7 @@ def _branches(result: AnyResult) -> ReportTable:
 
 def stretches(result: AnyResult) -> Iterator[tuple[str, slice]]:
     """Stretches of one branch with one stability. Neighbours share the point between them."""
-    branch, stability = _values(result, "branch"), _values(result, "stability")
+    branch, stability = array_of(result, "branch"), array_of(result, "stability")
 
     def of_segment(i: int) -> str | None:
         ends = {str(stability[i]), str(stability[i + 1])}
@@ -79,18 +79,14 @@ def stretches(result: AnyResult) -> Iterator[tuple[str, slice]]:
 
 def _bifurcations(result: AnyResult) -> ReportTable:
     parameter, states = result.attrs["parameter"], shown_states(result)
-    special = _values(result, "bifurcation") != ""
-    absent = [state for state in states if not _values(result, f"state_{state}")[special].any()]
+    special = array_of(result, "bifurcation") != ""
+    absent = [state for state in states if not array_of(result, f"state_{state}")[special].any()]
     states = [state for state in states if state not in absent]
     numbers = list(dict.fromkeys([parameter, *["R0"] * ("R0" in result.variables)]))
-    columns = [_values(result, name) for name in [*numbers, *(f"state_{s}" for s in states)]]
-    kinds = _values(result, "bifurcation")
+    columns = [array_of(result, name) for name in [*numbers, *(f"state_{s}" for s in states)]]
+    kinds = array_of(result, "bifurcation")
     # A branch point is on two branches.
     rows = {(str(kinds[i]), *(float(c[i]) for c in columns)) for i in np.flatnonzero(kinds != "")}
     header: list[str | Symbol] = ["point", *map(Symbol, [*numbers, *states])]
     caption = "Bifurcations" + ", without the states that are 0 at all of them" * bool(absent)
     return ReportTable(header, sorted(rows, key=lambda row: row[1:]), caption)
-
-
-def _values(result: AnyResult, name: str) -> np.ndarray:
-    return np.asarray(result.variables[name].data[()])

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from sweep.report.presentation import Presentation
+from sweep.studies.base import AnyResult
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -19,6 +20,11 @@ class ControlPresentation(Presentation):
     title = "Optimal control"
     has_summary = True
     names_engine = False  # it holds the method
+
+    def summary(self, result: AnyResult) -> list["ReportTable | str"]:
+        from sweep.report.kinds.control.tables import tables
+
+        return list(tables(result).values())
 
     def tables(self, dataset: "xr.Dataset") -> dict[str, "ReportTable"]:
         from sweep.report.kinds.control.tables import tables

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from sweep.report.figures.labels import label, number, plain, recorded, symbol, units
 from sweep.report.figures.reading import run_count, stride
 from sweep.report.figures.style import BLUE, GREY, LIGHT_GREY, RED, legend, line_style, new_figure
-from sweep.report.kinds.control.tables import only_run, single_outputs
+from sweep.report.kinds.control.tables import single_outputs
 from sweep.report.kinds.sweep import figures as sweeps
 
 _MOST_PANELS, _MOST_LINES, _MOST_TIMES = 20, 15, 2000
@@ -19,7 +19,7 @@ _MOST_PANELS, _MOST_LINES, _MOST_TIMES = 20, 15, 2000
 def figures(dataset: xr.Dataset) -> dict[str, Figure]:
     if run_count(dataset) > 1:
         return _over_runs(dataset)
-    run = only_run(dataset)
+    run = dataset.isel(dict.fromkeys(dataset["status"].dims, 0))
     run = run.isel(time=stride(run.sizes["time"], _MOST_TIMES))
     found = {
         "states": _courses(run, "state_", "Each state without control, and under each strategy."),

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from sweep.report.presentation import Presentation
+from sweep.studies.base import AnyResult, as_dataset
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -23,10 +24,10 @@ class FitPresentation(Presentation):
     title = "Fit"
     has_summary = True
 
-    def summary(self, dataset: "xr.Dataset") -> list["ReportTable | str"]:
+    def summary(self, result: AnyResult) -> list["ReportTable | str"]:
         from sweep.report.kinds.fit.tables import summary
 
-        return summary(dataset)
+        return summary(as_dataset(result))
 
     def tables(self, dataset: "xr.Dataset") -> dict[str, "ReportTable"]:
         from sweep.report.kinds.fit.tables import tables

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from sweep.report.kinds.sweep import SweepPresentation
+from sweep.studies.base import AnyResult, as_dataset
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -17,9 +18,10 @@ class SensitivityPresentation(SweepPresentation):
     title = "Global sensitivity"
     has_summary = True
 
-    def summary(self, dataset: "xr.Dataset") -> list["ReportTable | str"]:
+    def summary(self, result: AnyResult) -> list["ReportTable | str"]:
         from sweep.report.kinds.sensitivity.tables import rounded, tables
 
+        dataset = as_dataset(result)
         return [*map(rounded, tables(dataset).values()), *self.notes(dataset)]
 
     def tables(self, dataset: "xr.Dataset") -> dict[str, "ReportTable"]:

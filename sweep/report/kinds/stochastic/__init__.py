@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from sweep.report.presentation import Presentation
+from sweep.studies.base import AnyResult, as_dataset
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -17,7 +18,8 @@ class StochasticPresentation(Presentation):
     title = "Stochastic sweep"
     has_summary = True
 
-    def summary(self, dataset: "xr.Dataset") -> list["ReportTable | str"]:
+    def summary(self, result: AnyResult) -> list["ReportTable | str"]:
+        dataset = as_dataset(result)
         return [*self.tables(dataset).values(), *self.notes(dataset)]
 
     def tables(self, dataset: "xr.Dataset") -> dict[str, "ReportTable"]:
