@@ -62,7 +62,8 @@ class BatchSolver:
         self.has_breaks = bool(problem.flat.events or (graph and graph.switches))
         # The closed-form sweep runs in a hundredth of the time that optimising its code takes.
         is_quick = settings.method == "fbs" and bool(graph and graph.separable())
-        self.unoptimized = once and is_quick and not self.together
+        self.once = once and not self.together
+        self.unoptimized = self.once and is_quick
         self.form = (
             problem.key,
             ModelGraph.of(problem.flat).identity,
@@ -79,10 +80,7 @@ class BatchSolver:
         return ControlSolver(self.problem)
 
     def __call__(self, rows: np.ndarray) -> dict[str, np.ndarray]:
-        def make() -> Callable:
-            return batched(self.solver, self.together)
-
-        solve = functools.partial(self.run, "solve", make, rows, self._meshes(rows))
+        solve = functools.partial(self._solve, rows, self._meshes(rows))
 
         def held(strategies: np.ndarray, values: np.ndarray) -> Solved:
             return solve(strategies, self.shared._replace(lower=values, upper=values))
@@ -92,6 +90,17 @@ class BatchSolver:
             second = solve(self.strategies, self.shared._replace(guess=far))
             solved = better(self.problem, solved, second)
         return solved | {"outcome": with_unbounded(self.problem, solved, held)}
+
+    def _solve(
+        self, rows: np.ndarray, meshes: Mesh | None, strategies: np.ndarray, shared: SharedValues
+    ) -> Solved:
+        if not self.once:
+            given = rows, meshes, strategies, shared
+            return self.run("solve", lambda: batched(self.solver, self.together), *given)
+        # XLA would take a fifth longer to compile a loop over the strategies.
+        row, mesh = jax.tree.map(lambda x: x[0], (rows, meshes))
+        found = [self.run("one", lambda: self.solver, row, mesh, x, shared) for x in strategies]
+        return jax.tree.map(lambda *arrays: np.stack(arrays)[None], *found)
 
     def run(self, name: Hashable, make: Callable[[], Callable], *args: object) -> Any:
         """`make()(*args)`, compiled only if this form of problem has not had it before."""
