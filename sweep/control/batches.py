@@ -89,7 +89,7 @@ class BatchSolver:
         if far is not None:
             second = solve(self.strategies, self.shared._replace(guess=far))
             solved = better(self.problem, solved, second)
-        return solved | {"outcome": with_unbounded(self.problem, solved, held)}
+        return {**solved, "outcome": with_unbounded(self.problem, solved, held)}
 
     def _solve(
         self, rows: np.ndarray, meshes: Mesh | None, strategies: np.ndarray, shared: SharedValues
