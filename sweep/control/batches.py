@@ -97,7 +97,7 @@ class BatchSolver:
         if not self.once:
             given = rows, meshes, strategies, shared
             return self.run("solve", lambda: batched(self.solver, self.together), *given)
-        # XLA would take a fifth longer to compile a loop over the strategies.
+        # XLA would take a tenth longer to compile a loop over the strategies.
         row, mesh = jax.tree.map(lambda x: x[0], (rows, meshes))
         found = [self.run("one", lambda: self.solver, row, mesh, x, shared) for x in strategies]
         return jax.tree.map(lambda *arrays: np.stack(arrays)[None], *found)
