@@ -178,8 +178,9 @@ def _definitions(analyser: "Analyser", pending: "list[Expr]") -> list[str]:
     """The model's definitions that the `pending` expressions use."""
     from sweep.analysis.r0.notation import Notation, text
 
-    derivation = analyser.threshold.derivation
-    known = Notation(analyser.flat, derivation.nodes).definitions(elide=True) if derivation else {}
+    if not (pending and (derivation := analyser.threshold.derivation)):
+        return []
+    known = Notation(analyser.flat, derivation.nodes).definitions(elide=True)
     used: dict[str, Expr] = {}
     for expression in pending:
         for name in sorted(symbol.name for symbol in expression.free_symbols):

@@ -17,7 +17,7 @@ def _shape(eqn: Any) -> tuple[int, ...]:
 def _broadcast(graph: Graph, eqn: Any, a: np.ndarray) -> np.ndarray:
     shape = np.ones(len(_shape(eqn)), dtype=int)
     shape[list(eqn.params["broadcast_dimensions"])] = a.shape
-    return np.broadcast_to(a.reshape(tuple(shape)), _shape(eqn))
+    return np.broadcast_to(a.reshape(shape), _shape(eqn))
 
 
 def _reshape(graph: Graph, eqn: Any, a: np.ndarray) -> np.ndarray:

@@ -159,9 +159,6 @@ def starting(
     if names_in(tree):
         return value
     numbers = value({})
-    if np.isinf(np.asarray(numbers)).any() and not {*walk(tree)} & {
-        Number(np.inf),
-        Number(-np.inf),
-    }:
+    if np.isinf(numbers).any() and not {*walk(tree)} & {Number(np.inf), Number(-np.inf)}:
         raise SweepError(f"{place} is {numbers}. Give finite numbers, or write inf without quotes.")
     return numbers

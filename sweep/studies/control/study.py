@@ -51,6 +51,5 @@ class ControlStudy(Study):
 
     def succeeded(self, result: AnyResult) -> bool:
         """One run holds every strategy. Any will do but `none`, which has nothing to converge."""
-        return bool(
-            array_of(result, "converged")[..., array_of(result, "strategy") != "none"].any()
-        )
+        is_controlled = array_of(result, "strategy") != "none"
+        return bool((array_of(result, "converged") & is_controlled).any())
